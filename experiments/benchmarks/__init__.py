@@ -1,0 +1,1 @@
+"""Timings beside other tools. They are never tests."""

@@ -1,0 +1,1 @@
+"""Pure ``init`` and ``step`` functions on fixed-shape pytrees."""

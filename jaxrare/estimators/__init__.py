@@ -1,0 +1,1 @@
+"""Pure reductions of what an engine records. They draw no random numbers."""

@@ -1,0 +1,44 @@
+"""Confidence intervals from a pooled outcome, on the host in float64."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxrare.estimators.outcome import Outcome
+
+
+def critical_value(level: float, degrees: Any) -> Any:
+    """Student's two-sided critical value."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return special.stdtrit(np.clip(np.nan_to_num(degrees, nan=1.0), 1.0, 1e9), (1 + level) / 2)
+
+
+def log_interval(outcome: Outcome, level: float) -> tuple[Any, Any]:
+    """The logs of the ends of an interval for a positive quantity.
+
+    A product of many factors is close to lognormal. An unbiased lognormal estimate has its
+    median below the truth by half its log-variance, so the interval is centred that much higher.
+    """
+    critical = critical_value(level, outcome.degrees)
+    with np.errstate(all="ignore"):
+        seen = outcome.mantissa > 0
+        spread = np.where(seen, outcome.error / outcome.mantissa, 0.0)
+        centre = np.log(outcome.mantissa) + outcome.log_scale + spread**2 / 2
+        low = centre - np.maximum(critical * spread, spread**2 / 2)
+        high = np.where(seen, centre + critical * spread, np.inf)
+        # n trials that all miss put the chance of a hit below -log(risk) / n.
+        unseen = np.minimum(np.log(-np.log((1 - level) / 2) / outcome.misses), 0.0)
+        margin = critical * outcome.bound_error + outcome.bound_error**2 / 2
+        bound = np.fmax(outcome.log_bound + margin + unseen, np.where(seen, high, -np.inf))
+    short = ~np.isnan(outcome.log_bound)
+    return np.where(short, -np.inf, low), np.where(short, bound, high)
+
+
+def linear_interval(outcome: Outcome, level: float) -> tuple[Any, Any]:
+    """Student's interval for a quantity of either sign; open above if the run fell short."""
+    half_width = critical_value(level, outcome.degrees) * outcome.error
+    scale = np.exp(outcome.log_scale)
+    high = np.where(np.isnan(outcome.log_bound), (outcome.mantissa + half_width) * scale, np.inf)
+    return (outcome.mantissa - half_width) * scale, high

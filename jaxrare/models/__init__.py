@@ -1,0 +1,1 @@
+"""What is random: scores and their inputs, formulas, chains and SDEs."""

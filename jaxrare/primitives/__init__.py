@@ -1,0 +1,1 @@
+"""Fixed-shape array operations that every layer builds on."""

@@ -1,0 +1,60 @@
+"""Frozen dataclasses as pytrees, and row operations on pytrees of arrays."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the compiled program rather than an argument to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can trace."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to an enclosing ``jit``, ``vmap`` or ``pmap``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def take(tree: T, rows: Any) -> T:
+    """The given rows of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def put(tree: T, rows: Array, values: T) -> T:
+    """Overwrite rows of every leaf. A row index past the end writes nothing."""
+    return jax.tree.map(lambda leaf, new: leaf.at[rows].set(new, mode="drop"), tree, values)
+
+
+def choose(mask: ArrayLike, chosen: T, otherwise: T) -> T:
+    """``jnp.where`` on pytrees, with the mask lined up on the leading axes."""
+
+    def on_leaf(first: Array, second: Array) -> Array:
+        trailing = max(jnp.ndim(first), jnp.ndim(second)) - jnp.ndim(mask)
+        return jnp.where(jnp.reshape(mask, jnp.shape(mask) + (1,) * trailing), first, second)
+
+    return jax.tree.map(on_leaf, chosen, otherwise)
+
+
+def when(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """Apply ``update`` if the condition holds.
+
+    A loop of at most one turn updates large buffers in place, where ``lax.cond`` copies them.
+    Under ``vmap`` it is skipped when no lane needs it.
+    """
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
+        (condition, state),
+    )[1]

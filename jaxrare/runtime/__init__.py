@@ -1,0 +1,1 @@
+"""Runs any engine in compiled chunks, with devices, budgets, progress and checkpoints."""

@@ -1,0 +1,112 @@
+"""Saving a run between chunks, and refusing a file that belongs to another run."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxrare import archive
+from jaxrare.runtime import devices
+from jaxrare.status import StorageError
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """One process's checkpoint file.
+
+    ``identity`` names everything that the answer depends on. Leaves are stored by their path in
+    the state, so renaming a field of an engine's state changes the format.
+    """
+
+    path: Path
+    identity: dict[str, Any]
+    mesh: Mesh | None
+
+    @classmethod
+    def at(
+        cls, path: str | os.PathLike[str], identity: dict[str, Any], mesh: Mesh | None
+    ) -> "Checkpoint":
+        """On several hosts each process has its own file, so no state crosses the network."""
+        suffix = f".{jax.process_index()}" if devices.spans_hosts(mesh) else ""
+        return cls(Path(os.fspath(path) + suffix), identity, mesh)
+
+    def save(self, finished: Any, state: Any) -> None:
+        """Store the finished replicas and the state of the current one."""
+        rows = jax.tree.map(lambda leaf: devices.local_rows(self.mesh, _raw(leaf)), state)
+        content = {"identity": self.identity, "finished": _named(finished), "state": _named(rows)}
+        archive.write(self.path, "checkpoint", content)
+
+    def load(self) -> dict[str, Any] | None:
+        """What ``save`` stored, or ``None`` if there is no file yet."""
+        if not self.path.exists():
+            return None
+        content = archive.read(self.path, "checkpoint")
+        saved = content["identity"]
+        for name in [*self.identity, *saved]:
+            then, now = saved.get(name), self.identity.get(name)
+            if not _same(then, now):
+                plain = all(isinstance(v, str | int | float | None) for v in (then, now))
+                values = f" ({then!r} there, {now!r} here)" if plain else ""
+                raise StorageError(
+                    f"The checkpoint {self.path} comes from another run: it differs in "
+                    f"{name}{values}. Restore that, or choose another file."
+                )
+        return content
+
+    def rebuild(self, named: dict[str, Any], like: Any) -> Any:
+        """Arrange stored leaves as the pytree ``like``."""
+        if named.keys() != _named(like).keys():
+            raise StorageError(
+                f"The checkpoint {self.path} comes from another run: its state has other fields."
+            )
+        return jax.tree.map_with_path(lambda path, _: named[jax.tree_util.keystr(path)], like)
+
+    def restore(self, named: dict[str, Any], like: Any) -> Any:
+        """Put a stored state back on the devices."""
+
+        def to_device(rows: np.ndarray, model: Any) -> Any:
+            leaf = devices.from_local_rows(self.mesh, rows)
+            if _is_key(model):
+                leaf = jax.random.wrap_key_data(leaf, impl=_key_kind(model))
+            if (leaf.shape, leaf.dtype) != (model.shape, model.dtype):
+                raise StorageError(
+                    f"The checkpoint {self.path} comes from another run: it holds an array of "
+                    f"shape {leaf.shape} where this run has {model.shape}."
+                )
+            return leaf
+
+        return jax.tree.map(to_device, self.rebuild(named, like), like)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _key_kind(like: Any) -> Any:
+    kinds = []
+    jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), like)
+    return kinds[0]
+
+
+def _raw(leaf: jax.Array) -> jax.Array:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _named(tree: Any) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _same(saved: Any, current: Any) -> bool:
+    """Float arrays may differ in their last bits, as scores do from one machine to the next."""
+    then, now = jax.tree.leaves(saved), jax.tree.leaves(current)
+
+    def agree(a: Any, b: Any) -> bool:
+        if np.shape(a) == np.shape(b) != () and np.asarray(a).dtype.kind == "f":
+            return np.allclose(a, b, rtol=1e-5, atol=0, equal_nan=True)
+        return np.array_equal(a, b)
+
+    return len(then) == len(now) and all(map(agree, then, now))

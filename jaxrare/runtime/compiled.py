@@ -1,0 +1,87 @@
+"""The compiled pieces of a run: start, advance by a chunk, report."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from jaxrare.engines.protocol import Engine, Progress
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import pytree, static
+from jaxrare.runtime.devices import on_each
+
+
+@pytree
+class Program:
+    """An engine with its arrays set apart from the leaves that are compiled in."""
+
+    arrays: list[Any]
+    constants: tuple[Any, ...] = static()
+    structure: Any = static()
+    mesh: Mesh | None = static()
+
+    @classmethod
+    def of(cls, engine: Engine, mesh: Mesh | None) -> "Program":
+        """Split an engine, so that new array values reuse the compiled program."""
+        leaves, structure = jax.tree.flatten(engine)
+        dynamic = [isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves]
+        pairs = list(zip(leaves, dynamic, strict=True))
+        arrays = [leaf if is_array else None for leaf, is_array in pairs]
+        constants = tuple(None if is_array else leaf for leaf, is_array in pairs)
+        return cls(arrays, constants, structure, mesh)
+
+    @property
+    def engine(self) -> Engine:
+        """The engine, put together again."""
+        pairs = zip(self.arrays, self.constants, strict=True)
+        return self.structure.unflatten([c if a is None else a for a, c in pairs])
+
+
+@jax.jit
+def start(program: Program, key: Array, replica: Array) -> Any:
+    """The first state of a replica, with its own key on each device."""
+
+    def run(device: Array, shared: Any, _: None) -> Any:
+        program, key, replica = shared
+        return program.engine.init(jax.random.fold_in(jax.random.fold_in(key, replica), device))
+
+    return on_each(program.mesh, run, (program, key, replica), None)
+
+
+@functools.partial(jax.jit, donate_argnames="state")
+def advance(
+    program: Program, state: Any, steps: Array | None, budget: Counter
+) -> tuple[Any, Progress, Array]:
+    """Take up to ``steps`` steps within a budget for each device; ``None`` runs to the end.
+
+    Returns the state, its progress, and whether another step is both needed and affordable.
+    """
+
+    def run(_: Array, shared: Any, state: Any) -> Any:
+        program, steps, budget = shared
+        engine = program.engine
+
+        def can_step(state: Any) -> Array:
+            progress = engine.progress(state)
+            return ~progress.done & ~progress.evaluations.add(progress.next_cost).exceeds(budget)
+
+        _, state = jax.lax.while_loop(
+            lambda carry: can_step(carry[1]) & (steps is None or carry[0] < steps),
+            lambda carry: (carry[0] + 1, engine.step(carry[1])),
+            (jnp.int32(0), state),
+        )
+        return state, engine.progress(state), can_step(state)
+
+    return on_each(program.mesh, run, (program, steps, budget), state)
+
+
+@jax.jit
+def report(program: Program, state: Any) -> Any:
+    """Each device's outcome and details."""
+    return on_each(
+        program.mesh, lambda _, program, state: program.engine.report(state), program, state
+    )

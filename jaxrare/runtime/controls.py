@@ -1,0 +1,127 @@
+"""The keyword arguments that every question shares."""
+
+import dataclasses
+import math
+import numbers
+import os
+import time
+from collections.abc import Sequence
+from typing import Any, TypedDict
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxrare.primitives.counter import LARGEST
+from jaxrare.runtime.devices import device_mesh
+
+
+class Controls(TypedDict, total=False):
+    """How long a question runs, where, and what it leaves behind.
+
+    Attributes:
+        relative_error: Add independent replicas until the relative error is at most this.
+        replicas: Average at least this many independent runs on each device.
+        max_evaluations: Never make more score calls or chain steps than this.
+        max_seconds: Stop after the chunk of work during which this much time has passed.
+        checkpoint: A file that is written after each chunk, and resumed from if it exists.
+        devices: A number of devices, a list of them, or a mesh, to share the work between.
+        progress: Force the progress bar on or off. By default long runs show one, except in a pipe.
+    """
+
+    relative_error: float | None
+    replicas: int
+    max_evaluations: int | None
+    max_seconds: float | None
+    checkpoint: str | os.PathLike[str] | None
+    devices: int | Sequence[Any] | Mesh | None
+    progress: bool | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Checked controls. ``deadline`` is on the clock of ``time.monotonic``."""
+
+    relative_error: float | None = None
+    replicas: int = 1
+    max_evaluations: int = LARGEST
+    deadline: float = math.inf
+    checkpoint: str | os.PathLike[str] | None = None
+    mesh: Mesh | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, controls: Controls) -> "Plan":
+        """Check the controls that a question was given."""
+        known = Controls.__annotations__
+        if unknown := [name for name in controls if name not in known]:
+            raise TypeError(
+                f"Unexpected keyword argument {unknown[0]!r}. Besides its own arguments, "
+                f"a question takes {', '.join(known)}."
+            )
+        given: dict[str, Any] = {name: v for name, v in controls.items() if v is not None}
+        if "relative_error" in given:
+            given["relative_error"] = positive("relative_error", given["relative_error"])
+        for name in given.keys() & {"replicas", "max_evaluations"}:
+            given[name] = min(whole_number(name, given[name], least=1), LARGEST)
+        if "max_seconds" in given:
+            given["deadline"] = time.monotonic() + positive("max_seconds", given.pop("max_seconds"))
+        if "devices" in given:
+            given["mesh"] = device_mesh(given.pop("devices"))
+        return cls(**given)
+
+    @property
+    def devices(self) -> int:
+        """How many independent runs go side by side."""
+        return 1 if self.mesh is None else self.mesh.size
+
+    def share(self, total: int) -> int:
+        """Each device's part of ``total`` walks or particles, rounded up."""
+        return -(-total // self.devices)
+
+    def for_pilot(self) -> "Plan":
+        """The same limits for a single run on one device, which a resumed run repeats."""
+        return dataclasses.replace(
+            self, relative_error=None, replicas=1, checkpoint=None, mesh=None
+        )
+
+    def after(self, evaluations: int) -> "Plan":
+        """What is left once a pilot has spent some of the budget."""
+        return dataclasses.replace(self, max_evaluations=max(self.max_evaluations - evaluations, 0))
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Check an integer argument. A float such as ``1e6`` counts."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and value == int(value) and value >= least):
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Check a positive real argument."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise ValueError(f"{name} must be a positive number; got {value!r}.")
+    return float(value)
+
+
+def as_key(key: Any) -> jax.Array:
+    """A typed PRNG key from a key of either style or from an integer seed."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        seed = int(key)
+        if not -(2**63) <= seed < 2**64:
+            raise ValueError(f"An integer seed must fit in 64 bits; got {seed}.")
+        # jax.random.key would drop the upper half of the seed unless float64 is enabled.
+        words = np.array([(seed >> 32) & 0xFFFFFFFF, seed & 0xFFFFFFFF], np.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key  # type: ignore[return-value]
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+        if key.shape == () and np.issubdtype(key.dtype, np.integer):
+            return jax.random.key(key)
+    raise TypeError(
+        f"key must be one JAX PRNG key or an integer seed; got {key!r}. "
+        "For many keys, use jax.vmap."
+    )

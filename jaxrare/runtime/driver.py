@@ -1,0 +1,234 @@
+"""Run an engine to its answer: in chunks from the host, or as one loop under a JAX transform."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrare.engines.protocol import Engine
+from jaxrare.estimators.outcome import Outcome, pool
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.runtime import compiled, devices
+from jaxrare.runtime.checkpoint import Checkpoint
+from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.progress import ProgressBar
+from jaxrare.status import Status
+
+CHUNK_SECONDS = 0.5
+MOST_REPLICAS = 4096
+# Curves and samples come from the first runs only, so that memory does not grow with accuracy.
+MOST_DETAILS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """Independent runs and their average.
+
+    Attributes:
+        pooled: The average of all runs.
+        runs: Each run's outcome, stacked on the first axis.
+        details: The details of the first runs, stacked likewise.
+        failure: The details of a run in which the model failed, if there is one.
+    """
+
+    pooled: Outcome
+    runs: Outcome
+    details: Any
+    failure: Any = None
+
+
+def run(
+    engine: Engine, key: Array, plan: Plan, identity: Callable[[], dict[str, Any]] = dict
+) -> Result:
+    """Run independent replicas of an engine, one on each device at a time.
+
+    Args:
+        identity: Returns, by name, the settings and the model's fingerprint. It is called only
+            for a checkpoint, which is refused if any of them differs.
+    """
+    if engine.first_cost * plan.devices > plan.max_evaluations:
+        raise ValueError(
+            f"max_evaluations leaves {plan.max_evaluations} evaluations, but the first draws "
+            f"alone take {engine.first_cost * plan.devices}. Raise it, or use fewer walks."
+        )
+    program = compiled.Program.of(engine, plan.mesh)
+    # Tracers can hide in the closure of a score, so the test is on what comes out.
+    if plan.checkpoint is None:
+        first = compiled.start(program, key, np.int32(0))
+        if is_traced(first):
+            return _run_traced(program, key, plan, first)
+        return _HostRun(program, key, plan).complete(first)
+    if is_traced((program, key, jnp.zeros(()))):
+        raise ValueError(_NEEDS_HOST.format("checkpoint"))
+    known = identity() | {
+        "key": np.asarray(jax.random.key_data(key)),
+        "devices": plan.devices,
+        "precision": jnp.result_type(float).name,
+    }
+    return _HostRun(program, key, plan, Checkpoint.at(plan.checkpoint, known, plan.mesh)).resume()
+
+
+_NEEDS_HOST = (
+    "{} acts between compiled chunks, so it cannot be used under jit, vmap or pmap. "
+    "Call the question directly, or use replicas= and max_evaluations=."
+)
+
+
+def _run_traced(program: compiled.Program, key: Array, plan: Plan, first: Any) -> Result:
+    if plan.relative_error is not None or plan.deadline < math.inf:
+        raise ValueError(
+            _NEEDS_HOST.format("relative_error" if plan.relative_error else "max_seconds")
+        )
+    budget = Counter.of(plan.max_evaluations // (plan.devices * plan.replicas))
+
+    def finish(state: Any) -> Any:
+        return compiled.report(program, compiled.advance(program, state, None, budget)[0])
+
+    if plan.replicas == 1:
+        reports = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], finish(first))
+    else:
+        indices = jnp.arange(plan.replicas, dtype=jnp.int32)
+        reports = jax.lax.map(lambda index: finish(compiled.start(program, key, index)), indices)
+    if plan.mesh is not None:
+        reports = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), reports)
+    runs, details = reports
+    return Result(pool(runs), runs, take(details, slice(MOST_DETAILS)))
+
+
+@dataclasses.dataclass
+class _HostRun:
+    """The host's side of a run. Chunk sizes follow the clock, and never change the answer."""
+
+    program: compiled.Program
+    key: Array
+    plan: Plan
+    checkpoint: Checkpoint | None = None
+    runs: Any = None
+    details: Any = None
+    steps: int = 1
+    late: bool = False
+
+    @property
+    def finished(self) -> int:
+        """The number of replicas that have ended on every device."""
+        return 0 if self.runs is None else len(self.runs.status) // self.plan.devices
+
+    @property
+    def spent(self) -> int:
+        """The evaluations made by those replicas."""
+        return 0 if self.runs is None else int(self.runs.evaluations.exact().sum())
+
+    def resume(self) -> Result:
+        """Carry on from the checkpoint, or begin if there is none."""
+        assert self.checkpoint is not None
+        saved = self.checkpoint.load()
+        like = jax.eval_shape(compiled.start, self.program, self.key, np.int32(0))
+        if saved and saved["finished"]:
+            shapes = jax.eval_shape(compiled.report, self.program, like)
+            self.runs, self.details = self.checkpoint.rebuild(saved["finished"], shapes)
+        # A host that died may be a replica behind. All then repeat that replica.
+        marks = devices.from_all_hosts(self.plan.mesh, [self.finished if saved else -1])
+        if saved and marks.min() == marks.max():
+            return self.complete(self.checkpoint.restore(saved["state"], like))
+        kept = slice(max(int(marks.min()), 0) * self.plan.devices)
+        self.runs, self.details = (
+            take((self.runs, self.details), kept) if kept.stop else (None,) * 2
+        )
+        return self.complete(compiled.start(self.program, self.key, np.int32(self.finished)))
+
+    def complete(self, state: Any) -> Result:
+        """Finish the replica in ``state``, then add replicas while the plan asks for more."""
+        bar = ProgressBar(self.plan.progress)
+        try:
+            expected = float(self.plan.replicas)
+            while True:
+                state = self._finish_replica(state, bar, expected)
+                failure = self._collect(state)
+                pooled = pool(self.runs)
+                expected = self._replicas_needed(pooled)
+                if pooled.status > Status.EXTINCT or expected <= self.finished:
+                    break
+                if (obstacle := self._obstacle()) is not None:
+                    pooled = dataclasses.replace(pooled, status=max(pooled.status, obstacle))
+                    break
+                del state
+                state = compiled.start(self.program, self.key, np.int32(self.finished))
+        finally:
+            bar.close()
+        return Result(pooled, self.runs, self.details, failure)
+
+    def _finish_replica(self, state: Any, bar: ProgressBar, expected: float) -> Any:
+        spent, mesh = self.spent, self.plan.mesh
+        budget = Counter.of(max(self.plan.max_evaluations - spent, 0) // self.plan.devices)
+        going, saving = True, 0.0
+        while going:
+            began = time.monotonic()
+            state, *news = compiled.advance(self.program, state, np.int32(self.steps), budget)
+            progress, can_step = devices.gather(mesh, news)
+            seconds = time.monotonic() - began
+            if progress.failed.any():
+                break
+            if self.checkpoint is not None:
+                self.checkpoint.save((self.runs, self.details), state)
+                saving = time.monotonic() - began - seconds
+            # A chunk lasts long enough that saving it takes a tenth of the time at most.
+            pace = seconds / max(CHUNK_SECONDS, 10 * saving)
+            late = time.monotonic() > self.plan.deadline
+            pace, late = devices.from_all_hosts(mesh, [pace, late]).max(0)
+            self.late = bool(late)
+            going = can_step.any() and not self.late
+            if going:
+                self.steps = int(np.clip(self.steps / max(pace, 1 / 16), 1, 2**24))
+            share = (self.finished + float(progress.fraction.mean())) / expected
+            bar.show(share, spent + int(progress.evaluations.exact().sum()))
+        return state
+
+    def _collect(self, state: Any) -> Any:
+        """Add a replica's reports, and return the details of a failed run if there is one."""
+        runs, details = devices.gather(self.plan.mesh, compiled.report(self.program, state))
+        if self.late:
+            stopped = runs.status == Status.EVALUATION_LIMIT
+            status = np.where(stopped, Status.TIME_LIMIT, runs.status)
+            runs = dataclasses.replace(runs, status=status)
+        failed = np.flatnonzero(runs.status == Status.NAN_SCORE)
+        room = MOST_DETAILS - self.finished * self.plan.devices
+        self.runs = _append(self.runs, runs)
+        if room > 0:
+            self.details = _append(self.details, take(details, slice(room)))
+        return take(details, failed[0]) if len(failed) else None
+
+    def _replicas_needed(self, pooled: Outcome) -> float:
+        target = self.plan.relative_error
+        if target is None or (pooled.error == 0 and pooled.status != Status.EXTINCT):
+            return self.plan.replicas
+        if pooled.mantissa == 0:
+            return self.finished + 1
+        excess = (pooled.error / pooled.mantissa / target) ** 2
+        needed = self.finished * excess if np.isfinite(excess) else self.finished + 1
+        return max(self.plan.replicas, needed)
+
+    def _obstacle(self) -> Status | None:
+        """What, if anything, rules out another replica."""
+        if self.late:
+            return Status.TIME_LIMIT
+        if (
+            self.spent + self.program.engine.first_cost * self.plan.devices
+            > self.plan.max_evaluations
+        ):
+            return Status.EVALUATION_LIMIT
+        if self.finished >= max(MOST_REPLICAS, self.plan.replicas):
+            return Status.ACCURACY_NOT_REACHED
+        return None
+
+
+def _append(stack: Any, rows: Any) -> Any:
+    if stack is None:
+        return rows
+    return jax.tree.map(lambda old, new: np.concatenate([old, new]), stack, rows)

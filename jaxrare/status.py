@@ -1,0 +1,104 @@
+"""Why a run can or cannot be trusted, and the errors that end one."""
+
+import enum
+from typing import Any
+
+
+class Status(enum.IntEnum):
+    """The verdict on a run: an integer on the device, with a ``message`` on the host.
+
+    A larger code is a graver fault. A run with several faults reports the gravest.
+    """
+
+    message: str
+
+    def __new__(cls, code: int, message: str = "") -> "Status":
+        member = int.__new__(cls, code)
+        member._value_ = code
+        member.message = message
+        return member
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+    OK = 0, "The run can be trusted."
+    FEW_ANCESTORS = (
+        10,
+        "The population descends from too few ancestors for a sound error bar. "
+        "Use more walks or particles.",
+    )
+    TAIL_JUMP = (
+        20,
+        "A few walks found a faster way up and took over, so a failure mode was nearly missed "
+        "and others may have been. Use more walks, or estimate each mode by itself.",
+    )
+    STALLED = (
+        30,
+        "The chains stopped moving. Use a sampler that suits the model, such as Slice(), "
+        "or more moves for each draw.",
+    )
+    INFINITE_VARIANCE = (
+        70,
+        "The tail is so heavy that the estimator's variance looks infinite. "
+        "Use more walks or a slower truncation.",
+    )
+    INFINITE_MEAN = (
+        80,
+        "The mean looks infinite, or the score overflows. Ask for a quantile, or pass the "
+        "logarithm of the score to evidence().",
+    )
+    ACCURACY_NOT_REACHED = (
+        90,
+        "The requested relative_error was not reached within the limit on replicas. "
+        "Use more walks, or ask for less.",
+    )
+    EXTINCT = (
+        100,
+        "No walk or particle survived a level. Use more of them, or closer levels.",
+    )
+    NOT_REACHED = (
+        110,
+        "No draw rose above a plateau of the score, so the event may be impossible; only a "
+        "bound is known. Use a score that keeps rising towards the event, or raise patience.",
+    )
+    TOO_DEEP = (
+        120,
+        "The run reached max_depth before its goal; only a bound is known. "
+        "Check the threshold, or raise max_depth.",
+    )
+    BUFFER_FULL = (
+        130,
+        "A fixed-size buffer filled up before the run ended. Raise its capacity.",
+    )
+    PATH_CUT_OFF = (
+        140,
+        "A path had not ended after max_steps steps. Check that paths end, or raise max_steps.",
+    )
+    EVALUATION_LIMIT = (
+        160,
+        "The run stopped at max_evaluations, with what was known by then. Raise it to finish.",
+    )
+    TIME_LIMIT = (
+        170,
+        "The run stopped at max_seconds, with what was known by then. Raise it to finish.",
+    )
+    NAN_SCORE = (
+        200,
+        "The model returned NaN. Run outside jit to see the input that caused it.",
+    )
+
+
+class UntrustedWarning(UserWarning):
+    """Issued with every estimate whose status is not ``ok``."""
+
+
+class NanScoreError(ValueError):
+    """The model returned NaN. ``input`` holds the offending input, in the user's variables."""
+
+    def __init__(self, message: str, input: Any = None) -> None:
+        super().__init__(message)
+        self.input = input
+
+
+class StorageError(ValueError):
+    """A saved estimate or checkpoint is damaged, or belongs to another run."""
