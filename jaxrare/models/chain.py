@@ -1,0 +1,102 @@
+"""A Markov chain, given by how it starts and how it steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrare.primitives.pytrees import pytree, static
+from jaxrare.primitives.streams import lane_keys
+
+
+@pytree
+class Chain:
+    """A Markov chain on any pytree of arrays, integers included.
+
+    Attributes:
+        start: ``start(key)`` draws one first state.
+        step: ``step(key, state)`` draws the next state, with the same shapes and dtypes.
+        params: If given, it is passed last to both functions. New values of its floats and arrays
+            do not compile again, as new values in a closure would.
+
+    Example:
+        >>> walk = Chain(lambda key: 0.0, lambda key, z: z + jax.random.normal(key))
+    """
+
+    start: Callable[..., Any] = static()
+    step: Callable[..., Any] = static()
+    params: Any = None
+
+    def __post_init__(self) -> None:
+        for name, usage in (("start", "key"), ("step", "key, state")):
+            if not callable(given := getattr(self, name)):
+                raise TypeError(
+                    f"{name} must be a function; got {given!r}. Write it as lambda {usage}: ..."
+                )
+        arrays = jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, self.params)
+        object.__setattr__(self, "params", arrays)
+
+    def begin(self, keys: Array) -> Any:
+        """One first state for each key."""
+        states = jax.vmap(lambda key: self.start(key, *self._extra))(keys)
+        if not jax.tree.leaves(states):
+            raise TypeError(f"start must return a state made of arrays; got {states!r}.")
+        # A Python number is weakly typed, which a loop's carry must not be.
+        return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), states)
+
+    def advance(self, keys: Array, states: Any) -> Any:
+        """Each state, one step later."""
+        moved = jax.vmap(lambda key, state: self.step(key, state, *self._extra))(keys, states)
+        old, new = jax.tree.leaves(states), jax.tree.leaves(moved)
+        if jax.tree.structure(moved) != jax.tree.structure(states) or not all(map(_fits, new, old)):
+            raise TypeError(
+                f"step returned {_describe(moved)}, but start returned {_describe(states)}. "
+                "Make them agree in structure, shape and dtype: for a real state, start at 0.0."
+            )
+        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), moved, states)
+
+    def fingerprint(self, **readings: Callable[[Any, Any], Any]) -> dict[str, Any]:
+        """What the chain does on fixed keys, and what each reading makes of two successive states.
+
+        It tells this chain from another across processes, which a function's identity cannot.
+        """
+        first, second, third = (lane_keys(jax.random.key(seed), 16) for seed in range(3))
+        previous = self.advance(second, self.begin(first))
+        current = self.advance(third, previous)
+        values = {name: read(previous, current) for name, read in readings.items()}
+        values |= {"chain": current, "params": self.params}
+        return {name: [*map(np.asarray, jax.tree.leaves(tree))] for name, tree in values.items()}
+
+    @property
+    def _extra(self) -> tuple[Any, ...]:
+        return () if self.params is None else (self.params,)
+
+
+def has_nan(states: Any) -> Bool[Array, " lanes"]:
+    """Which states hold a NaN. A comparison would hide it, and pass it off as a miss."""
+    flags = [jnp.isnan(leaf).any(range(1, leaf.ndim)) for leaf in jax.tree.leaves(states)]
+    return jnp.stack(flags).any(0)
+
+
+def measure(name: str, function: Callable[..., Any], *states: Any) -> Float[Array, " lanes"]:
+    """A scalar function of each state, as a float that is NaN where the state holds one."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of a state; got {function!r}.")
+    values = jax.vmap(function)(*states)
+    if not isinstance(values, jax.Array) or values.ndim != 1 or jnp.iscomplexobj(values):
+        raise TypeError(
+            f"{name} must return one real number for one state; got {_describe(values)}."
+        )
+    return jnp.where(has_nan(states), jnp.nan, values.astype(float))
+
+
+def _fits(new: Array, old: Array) -> bool:
+    """Whether a leaf can take the place of another with nothing lost."""
+    return new.shape == old.shape and jnp.result_type(new, old) == old.dtype
+
+
+def _describe(states: Any) -> str:
+    return str(jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape[1:])}", states))
