@@ -1,0 +1,118 @@
+"""Where each variable occurs in a formula, laid out for loops of a fixed shape."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, UInt32
+
+from jaxrare.primitives import bits
+from jaxrare.primitives.pytrees import pytree
+
+_WIDEST_BLOCK = 32
+
+
+@pytree
+class Occurrences:
+    """The literals of a formula, sorted by variable into blocks of equally many slots.
+
+    Each variable has one block, or several if it is common. The literals of a clause are linked
+    in the order of their variables. So a long clause or a common variable costs its own length
+    and pads nothing else. The last block stays empty, and links that lead nowhere point into it.
+
+    Attributes:
+        variable: Each block's variable, from zero.
+        sign: 1 or -1 for a literal, and 0 for an empty slot.
+        previous: The slot of the clause's previous literal, counted across blocks.
+        following: The slot of its next literal.
+        used: The number of blocks in use. The shapes do not depend on it.
+    """
+
+    variable: Int[Any, " blocks"]
+    sign: Int[Any, "blocks width"]
+    previous: Int[Any, "blocks width"]
+    following: Int[Any, "blocks width"]
+    used: Any
+
+    @classmethod
+    def of(
+        cls, clause: np.ndarray, literal: np.ndarray, variables: int, capacity: int
+    ) -> "Occurrences":
+        """Lay out at most ``capacity`` literals, given by clause and then by rising variable."""
+        width = int(np.clip(capacity // max(variables, 1), 2, _WIDEST_BLOCK))
+        blocks = variables + capacity // width + 1
+        variable = np.abs(literal) - 1
+        degree = np.bincount(variable, minlength=variables)
+        needed = np.maximum(-(-degree // width), 1)
+        shift = (np.cumsum(needed) - needed) * width - (np.cumsum(degree) - degree)
+        slot = np.empty_like(variable)
+        slot[np.argsort(variable, kind="stable")] = np.arange(len(variable))
+        slot += shift[variable]
+
+        owner = np.full(blocks, variables, np.int32)
+        owner[: needed.sum()] = np.repeat(np.arange(variables), needed)
+        sign = np.zeros((blocks, width), np.int8)
+        sign.flat[slot] = np.sign(literal)
+        previous, following = np.full((2, blocks, width), blocks * width - 1, np.int32)
+        linked = np.flatnonzero(clause[1:] == clause[:-1])
+        previous.flat[slot[linked + 1]] = slot[linked]
+        following.flat[slot[linked]] = slot[linked + 1]
+        return cls(owner, sign, previous, following, np.int32(needed.sum()))
+
+    def on_device(self) -> "Occurrences":
+        """The same as JAX arrays, which a loop counter can index."""
+        return jax.tree.map(jnp.asarray, self)
+
+    def true_from_here(
+        self, values: UInt32[Array, "variables words"]
+    ) -> UInt32[Array, "blocks width words"]:
+        """For each slot and lane, whether this or a later literal of the clause is true."""
+
+        def look_back(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            block = self.used - 1 - step
+            # Writing a step late lets XLA update the table in place.
+            table = set_row(carry[0], carry[1], block + 1)
+            sign, value = row(self.sign, block), row(values, row(self.variable, block))
+            own = (value ^ bits.everywhere(sign < 0)) & bits.everywhere(sign != 0)
+            return table, own | slots(table, row(self.following, block))
+
+        table = jnp.zeros((*self.sign.shape, values.shape[1]), jnp.uint32)
+        return set_row(*jax.lax.fori_loop(0, self.used, look_back, (table, table[0])), 0)
+
+    def satisfied(self, values: UInt32[Array, "variables words"]) -> Int[Array, "32 words"]:
+        """The number of clauses with a true literal, in each lane."""
+        table = self.true_from_here(values)
+        first = bits.everywhere(self.previous == self.sign.size - 1)
+        return jax.lax.fori_loop(
+            0,
+            self.used,
+            lambda block, total: total + bits.tally(row(table, block) & row(first, block)),
+            jnp.zeros((32, values.shape[1]), jnp.int32),
+        )
+
+
+def pack_assignments(states: Array) -> UInt32[Array, "variables words"]:
+    """A packed row for each variable, and a last row of false for the empty blocks."""
+    return jnp.pad(bits.pack(bits.fold(states)).T, ((0, 1), (0, 0)))
+
+
+def unpack_assignments(values: UInt32[Array, "variables words"], lanes: int) -> Array:
+    """The inverse of ``pack_assignments``."""
+    return bits.unfold(bits.unpack(values[:-1].T), lanes)
+
+
+def row(array: Array, index: Any) -> Array:
+    """``array[index]`` without the arithmetic for negative indices."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def set_row(array: Array, new: Array, index: Any) -> Array:
+    """The array with one row replaced."""
+    return jax.lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
+
+
+def slots(table: Array, index: Array) -> Array:
+    """Packed rows of a table, counted across all its leading axes."""
+    rows = table.reshape(-1, table.shape[-1])
+    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
