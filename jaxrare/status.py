@@ -37,6 +37,22 @@ class Status(enum.IntEnum):
         "The chains stopped moving. Use a sampler that suits the model, such as Slice(), "
         "or more moves for each draw.",
     )
+    STARTS_IN_TARGET = (
+        40,
+        "Some paths start with a coordinate of at least 1, and count as hits without a step. "
+        "Scale the coordinate so that it starts between 0 and 1.",
+    )
+    FEW_ORIGINS = (
+        50,
+        "The error is larger than the cycle rate and the splitting explain, so too few distinct "
+        "cycle origins were seen. Raise burn_in, which also lengthens the batches.",
+    )
+    ORIGIN_DEPENDENCE = (
+        60,
+        "The highest cycles start from unusual origins, so the coordinate misses part of what "
+        "leads to the event and the error bar may be too small. Use a coordinate that takes "
+        "the rest of the state into account, or compare many replicas.",
+    )
     INFINITE_VARIANCE = (
         70,
         "The tail is so heavy that the estimator's variance looks infinite. "
@@ -56,15 +72,35 @@ class Status(enum.IntEnum):
         100,
         "No walk or particle survived a level. Use more of them, or closer levels.",
     )
+    STARTS_AT_RETURN = (
+        105,
+        "Every path starts with a coordinate of at most 0, and so ends without a step. "
+        "Shift the coordinate so that it starts between 0 and 1.",
+    )
     NOT_REACHED = (
         110,
         "No draw rose above a plateau of the score, so the event may be impossible; only a "
         "bound is known. Use a score that keeps rising towards the event, or raise patience.",
     )
+    DRAW_FAILED = (
+        115,
+        "An exact sampler found no state at a level, so the event may be impossible; only a "
+        "bound is known. Raise max_trials, or use an MCMC sampler.",
+    )
+    PILOT_DIED = (
+        112,
+        "No path of the pilot reached the threshold, so the event may be impossible. "
+        "Check the threshold, or use a coordinate that rises towards it in smaller jumps.",
+    )
     TOO_DEEP = (
         120,
         "The run reached max_depth before its goal; only a bound is known. "
         "Check the threshold, or raise max_depth.",
+    )
+    TOO_MANY_LEVELS = (
+        125,
+        "The paths had not reached the target after max_levels levels; only a bound is known. "
+        "Check that the coordinate can reach 1, or raise max_levels.",
     )
     BUFFER_FULL = (
         130,
@@ -73,6 +109,17 @@ class Status(enum.IntEnum):
     PATH_CUT_OFF = (
         140,
         "A path had not ended after max_steps steps. Check that paths end, or raise max_steps.",
+    )
+    NOT_STATIONARY = (
+        145,
+        "Independent copies of the chain still disagreed after max_steps steps, so it may have "
+        "no steady state. If it only mixes slowly, raise max_steps or give burn_in.",
+    )
+    NO_RETURN = (
+        150,
+        "The coordinate hardly ever came back down through a level below the threshold. Check "
+        "that the chain is stable and not always in the event; else set recurrency_level or "
+        "raise max_steps.",
     )
     EVALUATION_LIMIT = (
         160,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrare.primitives.pytrees import pytree, static
-from jaxrare.primitives.streams import lane_keys
+from jaxrare.primitives.streams import Seeds, map_keyed, new_seeds
 
 
 @pytree
@@ -39,17 +39,17 @@ class Chain:
         arrays = jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, self.params)
         object.__setattr__(self, "params", arrays)
 
-    def begin(self, keys: Array) -> Any:
-        """One first state for each key."""
-        states = jax.vmap(lambda key: self.start(key, *self._extra))(keys)
+    def begin(self, seeds: Seeds) -> Any:
+        """One first state for each seed."""
+        states = map_keyed(lambda key: self.start(key, *self._extra), seeds)
         if not jax.tree.leaves(states):
             raise TypeError(f"start must return a state made of arrays; got {states!r}.")
         # A Python number is weakly typed, which a loop's carry must not be.
         return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), states)
 
-    def advance(self, keys: Array, states: Any) -> Any:
+    def advance(self, seeds: Seeds, states: Any) -> Any:
         """Each state, one step later."""
-        moved = jax.vmap(lambda key, state: self.step(key, state, *self._extra))(keys, states)
+        moved = map_keyed(lambda key, state: self.step(key, state, *self._extra), seeds, states)
         old, new = jax.tree.leaves(states), jax.tree.leaves(moved)
         if jax.tree.structure(moved) != jax.tree.structure(states) or not all(map(_fits, new, old)):
             raise TypeError(
@@ -63,7 +63,7 @@ class Chain:
 
         It tells this chain from another across processes, which a function's identity cannot.
         """
-        first, second, third = (lane_keys(jax.random.key(seed), 16) for seed in range(3))
+        first, second, third = new_seeds(jax.random.key(0), 3, 16)
         previous = self.advance(second, self.begin(first))
         current = self.advance(third, previous)
         values = {name: read(previous, current) for name, read in readings.items()}

@@ -8,13 +8,14 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxrare.models.chain import Chain, measure
+from jaxrare.models.paths import Paths
 from jaxrare.primitives.masks import count, positions
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.primitives.queue import Queue
-from jaxrare.primitives.streams import keys_at, new_seeds
+from jaxrare.primitives.streams import new_seeds, offset
 from jaxrare.status import NanScoreError
 
 
@@ -74,7 +75,9 @@ class PathMaximum:
 
     def fingerprint(self) -> dict[str, Any]:
         """The behaviour of the chain and of the coordinate."""
-        return self.chain.fingerprint(coordinate=lambda _, states: self._heights(states))
+        return self.chain.fingerprint(
+            coordinate=lambda _, states: measure("coordinate", self.coordinate, states)
+        )
 
     def raise_failure(self, state: Any) -> NoReturn:
         """Run the path of this seed again, and say how it failed."""
@@ -92,22 +95,6 @@ class PathMaximum:
             f"A path had reached neither 0 nor 1 after max_steps={self.max_steps} steps; its "
             f"coordinate was {path.heights[0]:.4g}. Check that paths end, or raise max_steps."
         )
-
-    def _heights(self, states: Any) -> Array:
-        return measure("coordinate", self.coordinate, states)
-
-
-@pytree
-class _Paths:
-    seeds: UInt32[Array, "lanes 2"]
-    states: Any
-    heights: Float[Array, " lanes"]
-    peaks: Float[Array, " lanes"]
-    ages: Int[Array, " lanes"]
-
-    @property
-    def between(self) -> Bool[Array, " lanes"]:
-        return (self.heights > 0) & (self.heights < 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,26 +117,25 @@ class _Maxima:
         # One failure ends the run, so the paths behind it need not each run to max_steps.
         return jnp.where(results[1], 0, self.total)
 
-    def launch(self, jobs: Array) -> _Paths:
-        seeds = self.seeds[self.rows[jobs]]
-        states = self.model.chain.begin(keys_at(seeds))
-        heights = self.model._heights(states)
-        return _Paths(seeds, states, heights, heights, jnp.zeros_like(jobs))
+    def launch(self, jobs: Array) -> Paths:
+        return Paths.begin(self.model.chain, self.model.coordinate, self.seeds[self.rows[jobs]])
 
-    def advance(self, jobs: Array, paths: _Paths) -> _Paths:
-        ages = paths.ages + 1
-        states = self.model.chain.advance(keys_at(paths.seeds, time=ages), paths.states)
-        heights = self.model._heights(states)
-        return _Paths(paths.seeds, states, heights, jnp.maximum(paths.peaks, heights), ages)
+    def advance(self, jobs: Array, paths: Paths) -> Paths:
+        seeds = offset(self.seeds[self.rows[jobs]], time=paths.ages + 1)
+        return paths.advance(self.model.chain, self.model.coordinate, seeds)
 
-    def ended(self, jobs: Array, paths: _Paths) -> Array:
-        return ~paths.between | (paths.ages >= self.model.max_steps)
+    def ended(self, jobs: Array, paths: Paths) -> Array:
+        return ~_between(paths) | (paths.ages >= self.model.max_steps)
 
     def collect(
-        self, results: tuple[Array, Array], jobs: Array, paths: _Paths, ended: Array
+        self, results: tuple[Array, Array], jobs: Array, paths: Paths, ended: Array
     ) -> tuple[Array, Array]:
         scores, any_failed = results
         rows = jnp.where(ended, self.rows[jobs], len(scores))
-        failed = ended & (paths.between | jnp.isnan(paths.heights))
+        failed = ended & (_between(paths) | jnp.isnan(paths.heights))
         scores = scores.at[rows].set(jnp.where(failed, jnp.nan, paths.peaks), mode="drop")
         return scores, any_failed | failed.any()
+
+
+def _between(paths: Paths) -> Bool[Array, " lanes"]:
+    return (paths.heights > 0) & (paths.heights < 1)

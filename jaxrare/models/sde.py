@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrare.models.chain import Chain
-from jaxrare.primitives.streams import keys_at, new_seeds
+from jaxrare.primitives.streams import as_keys, new_seeds, offset
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,9 +73,11 @@ class _Euler:
         if self.substeps == 1:
             return self._substep(key, state, params)
         seed = new_seeds(key)
-        return jax.lax.fori_loop(
-            0, self.substeps, lambda i, x: self._substep(keys_at(seed, time=i), x, params), state
-        )
+
+        def substep(index: Array, state: Any) -> Any:
+            return self._substep(as_keys(offset(seed, time=index)), state, params)
+
+        return jax.lax.fori_loop(0, self.substeps, substep, state)
 
     def _substep(self, key: Array, state: Any, params: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten(state)

@@ -5,25 +5,37 @@ included (Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1,
 are offsets from one random seed, which halves the cost of a cheap step against ``split``.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, UInt32
 
+Seeds = UInt32[Array, "... 2"]
 
-def new_seeds(key: Array, *shape: int) -> UInt32[Array, "*shape 2"]:
+
+def new_seeds(key: Array, *shape: int) -> Seeds:
     """Random seeds, each the raw data of one key."""
     return jax.random.bits(key, (*shape, 2), jnp.uint32)
 
 
-def keys_at(seeds: UInt32[Array, "... 2"], lane: ArrayLike = 0, time: ArrayLike = 0) -> Array:
-    """The keys of the given lanes at the given times. The arguments broadcast."""
+def offset(seeds: Seeds, lane: ArrayLike = 0, time: ArrayLike = 0) -> Seeds:
+    """The seeds of the given lanes at the given times. The arguments broadcast."""
     first = seeds[..., 0] + jnp.asarray(lane).astype(jnp.uint32)
     second = seeds[..., 1] + jnp.asarray(time).astype(jnp.uint32)
-    words = jnp.stack(jnp.broadcast_arrays(first, second), axis=-1)
-    # jax.random.poisson accepts no other generator.
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jnp.stack(jnp.broadcast_arrays(first, second), axis=-1)
 
 
-def lane_keys(key: Array, lanes: int) -> Array:
-    """Independent keys for a batch."""
-    return keys_at(new_seeds(key), jnp.arange(lanes))
+def as_keys(seeds: Seeds) -> Array:
+    """Philox keys, which on a CPU draw small batches five times faster than JAX's default."""
+    return jax.random.wrap_key_data(seeds, impl="philox4x32")
+
+
+def map_keyed(function: Callable[..., Any], seeds: Seeds, *batches: Any) -> Any:
+    """``function(key, *rows)`` for each seed."""
+    try:
+        return jax.vmap(function)(as_keys(seeds), *batches)
+    except NotImplementedError:
+        # jax.random.poisson accepts only threefry keys.
+        return jax.vmap(function)(jax.random.wrap_key_data(seeds, impl="threefry2x32"), *batches)
