@@ -37,8 +37,19 @@ def log_interval(outcome: Outcome, level: float) -> tuple[Any, Any]:
 
 
 def linear_interval(outcome: Outcome, level: float) -> tuple[Any, Any]:
-    """Student's interval for a quantity of either sign; open above if the run fell short."""
+    """Student's interval for a quantity of either sign; unbounded if the run fell short."""
     half_width = critical_value(level, outcome.degrees) * outcome.error
+    half_width = np.where(np.isnan(outcome.log_bound), half_width, np.inf)
     scale = np.exp(outcome.log_scale)
-    high = np.where(np.isnan(outcome.log_bound), (outcome.mantissa + half_width) * scale, np.inf)
-    return (outcome.mantissa - half_width) * scale, high
+    return (outcome.mantissa - half_width) * scale, (outcome.mantissa + half_width) * scale
+
+
+def quantile_interval(outcome: Outcome, details: dict[str, Any], level: float) -> tuple[Any, Any]:
+    """Invert the interval for the tail probability, rounding outwards on the recorded grid."""
+    offsets, quantiles = np.asarray(details["log_offsets"]), np.asarray(details["quantiles"], float)
+    reach = critical_value(level, outcome.degrees) * np.asarray(details["log_tail_error"])
+    last = offsets.shape[-1] - 1
+    first_in = np.sum(offsets > reach[..., None], axis=-1)
+    steps = np.stack([np.maximum(first_in - 1, 0), np.minimum(last - first_in + 1, last)], axis=-1)
+    ends = np.sort(np.take_along_axis(quantiles, steps, axis=-1), axis=-1)
+    return ends[..., 0], ends[..., 1]

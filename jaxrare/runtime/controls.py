@@ -51,13 +51,13 @@ class Plan:
     progress: bool | None = None
 
     @classmethod
-    def of(cls, controls: Controls) -> "Plan":
-        """Check the controls that a question was given."""
+    def of(cls, controls: Controls, besides: Sequence[str] = ()) -> "Plan":
+        """Check the controls that a question was given. ``besides`` are its other options."""
         known = Controls.__annotations__
         if unknown := [name for name in controls if name not in known]:
             raise TypeError(
                 f"Unexpected keyword argument {unknown[0]!r}. Besides its own arguments, "
-                f"a question takes {', '.join(known)}."
+                f"a question takes {', '.join([*besides, *known])}."
             )
         given: dict[str, Any] = {name: v for name, v in controls.items() if v is not None}
         if "relative_error" in given:

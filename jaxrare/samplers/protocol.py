@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import choose, pytree
+from jaxrare.status import Status
 
 
 @pytree
@@ -57,11 +58,15 @@ class Target:
         scores = jnp.where(jnp.abs(scores) < jnp.finfo(scores.dtype).tiny, 0, scores)
         return jnp.where(broken, jnp.nan, scores)
 
+    def charge(self, active: Array) -> Array:
+        """The lanes on which ``score`` really runs: all of them, unless the model can skip some."""
+        return active | (not getattr(self.model, "skips_inactive", False))
+
     def offer(self, draws: Draws, proposals: Any, where: ArrayLike = True) -> Draws:
         """Score proposals, and take those that reach the level.
 
         This counts the evaluations, and holds on to a NaN score so that it is reported.
-        Lanes outside ``where``, such as those that fail a Metropolis test, are not evaluated.
+        Lanes outside ``where``, such as those that fail a Metropolis test, keep their state.
         """
         tried = self.active & where & ~jnp.isnan(draws.scores)
         scores = self.score(proposals, tried)
@@ -69,7 +74,7 @@ class Target:
         return Draws(
             states=choose(taken, proposals, draws.states),
             scores=jnp.where(taken, scores, draws.scores),
-            evaluations=draws.evaluations + tried,
+            evaluations=draws.evaluations + self.charge(tried),
             accepted=draws.accepted + taken,
         )
 
@@ -90,6 +95,10 @@ class Sampler:
         """The most score calls that one lane makes in one move."""
         return 1
 
+    def mixing_moves(self, model: ScoredModel) -> int:
+        """How many moves a chain should make at each level."""
+        return 1 if self.exact else 7
+
     def check(self, model: ScoredModel) -> None:
         """Raise an error if this sampler cannot serve the model."""
 
@@ -104,3 +113,11 @@ class Sampler:
     def move(self, key: Array, target: Target, draws: Draws, tuning: Any) -> tuple[Draws, Any]:
         """One Markov step for each lane that leaves the target invariant, and the new tuning."""
         raise NotImplementedError(f"{type(self).__name__} must define move().")
+
+
+def verdict_after(sampler: Sampler, target: Target, draws: Draws, otherwise: ArrayLike) -> Array:
+    """The status that ends a run after these draws: a NaN, or an exact sampler that gave up."""
+    gave_up = (target.active & (draws.accepted == 0)).any() & sampler.exact
+    code = jnp.where(gave_up, Status.DRAW_FAILED, otherwise)
+    failed = (target.active & jnp.isnan(draws.scores)).any()
+    return jnp.where(failed, Status.NAN_SCORE, code).astype(jnp.int32)

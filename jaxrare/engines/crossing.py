@@ -1,0 +1,78 @@
+"""The bookkeeping of passing one level: its factor in the estimate, and who caused its error."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrare.engines import ties
+from jaxrare.engines.population_state import Crossing, PopulationState
+from jaxrare.estimators.record import Descent, Walks, by_family
+from jaxrare.estimators.walks import Ledger, strict_log_tail, strict_log_variance
+from jaxrare.primitives.masks import count
+
+
+def begin(walks: Walks, descent: Descent, level: Array, bar: Array) -> tuple[Crossing, Descent]:
+    """Drop the walks below the level. What becomes of those on it is still open."""
+    size = walks.scores.size
+    at_least = walks.scores >= level
+    reached, escaped = count(at_least), count(walks.scores >= bar)
+    entrants = by_family(at_least.astype(float), walks.families, size)
+    members = by_family(jnp.ones(size), walks.families, size)
+    arrivals = jnp.zeros(size, jnp.int32)
+    crossing = Crossing(level, bar, reached, entrants, reached, escaped, jnp.bool_(False), arrivals)
+    gain = jnp.where(reached > 0, entrants / reached - members / size, 0)
+    return crossing, replace(
+        descent,
+        level=level,
+        log_at_least=descent.log_tail + ties.log_ratio(reached, jnp.int32(size)),
+        ties=reached - escaped,
+        effects=descent.effects + gain,
+        ideal_variance=descent.ideal_variance + (1 - reached / size) / jnp.maximum(reached, 1),
+    )
+
+
+def finish(state: PopulationState, records: Array | None) -> Descent:
+    """Apply the chance of escaping the level, by the pure Poisson rule if given ``records``."""
+    crossing, descent, lanes = state.crossing, state.descent, state.fill.lanes
+    size, escaped = state.walks.scores.size, jnp.maximum(crossing.escaped, 1)
+    shares = by_family((state.walks.scores >= crossing.bar) / escaped, state.walks.families, size)
+    streamed = (crossing.trials - crossing.reached) / lanes.scores.size
+    trials = crossing.entrants.at[lanes.families].add(streamed)
+    log_escape = ties.log_escape(crossing.escaped, crossing.trials, crossing.ended_on_escape)
+    ideal = (1 - escaped / jnp.maximum(crossing.trials, 1)) / escaped
+    extra: Array | float = 0.0
+    if records is not None:
+        met = crossing.escaped == crossing.reached
+        extra = jnp.where(met, jnp.maximum(-log_escape / escaped - ideal, 0), 0)
+        log_escape = jnp.where(
+            met, records.sum() * jnp.log1p(-1 / jnp.maximum(escaped, 2)), log_escape
+        )
+    alive = crossing.escaped > 0
+    return replace(
+        descent,
+        log_tail=descent.log_at_least + log_escape,
+        rounds=descent.rounds + 1,
+        effects=descent.effects + jnp.where(alive, shares - trials / crossing.trials, 0),
+        ideal_variance=descent.ideal_variance + jnp.where(alive, ideal, 0),
+        marks_variance=descent.marks_variance + extra,
+        ancestors=jnp.where(alive, 1 / jnp.sum(shares**2), descent.ancestors),
+    )
+
+
+def visits(crossing: Crossing, tied: Array) -> Array:
+    """For each tied walk in turn, the draws it needed to escape: the gaps in the stream."""
+    gaps = jnp.diff(crossing.arrivals, prepend=crossing.reached)
+    return jnp.where(jnp.arange(gaps.size) < tied, jnp.maximum(gaps, 1), 0)
+
+
+def enter(ledger: Ledger, slots: Array, visits: Array, records: Array) -> Ledger:
+    """Add a level's events to the walks that sat on it."""
+    tied, size = count(visits > 0), visits.size
+    return Ledger(
+        strict=ledger.strict.at[slots].add((visits > 0).astype(jnp.int32)),
+        non_strict=ledger.non_strict.at[slots].add(visits),
+        pure_poisson=ledger.pure_poisson.at[slots].add(records),
+        log_strict=ledger.log_strict + strict_log_tail(tied, size),
+        strict_variance=ledger.strict_variance + strict_log_variance(tied, size),
+    )

@@ -1,0 +1,133 @@
+"""What the moving population shows at each level, and the goals that reduce it."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxrare.estimators.outcome import Outcome
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import pytree
+
+
+@pytree
+class Walks:
+    """The live walks.
+
+    Attributes:
+        families: The walk of the first population that each descends from.
+        births: The level that each was drawn above; NaN for a draw from the model's own law.
+    """
+
+    states: Any
+    scores: Float[Array, " walks"]
+    families: Int[Array, " walks"]
+    births: Float[Array, " walks"]
+
+
+@pytree
+class Descent:
+    """The estimated probability of the set that the walks are in, and its error.
+
+    Families are nearly independent however badly the chains mix, so the variance of ``log_tail``
+    is the sum of their squared effects on it. Only selection counts as an effect. Resampling
+    changes the size of a family too, but matters only through the selections that follow.
+
+    Attributes:
+        level: The last level passed; NaN at first.
+        log_at_least: The log-probability of a score at or above that level.
+        ties: How many walks sat on it.
+        ideal_variance: The variance of ``log_tail`` with independent draws.
+        marks_variance: What the pure Poisson rule adds to it, which no family causes.
+        ancestors: The effective number of families among the last survivors.
+    """
+
+    level: Array
+    log_tail: Array
+    log_at_least: Array
+    ties: Array
+    rounds: Array
+    effects: Float[Array, " walks"]
+    ideal_variance: Array
+    marks_variance: Array
+    ancestors: Array
+
+    @classmethod
+    def start(cls, walks: int) -> "Descent":
+        """Before the first level."""
+        zero, none = jnp.zeros(()), jnp.int32(0)
+        nan = zero + jnp.nan
+        return cls(nan, zero, zero, none, none, jnp.zeros(walks), zero, zero, zero + walks)
+
+    @property
+    def variance(self) -> Array:
+        """The variance of ``log_tail``. MCMC draws are never credited with beating exact ones."""
+        return jnp.maximum(jnp.sum(self.effects**2), self.ideal_variance) + self.marks_variance
+
+
+@pytree
+class Survey:
+    """A full population just before its lowest walks are removed.
+
+    Attributes:
+        level: Walks at or below this score are about to go.
+        stalled: The chains that filled this population hardly moved.
+        patience: The usual limit on draws made in order to leave a plateau.
+    """
+
+    walks: Walks
+    level: Array
+    descent: Descent
+    stalled: Array
+    patience: Array
+
+
+@pytree
+class Standing:
+    """The population when a report is asked for.
+
+    Attributes:
+        alive: The walks that are draws from the set of probability ``exp(descent.log_tail)``.
+        status: The engine's verdict, which the goal may overrule.
+        misses: On a plateau that nothing has left, the effective number of attempts.
+    """
+
+    walks: Walks
+    alive: Array
+    descent: Descent
+    status: Array
+    misses: Array
+    evaluations: Counter
+    exact: bool
+
+
+class Goal(Protocol):
+    """A reduction of the surveys: a tail probability, a quantile or an integral.
+
+    Its tally has the fields ``done``, ``fraction`` (for the progress bar) and ``patience``.
+    """
+
+    @property
+    def floor(self) -> Any:
+        """The least score in the event, at which the run ends; NaN if there is none."""
+
+    def init(self, survey: Survey, luck: Array) -> Any:
+        """An empty tally. ``luck`` is a unit exponential for random truncation."""
+
+    def absorb(self, tally: Any, survey: Survey) -> Any:
+        """Add one level."""
+
+    def report(self, tally: Any, standing: Standing) -> tuple[Outcome, Any]:
+        """The estimate and its details."""
+
+
+def by_family(values: Array, families: Array, walks: int) -> Float[Array, " walks"]:
+    """Sum values within each family."""
+    return jax.ops.segment_sum(values, families, walks, mode="promise_in_bounds")
+
+
+def degrees_of_freedom(effects: Float[Array, " walks"]) -> Array:
+    """Satterthwaite's degrees of freedom for a sum of squared family effects."""
+    squares = (effects / jnp.abs(effects).max()) ** 2
+    return jnp.nan_to_num(2 * squares.sum() ** 2 / jnp.sum(squares**2), nan=effects.size) - 1

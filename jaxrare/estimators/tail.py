@@ -1,0 +1,126 @@
+"""The probability that the score reaches a threshold, with its curve and samples."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrare.estimators import curve
+from jaxrare.estimators.outcome import Outcome
+from jaxrare.estimators.record import Standing, Survey, degrees_of_freedom
+from jaxrare.primitives.masks import count, positions
+from jaxrare.primitives.pytrees import pytree, take
+from jaxrare.primitives.thinning import Thinned
+from jaxrare.status import Status
+
+MOST_SAMPLES = 2048
+MOST_LEVELS = 32
+SAMPLES_A_LEVEL = 64
+_CURVE_ROUNDS = 256
+
+
+@pytree
+class TailTally:
+    """The curve and level samples so far.
+
+    Attributes:
+        rise: How far the level rose in the last round, and ``variance`` the variance before it.
+        doubt: The gravest status that a diagnostic has raised.
+    """
+
+    segments: Thinned
+    levels: Thinned
+    first_level: Array
+    rise: Array
+    variance: Array
+    doubt: Array
+    done: Array
+    fraction: Array
+    patience: Array
+
+
+@pytree
+class Tail:
+    """The goal ``P[score >= floor]``. ``threshold`` is the same limit as the user gave it."""
+
+    floor: Any
+    threshold: Any
+
+    def init(self, survey: Survey, luck: Array) -> TailTally:
+        """An empty tally."""
+        segment, sample = jax.eval_shape(self._rows, survey)
+        zero = jnp.zeros(())
+        return TailTally(
+            segments=Thinned.empty(segment, _CURVE_ROUNDS),
+            levels=Thinned.empty(sample, MOST_LEVELS),
+            first_level=zero + jnp.nan,
+            rise=zero + jnp.nan,
+            variance=zero,
+            doubt=jnp.int32(Status.OK),
+            done=jnp.bool_(False),
+            fraction=zero,
+            patience=survey.patience,
+        )
+
+    def absorb(self, tally: TailTally, survey: Survey) -> TailTally:
+        """Extend the curve, keep some walks, and look for trouble."""
+        descent = survey.descent
+        segment, sample = self._rows(survey)
+        first = jnp.where(jnp.isfinite(tally.first_level), tally.first_level, survey.level)
+        rise = survey.level - descent.level
+        doubt = jnp.where(survey.stalled, Status.STALLED, Status.OK)
+        return TailTally(
+            segments=tally.segments.add(descent.rounds, segment),
+            levels=tally.levels.add(descent.rounds, sample),
+            first_level=first,
+            rise=rise,
+            variance=descent.variance,
+            doubt=jnp.maximum(tally.doubt, doubt).astype(jnp.int32),
+            done=survey.level >= self.floor,
+            fraction=jnp.nan_to_num((survey.level - first) / (self.floor - first)).clip(0, 1) ** 2,
+            patience=tally.patience,
+        )
+
+    def report(self, tally: TailTally, standing: Standing) -> tuple[Outcome, dict[str, Any]]:
+        """The estimate from the walks that are in the event, or else a bound."""
+        descent = standing.descent
+        in_event = standing.alive & (standing.walks.scores >= self.floor)
+        hits, alive = count(in_event), jnp.maximum(count(standing.alive), 1)
+        share = hits / alive
+        variance = descent.variance + (1 - share) / jnp.maximum(hits, 1)
+        short = standing.status != Status.OK
+        outcome = Outcome(
+            mantissa=jnp.where(hits > 0, share, 0.0),
+            error=share * jnp.sqrt(variance),
+            log_scale=descent.log_tail,
+            status=jnp.maximum(standing.status, tally.doubt),
+            evaluations=standing.evaluations,
+            degrees=jnp.inf if standing.exact else degrees_of_freedom(descent.effects),
+            ancestors=jnp.inf if standing.exact else descent.ancestors,
+            log_bound=jnp.where(
+                short,
+                jnp.where(standing.misses > 0, descent.log_at_least, descent.log_tail),
+                jnp.nan,
+            ),
+            bound_error=jnp.sqrt(descent.variance),
+            misses=standing.misses,
+        )
+        kept = min(in_event.size, MOST_SAMPLES)
+        picks = (jnp.arange(kept) * jnp.maximum(hits / kept, 1)).astype(jnp.int32)
+        return outcome, {
+            "samples": take(standing.walks.states, positions(in_event)[picks]),
+            "weights": (picks < hits) / jnp.clip(hits, 1, kept),
+            "segments": tally.segments,
+            "last_point": curve.last_point(descent),
+            "levels": tally.levels,
+        }
+
+    def _rows(self, survey: Survey) -> tuple[curve.TailCurve, dict[str, Any]]:
+        walks = survey.walks.scores.size
+        stride = -(-walks // SAMPLES_A_LEVEL)
+        sample = {
+            "level": jnp.where(survey.descent.rounds > 0, survey.descent.level, -jnp.inf),
+            "states": take(survey.walks.states, slice(None, None, stride)),
+        }
+        return curve.segment(survey, jnp.fmin(survey.level, self.threshold)), sample

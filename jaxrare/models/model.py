@@ -1,0 +1,239 @@
+"""A score and the law of its inputs."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrare.models.external import External
+from jaxrare.models.inputs import InputMap
+from jaxrare.primitives import noise
+from jaxrare.primitives.pytrees import take
+from jaxrare.status import NanScoreError
+
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+@jax.tree_util.register_pytree_node_class
+class Model:
+    """A score of random inputs.
+
+    Args:
+        score: A JAX function of one sample that returns a scalar, or ``external(function)``.
+            With ``params`` it is called as ``score(sample, params)``.
+        inputs: A number of standard normals, or a pytree of frozen SciPy distributions and
+            constants. Array parameters make an array-shaped entry.
+        correlation: The matrix of a Gaussian copula, with the random inputs in the order written.
+        transform: Your own JAX map from the ``inputs`` to the variables that the score takes.
+        params: Fixed data for the score, as a pytree of arrays. See ``with_params``.
+        nan: What a NaN score means: an error, or an input outside (``"safe"``) or inside
+            (``"failed"``) the event.
+
+    >>> import jaxrare as rare
+    >>> from scipy import stats
+    >>> inputs = {"strength": stats.lognorm(0.1, scale=9), "load": stats.gumbel_r(2, 0.4)}
+    >>> beam = rare.Model(lambda x: x["strength"] - x["load"], inputs)
+    >>> beam.dimension
+    2
+    """
+
+    def __init__(
+        self,
+        score: Callable[..., Any] | External,
+        inputs: Any,
+        *,
+        correlation: Any = None,
+        transform: Callable[[Any], Any] | None = None,
+        params: Any = None,
+        nan: Literal["raise", "safe", "failed"] = "raise",
+    ) -> None:
+        if not (callable(score) or isinstance(score, External)):
+            raise TypeError(f"score must be a function of one sample; got {score!r}.")
+        if transform is not None and not callable(transform):
+            raise TypeError(f"transform must be a function; got {transform!r}.")
+        if nan not in ("raise", "safe", "failed"):
+            raise ValueError(f"nan must be 'raise', 'safe' or 'failed'; got {nan!r}.")
+        self._score, self._transform, self.nan = _Function(score), _Function(transform), nan
+        self._inputs = InputMap.of(inputs, correlation)
+        self.params = _as_arrays(params)
+        self._integer = self._check_score()
+
+    def with_params(self, params: Any) -> "Model":
+        """The same model with other data. Data of the same shape do not compile again."""
+        if self.params is None:
+            raise ValueError("This model has no params. Pass params= when making it.")
+        model = copy.copy(self)
+        model.params = _as_arrays(params)
+        return model
+
+    @property
+    def dimension(self) -> int:
+        """The number of standard normals behind one sample."""
+        return self._inputs.dimension
+
+    @property
+    def size(self) -> int:
+        """Roughly the work of one draw."""
+        return self.dimension
+
+    @property
+    def skips_inactive(self) -> bool:
+        """Whether masked lanes go unevaluated, as they do outside JAX."""
+        return isinstance(self._score.function, External)
+
+    def sample(self, key: Array, walks: int) -> Float[Array, "walks dimension"]:
+        """Independent standard normals."""
+        return noise.normal(key, (walks, self.dimension))
+
+    def variables(self, states: Float[Array, "walks dimension"]) -> Any:
+        """The user's variables for each row of standard normals."""
+        return jax.vmap(self._variables)(states)
+
+    def evaluate(self, states: Array, active: Bool[Array, " walks"]) -> tuple[Array, Array]:
+        """The scores, and whether an external score raised."""
+        score, variables = self._score.function, self.variables(states)
+        if isinstance(score, External):
+            return score.evaluate(variables, active, self._data)
+        scores = jax.vmap(lambda sample: jnp.asarray(score(sample, *self._data)))(variables)
+        # The barrier stops XLA from computing a score again for each use, perhaps to another bit.
+        return jax.lax.optimization_barrier(scores.astype(float)), jnp.bool_(False)
+
+    def check_threshold(self, threshold: float) -> None:
+        """Refuse a threshold near which an integer score would be rounded."""
+        if self._integer and np.inf > abs(threshold) >= 2 / jnp.finfo(jnp.result_type(float)).eps:
+            raise ValueError(
+                f"The score is an integer, and near {threshold:.0f} float32 cannot tell neighbouring "
+                "integers apart. Subtract the threshold inside the score, or enable float64."
+            )
+
+    def fingerprint(self) -> dict[str, Any]:
+        """The variables and scores at fixed points, and the data.
+
+        A JAX score is probed far into the tails. An external one may be slow or fragile, so it is
+        probed at four ordinary points.
+        """
+        radii = np.ones(4) if self.skips_inactive else np.linspace(0.5, 8, 512)
+        angles = np.outer(np.arange(1, len(radii) + 1), np.sqrt(np.arange(self.dimension) + 2.5))
+        # The last term leans all inputs one way, as the sums in many scores require.
+        lean = np.cos(np.arange(len(radii)))[:, None] / self.dimension**0.5
+        probes = jnp.asarray(radii[:, None] * (np.sin(1e3 * angles) + lean))
+        scores, broken = self.evaluate(probes, jnp.ones(len(radii), bool))
+        if broken:
+            self.raise_failure(probes[jnp.argmax(jnp.isnan(scores))])
+        return {
+            "inputs": [np.asarray(leaf) for leaf in jax.tree.leaves(self.variables(probes[:4]))],
+            "params": [np.asarray(leaf).tobytes().hex() for leaf in jax.tree.leaves(self.params)],
+            "score": np.asarray(scores),
+            "nan": self.nan,
+        }
+
+    def raise_failure(self, state: Array) -> NoReturn:
+        """Raise what an external score raised, or show the input that gave NaN."""
+        sample = take(jax.device_get(self.variables(jnp.asarray(state)[None])), 0)
+        score = self._score.function
+        if isinstance(score, External) and score.error is not None:
+            error, score.error = score.error, None
+            error.add_note(f"The external score was at, or in a batch from, the input {sample!r}.")
+            raise error
+        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(sample)):
+            advice = (
+                "An input is itself NaN: the transform gave it, or the run went further into a "
+                "tail than SciPy can invert. Pass your own transform= for that input."
+            )
+        else:
+            advice = "Fix the score, or say what NaN means with Model(..., nan='safe') or 'failed'."
+        raise NanScoreError(f"The score is NaN at the input {sample!r}. {advice}", sample)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        """Tables and data are arguments of a compiled program. Functions are compiled in."""
+        return (self._inputs, self.params), (self._score, self._transform, self.nan, self._integer)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Model":
+        """The inverse of ``tree_flatten``."""
+        model = object.__new__(cls)
+        model._inputs, model.params = arrays
+        model._score, model._transform, model.nan, model._integer = fixed
+        return model
+
+    def __repr__(self) -> str:
+        name = getattr(self._score.function, "__name__", "score")
+        return f"Model({name}, {self.dimension} random inputs)"
+
+    @property
+    def _data(self) -> tuple[Any, ...]:
+        return () if self.params is None else (self.params,)
+
+    def _variables(self, normals: Array) -> Any:
+        variables = self._inputs(normals)
+        return (
+            variables if self._transform.function is None else self._transform.function(variables)
+        )
+
+    def _check_score(self) -> bool:
+        """Trace the score once, and return whether it is an integer."""
+        normals = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
+        sample, score = jax.eval_shape(self._variables, normals), self._score.function
+        if isinstance(score, External):
+            return False
+        try:
+            result = jax.eval_shape(functools.partial(score), sample, *self._data)
+        except TypeError as error:
+            if not isinstance(error, _UNTRACEABLE) and "Tracer" not in str(error):
+                raise
+            raise _untraceable(error) from error
+        except (IndexError, ValueError) as error:
+            if not isinstance(error, _UNTRACEABLE) and not isinstance(
+                error.__cause__, _UNTRACEABLE
+            ):
+                raise
+            raise _untraceable(error) from error
+        if getattr(result, "shape", None) != () or jnp.issubdtype(
+            result.dtype, jnp.complexfloating
+        ):
+            raise ValueError(
+                f"The score must return one real scalar for one sample; got {result!r}. "
+                "Reduce it, for example with .sum(), .max() or [0]."
+            )
+        return bool(jnp.issubdtype(result.dtype, jnp.integer))
+
+
+class _Function:
+    """Holds a callable by identity, since a callable object need not be hashable."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Function) and other.function is self.function
+
+
+def _untraceable(error: Exception) -> TypeError:
+    return TypeError(
+        "JAX cannot trace the score. Write it with jax.numpy and without Python branches on its "
+        "inputs, or wrap it: Model(jaxrare.external(score), ...). "
+        f"JAX said: {str(error).splitlines()[0]}"
+    )
+
+
+def _as_arrays(params: Any) -> Any:
+    try:
+        return jax.tree.map(jnp.asarray, params)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"params must be a pytree of numbers and arrays; got {params!r}."
+        ) from error
+
+
+def require_gaussian(model: Any, sampler: Any) -> None:
+    """Refuse a model whose states are not standard normals."""
+    if not isinstance(model, Model):
+        raise TypeError(f"{type(sampler).__name__} samples a Model; got a {type(model).__name__}.")

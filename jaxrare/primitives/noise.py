@@ -1,0 +1,61 @@
+"""Normal and uniform variates for hot loops.
+
+``jax.random.normal`` stops at 5.3 sigma in float32 and is coarse beyond 4.5, which biases a long
+wait on a plateau. These reach 6.7 sigma. They use JAX's own cipher, Threefry-2x32, unrolled so
+that a CPU runs it as one vector loop, about twice as fast as through ``jax.random``.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two arrays of random uint32."""
+    data = jax.random.key_data(key)
+    if data.shape != (2,):
+        data = jax.random.bits(key, (2,), jnp.uint32)
+    rows = jax.lax.broadcasted_iota(jnp.uint32, shape, 0)
+    columns = jnp.arange(math.prod(shape[1:]), dtype=jnp.uint32).reshape(shape[1:])
+    return threefry((data[0], data[1]), rows, jnp.broadcast_to(columns, shape))
+
+
+def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array, Array]:
+    """The 20-round block cipher of Salmon et al., "Parallel random numbers: as easy as 1, 2, 3"."""
+    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    left, right = left + key[0], right + key[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            left = left + right
+            right = ((right << bits) | (right >> (32 - bits))) ^ left
+        left = left + schedule[group % 3]
+        right = right + schedule[(group + 1) % 3] + np.uint32(group)
+    return left, right
+
+
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform on (0, 1], and fine near zero so that its log is a good exponential."""
+    return jax.lax.optimization_barrier(_unit(words(key, shape)[0]))
+
+
+def normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Standard normals in the working precision, by Box and Muller's transform."""
+    if jnp.result_type(float) == jnp.float64:
+        return jax.random.normal(key, shape)
+    radial, angular = words(key, shape)
+    angle = (_unit(angular) - 0.5) * math.pi
+    # XLA's sine does not vectorise on a CPU. On this range the series is exact to 6e-8.
+    series: Array | float = 1.0
+    for order in (11, 9, 7, 5, 3):
+        series = 1 - series * angle**2 * (1 / (order * (order - 1)))
+    # The barrier keeps XLA from running the cipher again for each use of the result.
+    return jax.lax.optimization_barrier(jnp.sqrt(-2 * jnp.log(_unit(radial))) * angle * series)
+
+
+def _unit(word: Array) -> Array:
+    return (word.astype(float) + 0.5) * 2.0**-32

@@ -1,0 +1,63 @@
+"""The four ways to name an event, as one: the signed score is at least a floor."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.primitives.ordering import successor
+from jaxrare.primitives.pytrees import is_traced
+
+_successor = jax.jit(successor)
+
+
+@dataclasses.dataclass(frozen=True)
+class Event:
+    """``sign * score >= floor``. ``threshold`` is the user's limit times ``sign``."""
+
+    name: str
+    sign: Any
+    threshold: Any
+    floor: Any
+
+    @classmethod
+    def of(cls, model: Any, **limits: Any) -> "Event":
+        """Check that exactly one limit is given, and round it as the score is rounded."""
+        given = {name: value for name, value in limits.items() if value is not None}
+        if len(given) != 1:
+            raise ValueError(
+                f"Give exactly one of {', '.join(f'{name}=' for name in limits)}; "
+                f"got {' and '.join(given) or 'none'}."
+            )
+        ((name, value),) = given.items()
+        if not isinstance(value, numbers.Real | np.ndarray | np.bool_ | jax.Array) or np.ndim(
+            value
+        ):
+            raise TypeError(f"{name} must be a single number; got {value!r}.")
+        real = jnp.result_type(float).type
+        sign = real(1 if name in ("above", "at_least") else -1)
+        if is_traced(value):
+            threshold = sign * jnp.asarray(value, float)
+        else:
+            number, limits_of = float(value), np.finfo(real)
+            if np.isnan(number):
+                raise ValueError(f"{name} must be a number; got NaN.")
+            if 0 < abs(number) < float(limits_of.tiny) or np.inf > abs(number) > float(
+                limits_of.max
+            ):
+                raise ValueError(
+                    f"{name}={number!r} is outside the range of {real.__name__}. "
+                    "Rescale the score, take its log, or enable float64."
+                )
+            if hasattr(model, "check_threshold"):
+                model.check_threshold(number)
+            threshold = sign * real(number) + real(0)
+        floor = _successor(threshold) if name in ("above", "below") else threshold
+        return cls(name, sign, threshold, floor)
+
+    def named(self) -> dict[str, float | None]:
+        """The limit as the user gave it, for a checkpoint."""
+        return {self.name: None if is_traced(self.threshold) else float(self.sign * self.threshold)}
