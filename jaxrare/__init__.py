@@ -1,6 +1,47 @@
 """Rare-event probabilities, quantiles, counts, means and paths on JAX."""
 
+from jaxrare import potentials, samplers, theory, tuning
 from jaxrare.estimate import Estimate
+from jaxrare.estimators.truncation import Truncation
+from jaxrare.models.chain import Chain
+from jaxrare.models.cnf import Formula
+from jaxrare.models.dimacs import read_dimacs
+from jaxrare.models.external import external
+from jaxrare.models.model import Model
+from jaxrare.models.path_maximum import PathMaximum
+from jaxrare.models.sde import SDE
+from jaxrare.questions.evidence import evidence
+from jaxrare.questions.hitting import hitting_probability
+from jaxrare.questions.increasing_walks import increasing_walks
+from jaxrare.questions.mean import mean
+from jaxrare.questions.path_expectation import path_expectation
+from jaxrare.questions.probability import probability
+from jaxrare.questions.quantile import quantile
 from jaxrare.status import NanScoreError, Status, StorageError, UntrustedWarning
 
-__all__ = ["Estimate", "NanScoreError", "Status", "StorageError", "UntrustedWarning"]
+__all__ = [
+    "SDE",
+    "Chain",
+    "Estimate",
+    "Formula",
+    "Model",
+    "NanScoreError",
+    "PathMaximum",
+    "Status",
+    "StorageError",
+    "Truncation",
+    "UntrustedWarning",
+    "evidence",
+    "external",
+    "hitting_probability",
+    "increasing_walks",
+    "mean",
+    "path_expectation",
+    "potentials",
+    "probability",
+    "quantile",
+    "read_dimacs",
+    "samplers",
+    "theory",
+    "tuning",
+]

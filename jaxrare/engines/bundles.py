@@ -1,0 +1,145 @@
+"""Several populations side by side under ``vmap``, reported as one run."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrare.engines.population import Population
+from jaxrare.engines.protocol import Progress
+from jaxrare.estimators.outcome import Outcome, pool
+from jaxrare.primitives.pytrees import pytree, static, take
+from jaxrare.status import Status
+
+_PIVOT_DRAWS = 15
+
+
+@pytree
+class Replicas:
+    """The plain average of many small populations, with its error from their spread."""
+
+    population: Population
+    copies: int = static()
+
+    @property
+    def first_cost(self) -> int:
+        """The evaluations that ``init`` makes."""
+        return self.copies * self.population.first_cost
+
+    def init(self, key: Array) -> Any:
+        """Each copy's first state."""
+        return jax.vmap(self.population.init)(jax.random.split(key, self.copies))
+
+    def step(self, state: Any) -> Any:
+        """A step of each copy that has not ended."""
+        return jax.vmap(self.population.step)(state)
+
+    def progress(self, state: Any) -> Progress:
+        """Where the copies stand."""
+        return _together(jax.vmap(self.population.progress)(state))
+
+    def report(self, state: Any) -> tuple[Outcome, Any]:
+        """The average, and the details of the copy with the gravest status."""
+        runs, details = jax.vmap(self.population.report)(state)
+        # A few walks cannot judge their own error. Leaving out copies that have not ended would
+        # favour short ones, so they are averaged in and their status is put back.
+        plain = replace(
+            runs, error=0 * runs.error, ancestors=jnp.ones(self.copies), status=0 * runs.status
+        )
+        pooled, worst = pool(plain), jnp.argmax(runs.status)
+        # With too few copies for a spread, their own errors are the best there is.
+        own = pool(replace(plain, error=runs.error))
+        outcome = replace(
+            pooled,
+            error=pooled.error if self.copies >= 8 else own.error,
+            status=runs.status[worst],
+            degrees=self.copies - 1.0 if self.copies >= 8 else own.degrees,
+            ancestors=self.copies if self.copies >= 8 else jnp.maximum(runs.ancestors, 1).sum(),
+        )
+        return outcome, take(details, worst)
+
+
+@pytree
+class BothTails:
+    """``E[X] = c + E[max(X - c, 0)] - E[max(c - X, 0)]``, with one population for each tail.
+
+    Walks that only rise would leave a heavy lower tail to plain Monte Carlo. The pivot ``c`` is the
+    median of a few separate draws.
+    """
+
+    population: Population
+
+    @property
+    def first_cost(self) -> int:
+        """The evaluations that ``init`` makes."""
+        return _PIVOT_DRAWS + 2 * self.population.first_cost
+
+    def init(self, key: Array) -> Any:
+        """The pivot, and the first state of each side."""
+        pivot_key, key = jax.random.split(key)
+        model = self.population.model
+        scores, _ = model.evaluate(
+            model.sample(pivot_key, _PIVOT_DRAWS), jnp.ones(_PIVOT_DRAWS, bool)
+        )
+        pivot = jnp.nan_to_num(jnp.sort(scores)[_PIVOT_DRAWS // 2], posinf=0, neginf=0)
+        return {"pivot": pivot, "sides": self._each("init", pivot, jax.random.split(key))}
+
+    def step(self, state: Any) -> Any:
+        """A step on each side."""
+        return state | {"sides": self._each("step", state["pivot"], state["sides"])}
+
+    def progress(self, state: Any) -> Progress:
+        """Where the two sides stand."""
+        progress = _together(self._each("progress", state["pivot"], state["sides"]))
+        return replace(progress, evaluations=progress.evaluations.add(_PIVOT_DRAWS))
+
+    def report(self, state: Any) -> tuple[Outcome, Any]:
+        """The sum of the three parts."""
+        pivot = state["pivot"]
+        sides, details = self._each("report", pivot, state["sides"])
+        log_scales = jnp.where(sides.mantissa != 0, sides.log_scale, -jnp.inf)
+        top = jnp.maximum(log_scales.max(), jnp.log(jnp.abs(pivot)))
+        # Ordinary sizes stay unscaled, so that the pivot keeps all its digits.
+        log_scale = jnp.where(jnp.isfinite(top) & (jnp.abs(top) > 20), top, 0)
+        units = jnp.exp(log_scales - log_scale)
+        upper, lower = sides.mantissa * units
+        variances = (sides.error * units) ** 2
+        shares = jnp.nan_to_num(variances / variances.sum(), nan=0.5)
+        half = jnp.exp(-log_scale / 2)
+        mantissa = jnp.where(pivot == 0, 0, pivot * half * half) + (upper - lower)
+        rounding = jnp.finfo(mantissa.dtype).eps * mantissa
+        status = jnp.maximum(sides.status.max(), jnp.where(top == -jnp.inf, Status.NOT_REACHED, 0))
+        outcome = Outcome(
+            mantissa=mantissa,
+            error=jnp.hypot(jnp.sqrt(variances.sum()), rounding),
+            log_scale=log_scale,
+            status=jnp.where(sides.status.max() > Status.OK, sides.status.max(), status),
+            evaluations=sides.evaluations.total().add(_PIVOT_DRAWS),
+            degrees=1 / jnp.sum(shares**2 / sides.degrees),
+            ancestors=1 / jnp.sum(shares / sides.ancestors),
+            log_bound=jnp.where(status >= Status.INFINITE_MEAN, jnp.inf, jnp.nan),
+        )
+        worst = take(details, jnp.argmax(sides.status))
+        return outcome, worst | {"tail_slope": details["tail_slope"].max()}
+
+    def _each(self, method: str, pivot: Array, argument: Any) -> Any:
+        def on_side(sign: Array, argument: Any) -> Any:
+            goal: Any = self.population.goal
+            side = replace(self.population, sign=sign, goal=replace(goal, pivot=sign * pivot))
+            return getattr(side, method)(argument)
+
+        return jax.vmap(on_side)(jnp.array([1.0, -1.0]), argument)
+
+
+def _together(each: Progress) -> Progress:
+    return Progress(
+        done=each.done.all() | each.failed.any(),
+        evaluations=each.evaluations.total(),
+        next_cost=jnp.minimum(jnp.sum(each.next_cost * 1.0 * ~each.done), 2.0**30).astype(
+            jnp.int32
+        ),
+        fraction=jnp.where(each.done, 1, each.fraction).mean(),
+        failed=each.failed.any(),
+    )
