@@ -1,0 +1,1 @@
+"""Fits randomisation laws and potentials on pilots, and freezes them before the final run."""
