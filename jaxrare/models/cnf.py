@@ -122,8 +122,7 @@ class Formula:
 
     def sample(self, key: Array, walks: int) -> Bool[Array, "walks variables"]:
         """Uniform assignments, at one random bit for each value."""
-        shape = (self.num_variables + 1, -(-walks // 32))
-        return unpack_assignments(jax.random.bits(key, shape, jnp.uint32), walks)
+        return unpack_assignments(bits.coins(key, self.num_variables + 1, walks), walks)
 
     def evaluate(self, states: Array, active: Array) -> tuple[Float[Array, " walks"], Array]:
         """The satisfied clauses of all lanes, active or not."""

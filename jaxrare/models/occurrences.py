@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, Int, UInt8
 
 from jaxrare.primitives import bits
-from jaxrare.primitives.pytrees import pytree
+from jaxrare.primitives.pytrees import pytree, when
+from jaxrare.primitives.rows import Scratch, row, rows, set_row
 
 _WIDEST_BLOCK = 32
 
@@ -40,7 +41,8 @@ class Occurrences:
         cls, clause: np.ndarray, literal: np.ndarray, variables: int, capacity: int
     ) -> "Occurrences":
         """Lay out at most ``capacity`` literals, given by clause and then by rising variable."""
-        width = int(np.clip(capacity // max(variables, 1), 2, _WIDEST_BLOCK))
+        # A little above the mean degree, so that most variables take a single step.
+        width = int(np.clip(1.3 * capacity / max(variables, 1), 2, _WIDEST_BLOCK))
         blocks = variables + capacity // width + 1
         variable = np.abs(literal) - 1
         degree = np.bincount(variable, minlength=variables)
@@ -65,54 +67,43 @@ class Occurrences:
         return jax.tree.map(jnp.asarray, self)
 
     def true_from_here(
-        self, values: UInt32[Array, "variables words"]
-    ) -> UInt32[Array, "blocks width words"]:
+        self, values: UInt8[Array, "variables bytes"]
+    ) -> UInt8[Array, "blocks width bytes"]:
         """For each slot and lane, whether this or a later literal of the clause is true."""
 
-        def look_back(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def look_back(step: Array, carry: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
+            table, found = carry
             block = self.used - 1 - step
-            # Writing a step late lets XLA update the table in place.
-            table = set_row(carry[0], carry[1], block + 1)
             sign, value = row(self.sign, block), row(values, row(self.variable, block))
             own = (value ^ bits.everywhere(sign < 0)) & bits.everywhere(sign != 0)
-            return table, own | slots(table, row(self.following, block))
+            found = found.store(own | rows(table, row(self.following, block)), step)
+            return set_row(table, found.value, block), found
 
-        table = jnp.zeros((*self.sign.shape, values.shape[1]), jnp.uint32)
-        return set_row(*jax.lax.fori_loop(0, self.used, look_back, (table, table[0])), 0)
+        table = jnp.zeros((*self.sign.shape, values.shape[1]), jnp.uint8)
+        return jax.lax.fori_loop(0, self.used, look_back, (table, Scratch.like(table[0])))[0]
 
-    def satisfied(self, values: UInt32[Array, "variables words"]) -> Int[Array, "32 words"]:
+    def satisfied(self, values: UInt8[Array, "variables bytes"]) -> Int[Array, "8 bytes"]:
         """The number of clauses with a true literal, in each lane."""
         table = self.true_from_here(values)
         first = bits.everywhere(self.previous == self.sign.size - 1)
-        return jax.lax.fori_loop(
-            0,
-            self.used,
-            lambda block, total: total + bits.tally(row(table, block) & row(first, block)),
-            jnp.zeros((32, values.shape[1]), jnp.int32),
-        )
+
+        def add(block: Array, total: Array) -> Array:
+            return total + bits.unpack(row(table, block) & row(first, block)).sum(1, jnp.int32)
+
+        return jax.lax.fori_loop(0, self.used, add, jnp.zeros((8, values.shape[1]), jnp.int32))
 
 
-def pack_assignments(states: Array) -> UInt32[Array, "variables words"]:
+def pack_assignments(states: Array) -> UInt8[Array, "variables bytes"]:
     """A packed row for each variable, and a last row of false for the empty blocks."""
-    return jnp.pad(bits.pack(bits.fold(states)).T, ((0, 1), (0, 0)))
+    return jnp.pad(_transpose(bits.pack(bits.fold(states))), ((0, 1), (0, 0)))
 
 
-def unpack_assignments(values: UInt32[Array, "variables words"], lanes: int) -> Array:
+def unpack_assignments(values: UInt8[Array, "variables bytes"], lanes: int) -> Array:
     """The inverse of ``pack_assignments``."""
-    return bits.unfold(bits.unpack(values[:-1].T), lanes)
+    return bits.unfold(bits.unpack(_transpose(values[:-1])), lanes)
 
 
-def row(array: Array, index: Any) -> Array:
-    """``array[index]`` without the arithmetic for negative indices."""
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def set_row(array: Array, new: Array, index: Any) -> Array:
-    """The array with one row replaced."""
-    return jax.lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
-
-
-def slots(table: Array, index: Array) -> Array:
-    """Packed rows of a table, counted across all its leading axes."""
-    rows = table.reshape(-1, table.shape[-1])
-    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _transpose(packed: Array) -> Array:
+    """A transpose in a loop of one turn. Fused with the packing, it would make that scalar."""
+    once = jax.lax.optimization_barrier(jnp.bool_(True))
+    return when(once, lambda pair: (pair[0], pair[0].T), (packed, jnp.zeros_like(packed.T)))[1]

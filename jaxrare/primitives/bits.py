@@ -1,56 +1,66 @@
-"""Booleans packed 32 lanes to a word, so that one logical operation serves 32 walks.
+"""Booleans packed eight lanes to a byte, so that one vector instruction serves hundreds of walks.
 
-With ``words`` words to a row, lane ``bit * words + word`` lives in that bit of that word. Numbers
-that belong to the lanes are then laid out as ``[32, words]`` by a plain reshape.
+Numbers that belong to the lanes are folded to ``[8, bytes]``. With bytes rather than wider words,
+a count for each lane is as narrow as the rows that it counts, and XLA vectorises all of it.
 """
 
 import functools
 import operator
+from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, UInt32
+from jaxtyping import Array, Bool, UInt8
 
-_BITS = np.arange(32, dtype=np.uint32)
+_BITS = (1 << np.arange(8)).astype(np.uint8)
+# Rows are whole vectors, because a remainder runs in scalar code and can take most of the time.
+_ALIGNMENT = 32
+
+
+def row_bytes(lanes: int) -> int:
+    """The length of a packed row."""
+    return -(-lanes // (8 * _ALIGNMENT)) * _ALIGNMENT
+
+
+def coins(key: Array, rows: int, lanes: int) -> UInt8[Array, "rows bytes"]:
+    """Packed fair coins. They are drawn as words, since a random byte costs as much as a word."""
+    words = jax.random.bits(key, (rows, row_bytes(lanes) // 4), jnp.uint32)
+    return jax.lax.bitcast_convert_type(words, jnp.uint8).reshape(rows, -1)
 
 
 def fold(values: Array) -> Array:
-    """Split the lanes on the first axis into ``[32, words]``, padded with zeros."""
+    """Split the lanes on the first axis into ``[8, bytes]``, padded with zeros."""
     lanes, *rest = values.shape
-    padded = jnp.pad(values, [(0, -lanes % 32)] + [(0, 0)] * len(rest))
-    return padded.reshape(32, len(padded) // 32, *rest)
+    padded = jnp.pad(values, [(0, 8 * row_bytes(lanes) - lanes)] + [(0, 0)] * len(rest))
+    return padded.reshape(8, row_bytes(lanes), *rest)
 
 
 def unfold(values: Array, lanes: int) -> Array:
     """The inverse of ``fold``."""
-    return values.reshape(32 * values.shape[1], *values.shape[2:])[:lanes]
+    return values.reshape(8 * values.shape[1], *values.shape[2:])[:lanes]
 
 
-def pack(flags: Bool[Array, "32 ..."]) -> UInt32[Array, "..."]:
-    """One word from each 32 flags along the first axis."""
-    return (flags.astype(jnp.uint32) << _along_first(flags.ndim - 1)).sum(0, dtype=jnp.uint32)
+def pack(flags: Bool[Array, "8 ..."]) -> UInt8[Array, "..."]:
+    """Bytes from folded flags."""
+    return _total(flag.astype(jnp.uint8) * bit for flag, bit in zip(flags, _BITS, strict=True))
 
 
-def unpack(words: UInt32[Array, "..."]) -> Bool[Array, "32 ..."]:
+def unpack(packed: UInt8[Array, "..."]) -> Bool[Array, "8 ..."]:
     """The inverse of ``pack``."""
-    return (words[None] >> _along_first(words.ndim)) & 1 == 1
+    return packed & _BITS.reshape(8, *[1] * packed.ndim) != 0
 
 
-def everywhere(flags: Array) -> UInt32[Array, "... 1"]:
-    """Words that hold a flag in all their lanes, ready to broadcast along a row."""
-    return jnp.where(flags, ~np.uint32(0), np.uint32(0))[..., None]
+def everywhere(flags: Array) -> UInt8[Array, "... 1"]:
+    """Bytes that hold a flag in all their lanes, ready to broadcast along a row."""
+    return jnp.where(flags, np.uint8(255), np.uint8(0))[..., None]
 
 
-def tally(rows: UInt32[Array, "rows words"]) -> Int[Array, "32 words"]:
-    """In how many of up to 255 rows each lane's bit is set.
-
-    The four bytes of a word count four lanes at once.
-    """
-    spread = ((row >> _BITS[:8, None]) & np.uint32(0x01010101) for row in rows)
-    totals = functools.reduce(operator.add, spread)
-    counts = (totals >> _BITS[::8, None, None]) & 0xFF
-    return counts.reshape(32, -1).astype(jnp.int32)
+def tally(rows: UInt8[Array, "rows bytes"]) -> UInt8[Array, "8 bytes"]:
+    """In how many of up to 255 rows each lane's bit is set."""
+    return _total(unpack(row).astype(jnp.uint8) for row in rows)
 
 
-def _along_first(trailing: int) -> np.ndarray:
-    return _BITS.reshape(32, *[1] * trailing)
+def _total(terms: Iterable[Array]) -> Array:
+    """An unrolled sum, which fuses with what follows where a reduction would not."""
+    return functools.reduce(operator.add, terms)

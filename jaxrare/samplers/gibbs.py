@@ -5,20 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, Int, UInt8
 
 from jaxrare.models.cnf import Formula
-from jaxrare.models.occurrences import (
-    Occurrences,
-    pack_assignments,
-    row,
-    set_row,
-    slots,
-    unpack_assignments,
-)
+from jaxrare.models.occurrences import Occurrences, pack_assignments, unpack_assignments
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import bits
 from jaxrare.primitives.pytrees import pytree
+from jaxrare.primitives.rows import Scratch, row, rows, set_row
 from jaxrare.samplers.protocol import Draws, Sampler, Target
 
 
@@ -44,7 +38,7 @@ class Gibbs(Sampler):
         # The level may be infinite, and beyond the range of scores all levels act alike.
         least = jnp.clip(jnp.ceil(target.level), -most, most).astype(jnp.int32)
         before = pack_assignments(draws.states)
-        coins = jax.random.bits(key, before.shape, jnp.uint32) & bits.pack(bits.fold(target.active))
+        coins = bits.coins(key, len(before), lanes) & bits.pack(bits.fold(target.active))
         after, slack = _sweep(
             target.model.occurrences.on_device(),
             before,
@@ -72,18 +66,19 @@ class _Sweep:
             For a slot that is done, whether an earlier one is.
         values: The assignments.
         slack: The score less the level.
-        gain: What the current variable adds to the score by being true, over its blocks so far.
-        new_rows: The last block's rows of ``table``. They are written at the top of the next
-            step, because XLA copies an array that a step reads and then updates.
-        new_value: Likewise the last block's row of ``values``.
+        trial: The slack if the current variable flips, over its blocks so far.
+        earlier: For each slot of the block, whether an earlier literal of its clause is true.
+        votes: The block's positive literals that decide a clause, and negated ones that do not.
+        tallies: The number of those votes.
     """
 
-    table: UInt32[Array, "blocks width words"]
-    values: UInt32[Array, "variables words"]
-    slack: Int[Array, "32 words"]
-    gain: Int[Array, "32 words"]
-    new_rows: UInt32[Array, "width words"]
-    new_value: UInt32[Array, " words"]
+    table: UInt8[Array, "blocks width bytes"]
+    values: UInt8[Array, "variables bytes"]
+    slack: Int[Array, "8 bytes"]
+    trial: Int[Array, "8 bytes"]
+    earlier: Scratch
+    votes: Scratch
+    tallies: Scratch
 
 
 def _sweep(
@@ -100,33 +95,34 @@ def _sweep(
     negations = (where.sign < 0).sum(1, dtype=jnp.int32)
     opens = where.variable != jnp.roll(where.variable, 1)
     closes = where.variable != jnp.roll(where.variable, -1)
-
-    def settle(sweep: _Sweep, block: Array) -> tuple[Array, Array]:
-        last = jnp.maximum(block - 1, 0)
-        return (
-            set_row(sweep.table, sweep.new_rows, last),
-            set_row(sweep.values, sweep.new_value, row(where.variable, last)),
-        )
+    coins = coins[where.variable] & bits.everywhere(closes)
 
     def visit(block: Array, sweep: _Sweep) -> _Sweep:
-        table, values = settle(sweep, block)
         variable, sign = row(where.variable, block), row(where.sign, block)
-        earlier = slots(table, row(where.previous, block)) | (
-            slots(values, row(earlier_variable, block))
-            ^ bits.everywhere(row(earlier_negated, block))
+        neighbours = rows(sweep.values, row(earlier_variable, block))
+        neighbours ^= bits.everywhere(row(earlier_negated, block))
+        earlier = sweep.earlier.store(
+            neighbours | rows(sweep.table, row(where.previous, block)), block
         )
-        later = slots(table, row(where.following, block))
-        decides = ~(earlier | later) & bits.everywhere(sign != 0)
-        # Positive literals that decide, less negated ones that do, in a single tally.
-        gain = bits.tally(decides ^ bits.everywhere(sign < 0)) - row(negations, block)
-        gain += jnp.where(row(opens, block), 0, sweep.gain)
+        table = set_row(sweep.table, earlier.value, block)
+        later = rows(table, row(where.following, block))
+        decides = ~(earlier.value | later) & bits.everywhere(sign != 0)
+        votes = sweep.votes.store(decides ^ bits.everywhere(sign < 0), block)
+        tallies = sweep.tallies.store(bits.tally(votes.value), block)
+        # What the variable adds to the score by being true rather than false.
+        gain = direction * (tallies.value.astype(jnp.int32) - row(negations, block))
         value = row(start, variable)
-        slack = sweep.slack + direction * jnp.where(bits.unpack(value), -gain, gain)
-        flips = bits.pack(slack >= 0) & row(coins, variable) & bits.everywhere(row(closes, block))
-        slack = jnp.where(bits.unpack(flips), slack, sweep.slack)
-        return _Sweep(table, values, slack, gain, earlier, value ^ flips)
+        trial = jnp.where(row(opens, block), sweep.slack, sweep.trial)
+        trial += jnp.where(bits.unpack(value), -gain, gain)
+        heads = row(coins, block)
+        values = set_row(sweep.values, value ^ (heads & bits.pack(trial >= 0)), variable)
+        # All ones where the flip is refused. XLA does not vectorise the same as a select.
+        stays = (trial | (bits.unpack(heads).astype(jnp.int32) - 1)) >> 31
+        slack = trial ^ ((trial ^ sweep.slack) & stays)
+        return _Sweep(table, values, slack, trial, earlier, votes, tallies)
 
     table = where.true_from_here(start)
-    first = _Sweep(table, start, slack, jnp.zeros_like(slack), table[0], start[0])
-    last = jax.lax.fori_loop(0, where.used, visit, first)
-    return settle(last, where.used)[1], last.slack
+    blank = jnp.zeros_like(table[0])
+    places = map(Scratch.like, (blank, blank, bits.tally(blank)))
+    last = jax.lax.fori_loop(0, where.used, visit, _Sweep(table, start, slack, slack, *places))
+    return last.values, last.slack
