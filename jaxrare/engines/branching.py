@@ -19,7 +19,7 @@ from jaxrare.engines.replay import Lineage
 from jaxrare.estimators.families import effective_number, family_variance
 from jaxrare.estimators.outcome import Outcome
 from jaxrare.models.chain import Chain
-from jaxrare.models.paths import Paths
+from jaxrare.models.paths import Paths, reaches_one
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import count
 from jaxrare.primitives.pytrees import put, pytree, static, take, when
@@ -101,7 +101,7 @@ class BranchingPaths:
         ends = take(sources, jnp.zeros(self.paths + self.scouts, jnp.int32))
         work = _Stage(self, sources, level, seeds[1])
         verdict = jnp.select(
-            [(sources.heights <= 0).all(), (sources.heights >= 1).any()],
+            [(sources.heights <= 0).all(), reaches_one(sources.heights).any()],
             [Status.STARTS_AT_RETURN, Status.STARTS_IN_TARGET],
         )
         return Forest(
@@ -167,7 +167,7 @@ class BranchingPaths:
                 self.chain, self.coordinate, state.seeds, stages, picks, self.points
             )
             # A replay could stray only if the compiler rounded the same step in two ways.
-            weights = (state.arrived & (paths.heights[:, -1] >= 1)).astype(float)
+            weights = (state.arrived & (reaches_one(paths.heights[:, -1]))).astype(float)
             details |= {"samples": paths.states, "weights": weights}
             details |= {"times": times, "coordinates": paths.heights}
             evaluations = evaluations.add(made)
@@ -196,7 +196,7 @@ class BranchingPaths:
         key = as_keys(offset(work.seed, -1))
         parents = systematic(key, alive.astype(float), self.paths)
         sources = take(paths, parents)
-        stage, arrived = state.stage + 1, alive.any() & (sources.heights >= 1).all()
+        stage, arrived = state.stage + 1, alive.any() & reaches_one(sources.heights).all()
         verdict = jnp.select(
             [~alive.any(), ~arrived & (stage == self.max_levels)],
             [Status.EXTINCT, Status.TOO_MANY_LEVELS],
@@ -227,7 +227,7 @@ class _Stage:
 
     def passed(self, paths: Paths) -> Array:
         in_time = paths.ages < self.engine.horizon
-        return (paths.heights >= 1) | ((paths.heights > self.level) & in_time)
+        return reaches_one(paths.heights) | ((paths.heights > self.level) & in_time)
 
     def available(self, results: tuple[Paths, Array]) -> Array:
         return jnp.where(results[1] == 0, self.engine.scouts + self.engine.paths, 0)
@@ -261,7 +261,9 @@ class _Stage:
         return jnp.where(jobs < scouts, jobs + self.engine.paths, jobs - scouts)
 
     def _decided(self, jobs: Array, paths: Paths) -> Array:
-        going = (paths.heights > 0) & (paths.heights < 1) & (paths.ages < self.engine.horizon)
+        going = (
+            (paths.heights > 0) & ~reaches_one(paths.heights) & (paths.ages < self.engine.horizon)
+        )
         return ~going | ((jobs >= self.engine.scouts) & self.passed(paths))
 
 

@@ -114,7 +114,7 @@ class ParticleSystem:
         key = as_keys(offset(state.seed, -1, state.time))
         parents = SCHEMES[self.resampling](key, weights, self.particles)
         chosen, log_products, founders = jax.tree.map(
-            lambda leaf: leaf.at[parents].get(mode="clip"),
+            lambda leaf: leaf.at[parents].get(mode="clip", wrap_negative_indices=False),
             (state.current, state.log_products + log_weights, state.founders),
         )
         seeds = offset(state.seed, jnp.arange(self.particles), state.time + 1)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxrare.models.chain import Chain, measure
-from jaxrare.models.paths import Paths
+from jaxrare.models.paths import Paths, reaches_one
 from jaxrare.primitives.masks import count, positions
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.primitives.queue import Queue
@@ -133,9 +133,10 @@ class _Maxima:
         scores, any_failed = results
         rows = jnp.where(ended, self.rows[jobs], len(scores))
         failed = ended & (_between(paths) | jnp.isnan(paths.heights))
-        scores = scores.at[rows].set(jnp.where(failed, jnp.nan, paths.peaks), mode="drop")
+        peaks = jnp.where(reaches_one(paths.peaks), jnp.maximum(paths.peaks, 1), paths.peaks)
+        scores = scores.at[rows].set(jnp.where(failed, jnp.nan, peaks), mode="drop")
         return scores, any_failed | failed.any()
 
 
 def _between(paths: Paths) -> Bool[Array, " lanes"]:
-    return (paths.heights > 0) & (paths.heights < 1)
+    return (paths.heights > 0) & ~reaches_one(paths.heights)

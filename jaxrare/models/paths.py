@@ -7,8 +7,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxrare.models.chain import Chain, measure
+from jaxrare.primitives.fusion import unfused
 from jaxrare.primitives.pytrees import pytree, take
 from jaxrare.primitives.streams import Seeds
+
+
+def reaches_one(heights: Array) -> Array:
+    """Whether heights are at least 1, up to rounding.
+
+    XLA divides by a constant through its reciprocal, so that ``n / 41`` is below 1 at ``n = 41``.
+    """
+    return heights >= 1 - 2 * jnp.finfo(jnp.float32).eps
 
 
 @pytree
@@ -35,7 +44,7 @@ class Paths:
 
     def advance(self, chain: Chain, coordinate: Callable[[Any], Any], seeds: Seeds) -> "Paths":
         """Each path, one step later."""
-        states = chain.advance(seeds, self.states)
+        states = unfused(lambda old: chain.advance(seeds, old), self.states, self.ages[0])
         heights = measure("coordinate", coordinate, states)
         return Paths(states, heights, jnp.maximum(self.peaks, heights), self.ages + 1)
 

@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-_BLOCK = 16
+from jaxrare.primitives.fusion import unfused
+
+_BLOCK = 8
 
 
 def systematic(key: Array, weights: Float[Array, " parents"], size: int) -> Int[Array, " size"]:
@@ -20,7 +22,9 @@ def systematic(key: Array, weights: Float[Array, " parents"], size: int) -> Int[
     scaled = (totals.astype(float) * (size / totals[-1].astype(float)) + shift).astype(jnp.int32)
     # The picks before edges[i] go to parents up to i. Rounding must not move the last edge.
     edges = jnp.where(totals == totals[-1], size, scaled)
-    return _running_sum(jnp.zeros(size, jnp.int32).at[edges].add(1, mode="drop"))
+    return _running_sum(
+        jnp.zeros(size, jnp.int32).at[edges].add(1, mode="drop", wrap_negative_indices=False)
+    )
 
 
 def multinomial(key: Array, weights: Float[Array, " parents"], size: int) -> Int[Array, " size"]:
@@ -45,10 +49,15 @@ def _integer_totals(weights: Array, dither: Array) -> Int[Array, " parents"]:
 
 
 def _running_sum(values: Int[Array, " size"]) -> Int[Array, " size"]:
-    """``cumsum`` in blocks, which is three times faster on a CPU."""
-    size = len(values)
-    rows = jnp.pad(values, (0, -size % _BLOCK)).reshape(-1, 1, _BLOCK)
-    within = (rows * jnp.tri(_BLOCK, dtype=jnp.int32)).sum(-1, dtype=jnp.int32)
-    if size > _BLOCK:
-        within += (_running_sum(within[:, -1]) - within[:, -1])[:, None]
-    return within.reshape(-1)[:size]
+    """``cumsum`` of values that are not negative."""
+    return jax.lax.platform_dependent(
+        values, cpu=lambda x: unfused(_sum_in_blocks, x, x[0]), default=jnp.cumsum
+    )
+
+
+def _sum_in_blocks(values: Int[Array, " size"]) -> Int[Array, " size"]:
+    """Ten times faster than ``cumsum`` on a CPU."""
+    rows = jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK, 1)
+    within = (rows * jnp.tri(_BLOCK, dtype=jnp.int32).T).sum(1, dtype=jnp.int32)
+    _, before = jax.lax.scan(lambda total, row: (total + row, total), jnp.int32(0), within[:, -1])
+    return (within + before[:, None]).ravel()[: len(values)]

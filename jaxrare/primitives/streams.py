@@ -22,8 +22,9 @@ def new_seeds(key: Array, *shape: int) -> Seeds:
 
 def offset(seeds: Seeds, lane: ArrayLike = 0, time: ArrayLike = 0) -> Seeds:
     """The seeds of the given lanes at the given times. The arguments broadcast."""
-    first = seeds[..., 0] + jnp.asarray(lane).astype(jnp.uint32)
-    second = seeds[..., 1] + jnp.asarray(time).astype(jnp.uint32)
+    lane, time = (jnp.asarray(index).astype(jnp.uint32) for index in (lane, time))
+    # Were one word constant in time, XLA would store its round keys, which is slower than adding.
+    first, second = seeds[..., 0] + time + lane, seeds[..., 1] + time
     return jnp.stack(jnp.broadcast_arrays(first, second), axis=-1)
 
 
