@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int, UInt8
 
 from jaxrare.primitives import bits
-from jaxrare.primitives.pytrees import pytree, when
+from jaxrare.primitives.pytrees import once, pytree
 from jaxrare.primitives.rows import Scratch, row, rows, set_row
 
 _WIDEST_BLOCK = 32
@@ -104,6 +104,7 @@ def unpack_assignments(values: UInt8[Array, "variables bytes"], lanes: int) -> A
 
 
 def _transpose(packed: Array) -> Array:
-    """A transpose in a loop of one turn. Fused with the packing, it would make that scalar."""
-    once = jax.lax.optimization_barrier(jnp.bool_(True))
-    return when(once, lambda pair: (pair[0], pair[0].T), (packed, jnp.zeros_like(packed.T)))[1]
+    """A transpose by itself. Fused with the packing, it would make that scalar code."""
+    if not packed.size:
+        return packed.T
+    return once(lambda: packed.T, packed[0, 0].astype(jnp.uint32))

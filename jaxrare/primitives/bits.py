@@ -7,11 +7,15 @@ a count for each lane is as narrow as the rows that it counts, and XLA vectorise
 import functools
 import operator
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, UInt8
+
+from jaxrare.primitives import noise
+from jaxrare.primitives.pytrees import once
 
 _BITS = (1 << np.arange(8)).astype(np.uint8)
 # Rows are whole vectors, because a remainder runs in scalar code and can take most of the time.
@@ -23,9 +27,10 @@ def row_bytes(lanes: int) -> int:
     return -(-lanes // (8 * _ALIGNMENT)) * _ALIGNMENT
 
 
-def coins(key: Array, rows: int, lanes: int) -> UInt8[Array, "rows bytes"]:
-    """Packed fair coins. They are drawn as words, since a random byte costs as much as a word."""
-    words = jax.random.bits(key, (rows, row_bytes(lanes) // 4), jnp.uint32)
+def coins(key: Array, rows: int, lanes: int, stream: Any = 0) -> UInt8[Array, "rows bytes"]:
+    """Packed fair coins, at one random bit each."""
+    shape, unknown = (rows, row_bytes(lanes) // 4), jax.random.key_data(key)[0]
+    words = once(lambda: noise.words(key, shape, stream)[0], unknown)
     return jax.lax.bitcast_convert_type(words, jnp.uint8).reshape(rows, -1)
 
 

@@ -14,6 +14,7 @@ from jaxrare.questions.probability import tail_estimate
 from jaxrare.questions.splitting import Options
 from jaxrare.questions.thresholds import Event
 from jaxrare.runtime.controls import whole_number
+from jaxrare.samplers import Gibbs
 
 DEFAULT_WALKS = 4096
 # One assignment has depth n log 2, so only an estimate gone far astray passes that by this much.
@@ -50,10 +51,16 @@ def count(key: Any, formula: Formula, **options: Unpack[Options]) -> Estimate:
     log_all = formula.num_variables * math.log(2)
     given: Any = {name: value for name, value in options.items() if value is not None}
     walks = whole_number("walks", given.get("walks", _default_walks(formula)), least=2)
-    defaults = Options(walks=walks, ties="non_strict", max_depth=log_all + _SPARE_DEPTH)
+    defaults = Options(
+        walks=walks,
+        ties="non_strict",
+        sampler=Gibbs(most_sweeps=8),
+        patience=_default_patience(formula, walks),
+        max_depth=log_all + _SPARE_DEPTH,
+    )
     if "batch" not in given:
         # A whole atom goes in each round, so a batch of one still has work for every lane.
-        defaults |= Options(batch=1, moves=1, lanes=splitting.plan_of(options).share(walks))
+        defaults |= Options(batch=1, lanes=splitting.plan_of(options).share(walks))
     event = Event.of(formula, at_least=formula.num_clauses)
     share = tail_estimate(key, formula, event, defaults | given)
     outcome = _times_power_of_two(share._outcome, formula.num_variables)
@@ -63,6 +70,12 @@ def count(key: Any, formula: Formula, **options: Unpack[Options]) -> Estimate:
 def _default_walks(formula: Formula) -> int:
     """Fewer walks for a formula so large that the usual number would take gigabytes."""
     return min(DEFAULT_WALKS, 256 * max(2**19 // formula.size, 1))
+
+
+def _default_patience(formula: Formula, walks: int) -> int:
+    """A few seconds of draws, or far more than a small formula has assignments."""
+    plenty = 256 << min(formula.num_variables, 14)
+    return max(min(10**9 // formula.size, plenty), 64 * walks)
 
 
 def _times_power_of_two(outcome: Outcome, power: int) -> Outcome:

@@ -1,6 +1,7 @@
-"""A systematic Gibbs sweep over the variables of a CNF formula, on 32 walks to a word."""
+"""A systematic Gibbs sweep over the variables of a CNF formula, on bit-packed walks."""
 
 import dataclasses
+import numbers
 from typing import Any
 
 import jax
@@ -16,13 +17,38 @@ from jaxrare.primitives.rows import Scratch, row, rows, set_row
 from jaxrare.samplers.protocol import Draws, Sampler, Target
 
 
+# With room for several sweeps, a move aims to flip this share of the variables.
+_FLIPS_A_MOVE = 0.13
+
+
 @dataclasses.dataclass(frozen=True)
 class Gibbs(Sampler):
     """Redraw each variable in turn, uniformly among the values that keep the score at the level.
 
     A sweep counts as one evaluation. Its time and memory are linear in the number of literals,
     whatever the lengths of the clauses.
+
+    Attributes:
+        most_sweeps: A move makes up to this many sweeps where few variables are free to flip, as
+            they are near the solutions of a structured formula.
     """
+
+    most_sweeps: int = 1
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.most_sweeps, numbers.Integral) and self.most_sweeps >= 1):
+            raise ValueError(
+                f"most_sweeps must be a whole number of at least 1; got {self.most_sweeps!r}."
+            )
+
+    @property
+    def cost(self) -> int:
+        """The most sweeps of one move."""
+        return self.most_sweeps
+
+    def mixing_moves(self, model: ScoredModel) -> int:
+        """A move already visits every variable."""
+        return 1
 
     def check(self, model: ScoredModel) -> None:
         """Refuse any model but a formula."""
@@ -31,27 +57,45 @@ class Gibbs(Sampler):
                 f"Gibbs() samples a Formula; got {type(model).__name__}. Leave sampler= out."
             )
 
+    def init(self, draws: Draws) -> Array:
+        """The share of the variables that a sweep flips, which is a half at first."""
+        return jnp.full((), 0.5, draws.scores.dtype)
+
     def move(self, key: Array, target: Target, draws: Draws, tuning: Any) -> tuple[Draws, Any]:
-        """One sweep of every active lane."""
+        """Sweep every active lane."""
         assert isinstance(target.model, Formula)
         lanes, most = len(draws.scores), target.model.num_clauses + 1
+        occurrences, direction = target.model.occurrences.on_device(), jnp.int32(target.sign)
         # The level may be infinite, and beyond the range of scores all levels act alike.
         least = jnp.clip(jnp.ceil(target.level), -most, most).astype(jnp.int32)
+        # No flip makes up for the slack that an inactive lane is given.
+        slack = jnp.where(target.active, draws.scores.astype(jnp.int32) - least, -(2**30))
+        sweeps: Any = 1
+        if self.most_sweeps > 1:
+            wanted = _FLIPS_A_MOVE / jnp.maximum(tuning, _FLIPS_A_MOVE / self.most_sweeps)
+            sweeps = jnp.maximum(jnp.round(wanted), 1).astype(jnp.int32)
+
+        def sweep(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            _, values, slack = carry
+            coins = bits.coins(key, len(values), lanes, stream=index)
+            return values, *_sweep(occurrences, values, coins, slack, direction)
+
         before = pack_assignments(draws.states)
-        coins = bits.coins(key, len(before), lanes) & bits.pack(bits.fold(target.active))
-        after, slack = _sweep(
-            target.model.occurrences.on_device(),
-            before,
-            coins,
-            bits.fold(draws.scores.astype(jnp.int32) - least),
-            jnp.asarray(target.sign, jnp.int32),
+        last_but_one, after, slack = jax.lax.fori_loop(
+            0, sweeps, sweep, (before, before, bits.fold(slack))
         )
+        if self.most_sweeps > 1:
+            # The sweeps follow from earlier moves, and each lane has a say of 1 / lanes in them,
+            # so that no lane's own path decides how far it runs.
+            flips = jax.lax.population_count(last_but_one ^ after).sum(dtype=tuning.dtype)
+            flips /= max(target.model.num_variables, 1)
+            tuning += (flips - tuning * target.active.sum(dtype=tuning.dtype)) / lanes
         scores = (bits.unfold(slack, lanes) + least).astype(draws.scores.dtype)
         changed = bits.unpack(jnp.bitwise_or.reduce(before ^ after, axis=0))
         moved = Draws(
             states=unpack_assignments(after, lanes),
             scores=jnp.where(target.active, scores, draws.scores),
-            evaluations=draws.evaluations + target.active,
+            evaluations=draws.evaluations + target.active * jnp.int32(sweeps),
             accepted=draws.accepted + bits.unfold(changed, lanes),
         )
         return moved, tuning
@@ -95,7 +139,6 @@ def _sweep(
     negations = (where.sign < 0).sum(1, dtype=jnp.int32)
     opens = where.variable != jnp.roll(where.variable, 1)
     closes = where.variable != jnp.roll(where.variable, -1)
-    coins = coins[where.variable] & bits.everywhere(closes)
 
     def visit(block: Array, sweep: _Sweep) -> _Sweep:
         variable, sign = row(where.variable, block), row(where.sign, block)
@@ -114,7 +157,7 @@ def _sweep(
         value = row(start, variable)
         trial = jnp.where(row(opens, block), sweep.slack, sweep.trial)
         trial += jnp.where(bits.unpack(value), -gain, gain)
-        heads = row(coins, block)
+        heads = row(coins, variable) & bits.everywhere(row(closes, block))
         values = set_row(sweep.values, value ^ (heads & bits.pack(trial >= 0)), variable)
         # All ones where the flip is refused. XLA does not vectorise the same as a select.
         stays = (trial | (bits.unpack(heads).astype(jnp.int32) - 1)) >> 31

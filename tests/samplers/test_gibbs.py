@@ -23,6 +23,9 @@ def move(formula, states, scores, level, active, sign):
     return Gibbs().move(jax.random.key(0), target, Draws.at(states, scores), None)[0]
 
 
+adaptive_move = jax.jit(Gibbs.move, static_argnums=0)
+
+
 def sweep(formula, starts, level, active=True, sign=1):
     """The draws after a sweep from the numbered assignments, and the numbers they end at."""
     scores = sign * formulas.scores(formula.clauses)[starts].astype(float)
@@ -107,3 +110,15 @@ def test_lowers_for_accelerators():
 def test_other_models_are_refused():
     with pytest.raises(TypeError, match="samples a Formula; got object"):
         Gibbs().check(object())
+
+
+@pytest.mark.parametrize(("frozen", "sweeps"), [(False, 1), (True, 5)])
+def test_sweeps_are_added_where_little_flips(frozen, sweeps):
+    formula, active = formulas.padded([[k] for k in range(1, 9)]), np.ones(256, bool)
+    draws = Draws.at(np.ones((256, 8), bool), np.full(256, 12, np.float32))
+    target = Target(formula, 1.0, 12.0 if frozen else 0.0, active, active)
+    sampler = Gibbs(most_sweeps=5)
+    first, tuning = adaptive_move(sampler, jax.random.key(0), target, draws, sampler.init(draws))
+    second, _ = adaptive_move(sampler, jax.random.key(1), target, first, tuning)
+    assert (first.evaluations == 1).all()
+    assert (second.evaluations == 1 + sweeps).all()
