@@ -10,6 +10,7 @@ from jaxrare.models.external import external
 from jaxrare.models.model import Model
 from jaxrare.models.path_maximum import PathMaximum
 from jaxrare.models.sde import SDE
+from jaxrare.questions.count import count
 from jaxrare.questions.evidence import evidence
 from jaxrare.questions.hitting import hitting_probability
 from jaxrare.questions.increasing_walks import increasing_walks
@@ -17,6 +18,7 @@ from jaxrare.questions.mean import mean
 from jaxrare.questions.path_expectation import path_expectation
 from jaxrare.questions.probability import probability
 from jaxrare.questions.quantile import quantile
+from jaxrare.questions.steady_state import steady_state_probability
 from jaxrare.status import NanScoreError, Status, StorageError, UntrustedWarning
 
 __all__ = [
@@ -31,6 +33,7 @@ __all__ = [
     "StorageError",
     "Truncation",
     "UntrustedWarning",
+    "count",
     "evidence",
     "external",
     "hitting_probability",
@@ -42,6 +45,7 @@ __all__ = [
     "quantile",
     "read_dimacs",
     "samplers",
+    "steady_state_probability",
     "theory",
     "tuning",
 ]

@@ -94,7 +94,9 @@ class Estimate:
         """A confidence interval ``(low, high)``. A run that fell short gives only a bound."""
         if self._log_ceiling is not None:
             with np.errstate(over="ignore"):
-                low, high = np.exp(self.log_interval(level))
+                ends = np.exp(self.log_interval(level))
+            # Rounding in the logs must not leave the value itself outside.
+            low, high = np.fmin(ends[0], self.value), np.fmax(ends[1], self.value)
         elif self.question == "quantile":
             low, high = intervals.quantile_interval(self._on_host(), self.details, level)
         else:

@@ -9,16 +9,16 @@ from jaxrare.engines import ties
 from jaxrare.engines.population_state import Crossing, PopulationState
 from jaxrare.estimators.record import Descent, Walks, by_family
 from jaxrare.estimators.walks import Ledger, strict_log_tail, strict_log_variance
-from jaxrare.primitives.masks import count
+from jaxrare.primitives.masks import count, sums
 
 
 def begin(walks: Walks, descent: Descent, level: Array, bar: Array) -> tuple[Crossing, Descent]:
     """Drop the walks below the level. What becomes of those on it is still open."""
     size = walks.scores.size
     at_least = walks.scores >= level
-    reached, escaped = count(at_least), count(walks.scores >= bar)
-    entrants = by_family(at_least.astype(float), walks.families, size)
-    members = by_family(jnp.ones(size), walks.families, size)
+    reached, escaped = sums(at_least, walks.scores >= bar)
+    columns = jnp.stack([at_least.astype(float), jnp.ones(size)], axis=1)
+    entrants, members = by_family(columns, walks.families, size).T
     arrivals = jnp.zeros(size, jnp.int32)
     crossing = Crossing(level, bar, reached, entrants, reached, escaped, jnp.bool_(False), arrivals)
     gain = jnp.where(reached > 0, entrants / reached - members / size, 0)
@@ -49,14 +49,27 @@ def finish(state: PopulationState, records: Array | None) -> Descent:
             met, records.sum() * jnp.log1p(-1 / jnp.maximum(escaped, 2)), log_escape
         )
     alive = crossing.escaped > 0
+    effects = descent.effects + jnp.where(alive, shares - trials / crossing.trials, 0)
+    ideal = descent.ideal_variance + jnp.where(alive, ideal, 0)
+    spread, inbreeding = sums(effects**2, shares**2)
     return replace(
         descent,
         log_tail=descent.log_at_least + log_escape,
         rounds=descent.rounds + 1,
-        effects=descent.effects + jnp.where(alive, shares - trials / crossing.trials, 0),
-        ideal_variance=descent.ideal_variance + jnp.where(alive, ideal, 0),
+        effects=effects,
+        variance=jnp.maximum(spread, ideal) + descent.marks_variance + extra,
+        ideal_variance=ideal,
         marks_variance=descent.marks_variance + extra,
-        ancestors=jnp.where(alive, 1 / jnp.sum(shares**2), descent.ancestors),
+        ancestors=jnp.where(alive, 1 / inbreeding, descent.ancestors),
+    )
+
+
+def so_far(crossing: Crossing, descent: Descent) -> Descent:
+    """What a stream that was interrupted shows, from its trials up to then."""
+    return replace(
+        descent,
+        log_tail=descent.log_at_least + ties.log_ratio(crossing.escaped, crossing.trials),
+        variance=descent.variance + jnp.where(crossing.escaped > 0, 1 / crossing.escaped, 0),
     )
 
 

@@ -5,6 +5,7 @@ survivor then starts a chain, and every state of that chain fills a vacancy, so 
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,14 +14,15 @@ from jaxtyping import Array
 
 from jaxrare.engines import crossing as crossings
 from jaxrare.engines import ties
-from jaxrare.engines.population_state import Fill, PopulationState
+from jaxrare.engines.population_state import Crossing, Fill, PopulationState
 from jaxrare.engines.protocol import Progress
 from jaxrare.estimators.outcome import Outcome
 from jaxrare.estimators.record import Descent, Goal, Standing, Survey, Walks
 from jaxrare.estimators.walks import Ledger
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.masks import count, positions, ranks, spread
+from jaxrare.primitives.masks import grouped, ranks, spread, sums
 from jaxrare.primitives.ordering import kth_lowest, successor
 from jaxrare.primitives.pytrees import choose, put, pytree, static, take, when
 from jaxrare.samplers.protocol import Draws, Sampler, Target, verdict_after
@@ -29,6 +31,8 @@ from jaxrare.status import Status
 RUNNING = Status.EVALUATION_LIMIT
 # Chains count as stalled when fewer of their draws than this differ from the one before.
 _LEAST_MOVED = 0.02
+# The stream of the first key that no model draws from.
+_LUCK = 2**20
 # For a bound, this many MCMC draws on a plateau count as one independent trial.
 _DRAWS_A_TRIAL = 16
 
@@ -68,34 +72,43 @@ class Population:
 
     def init(self, key: Array) -> PopulationState:
         """Independent draws from the model's own law."""
-        key, draw_key, luck_key = jax.random.split(key, 3)
+        key, draw_key = jax.random.split(key)
         states = self.model.sample(draw_key, self.walks)
         everyone = jnp.ones(self.walks, bool)
         scores = Target(self.model, self.sign, -jnp.inf, everyone, everyone).score(states, everyone)
         slots = jnp.arange(self.walks, dtype=jnp.int32)
         walks = Walks(states, scores, slots, jnp.full(self.walks, jnp.nan, scores.dtype))
         # A lane holds the first NaN, if there is one, for the report.
-        lanes = take(walks, jnp.full(self.lanes, jnp.argmax(jnp.isnan(scores))))
+        suspect = jnp.argmax(jnp.isnan(scores))
+        lanes = take(walks, jnp.full(self.lanes, suspect))
         none, no, descent = jnp.int32(0), jnp.bool_(False), Descent.start(self.walks)
-        lowest, zero = descent.log_tail - jnp.inf, jnp.zeros_like(slots)
+        lowest, zero, size = (
+            jnp.array(-jnp.inf, float),
+            jnp.zeros_like(slots),
+            jnp.int32(self.walks),
+        )
         survey = Survey(walks, lowest, descent, no, jnp.asarray(self.patience, jnp.int32))
         return PopulationState(
             key=key,
             walks=walks,
             fill=Fill(lanes, slots, none, no, no, none, none),
-            crossing=crossings.begin(walks, descent, lowest, lowest)[0],
+            crossing=Crossing(lowest, lowest, size, descent.effects, size, size, no, zero),
             descent=descent,
             tuning=self.sampler.init(Draws.at(lanes.states, lanes.scores)),
-            tally=self.goal.init(survey, jax.random.exponential(luck_key)),
+            tally=self.goal.init(survey, -jnp.log(noise.uniform(draw_key, (), stream=_LUCK))),
             ledger=Ledger(zero, zero, zero, *jnp.zeros(2)) if self.keep_ledger else None,
-            verdict=jnp.where(jnp.isnan(scores).any(), Status.NAN_SCORE, RUNNING).astype(jnp.int32),
+            verdict=jnp.where(jnp.isnan(scores[suspect]), Status.NAN_SCORE, RUNNING).astype(
+                jnp.int32
+            ),
             evaluations=Counter.of().add(self.walks),
         )
 
     def step(self, state: PopulationState) -> PopulationState:
         """Draw one batch, after moving on to the next task if the last one is complete."""
-        state = when((state.verdict == RUNNING) & ~state.fill.open, self._turn, state)
-        return when(state.verdict == RUNNING, self._draw, state)
+        keys = jax.random.split(state.key, 4 + self.moves)
+        turning = (state.verdict == RUNNING) & ~state.fill.open
+        state = when(turning, partial(self._turn, keys[1:4]), replace(state, key=keys[0]))
+        return when(state.verdict == RUNNING, partial(self._draw, keys[4:]), state)
 
     def progress(self, state: PopulationState) -> Progress:
         """Where the run stands."""
@@ -110,9 +123,8 @@ class Population:
     def report(self, state: PopulationState) -> tuple[Outcome, Any]:
         """The goal's report, with the ledger and the state that gave a NaN."""
         crossing, lanes = state.crossing, state.fill.lanes
-        # A stream that a limit interrupted still gives an estimate, from its trials so far.
         interrupted = state.fill.streaming & (state.verdict == RUNNING)
-        descent = choose(interrupted, crossings.finish(state, None), state.descent)
+        descent = choose(interrupted, crossings.so_far(crossing, state.descent), state.descent)
         streamed = (crossing.trials - crossing.reached) / (
             1 if self.sampler.exact else _DRAWS_A_TRIAL
         )
@@ -121,6 +133,7 @@ class Population:
         standing = Standing(
             walks=state.walks,
             alive=state.walks.scores >= crossing.bar,
+            order=state.fill.order,
             descent=descent,
             status=state.verdict,
             misses=jnp.where(crossing.escaped == 0, misses + streamed, 0),
@@ -131,14 +144,13 @@ class Population:
         offender = take(lanes.states, jnp.argmax(jnp.isnan(lanes.scores)))
         return outcome, details | {"offender": offender, "ledger": state.ledger}
 
-    def _turn(self, state: PopulationState) -> PopulationState:
+    def _turn(self, keys: Array, state: PopulationState) -> PopulationState:
         """End a fill, and set up the next: a stream on a level, or a refill above it."""
-        key, mark_key, seed_key = jax.random.split(state.key, 3)
         was_streaming = state.fill.streaming
-        state = when(~was_streaming, self._choose_level, replace(state, key=key))
+        state = when(~was_streaming, self._choose_level, state)
         stream = ~was_streaming & ~state.tally.done & self._wants_escapes(state)
-        state = when(~stream, lambda state: self._pass_level(mark_key, state), state)
-        return self._seed_lanes(seed_key, state, stream)
+        state = when(~stream, partial(self._pass_level, keys[0]), state)
+        return self._seed_lanes(keys[1:], state, stream)
 
     def _choose_level(self, state: PopulationState) -> PopulationState:
         scores, fill = state.walks.scores, state.fill
@@ -174,7 +186,8 @@ class Population:
             visits = crossings.visits(state.crossing, state.descent.ties)
             records = ties.count_records(key, visits)
             if ledger is not None:
-                ledger = crossings.enter(ledger, state.fill.vacancies, visits, records)
+                slots = jnp.roll(state.fill.order, state.descent.ties - state.crossing.reached)
+                ledger = crossings.enter(ledger, slots, visits, records)
         descent = crossings.finish(state, records if self.ties == "pure_poisson" else None)
         # A goal without an event can be complete even though nothing is above its last level.
         died = (state.crossing.escaped == 0) & ~(state.tally.done & jnp.isnan(self.goal.floor))
@@ -189,20 +202,18 @@ class Population:
         )
         return replace(state, descent=descent, ledger=ledger, verdict=verdict.astype(jnp.int32))
 
-    def _seed_lanes(self, key: Array, state: PopulationState, stream: Array) -> PopulationState:
+    def _seed_lanes(self, keys: Array, state: PopulationState, stream: Array) -> PopulationState:
         """Start the chains from walks that have the law that they must keep."""
         crossing, scores = state.crossing, state.walks.scores
-        parents = scores >= jnp.where(stream, crossing.level, crossing.bar)
-        parent_key, family_key = jax.random.split(key)
-        # Those on the level come first among the vacancies of a stream.
-        vacant = ~(scores >= crossing.bar) & (parents | ~stream)
-        picks = positions(parents)[spread(parent_key, count(parents), self.lanes)]
-        lanes = take(state.walks, picks)
+        passed = scores >= crossing.bar
+        order = grouped(passed, ~passed & (scores >= crossing.level))
+        parents = jnp.where(stream, crossing.reached, crossing.escaped)
+        lanes = take(state.walks, order[spread(keys[0], parents, self.lanes)])
         if self.sampler.exact:
             # An exact draw owes nothing to its parent.
-            lanes = replace(lanes, families=spread(family_key, jnp.int32(self.walks), self.lanes))
+            lanes = replace(lanes, families=spread(keys[1], jnp.int32(self.walks), self.lanes))
         none = jnp.int32(0)
-        fill = Fill(lanes, positions(vacant), none, stream, jnp.bool_(True), none, none)
+        fill = Fill(lanes, order, crossing.escaped, stream, jnp.bool_(True), none, none)
         state = replace(state, fill=fill)
         target = self._target(state, jnp.ones(self.lanes, bool))
         tuning = self.sampler.tune(target, Draws.at(lanes.states, lanes.scores), state.tuning)
@@ -214,17 +225,15 @@ class Population:
         active &= state.verdict == RUNNING
         return Target(self.model, self.sign, level, active, state.fill.lanes.families % 2 == 1)
 
-    def _draw(self, state: PopulationState) -> PopulationState:
+    def _draw(self, keys: Array, state: PopulationState) -> PopulationState:
         """Advance the chains, and put the draws that pass the level into vacancies."""
         fill, crossing = state.fill, state.crossing
-        key, move_key = jax.random.split(state.key)
-        vacant = self.walks - crossing.escaped - fill.filled
-        wanted = jnp.where(fill.streaming, self._quota(state) - crossing.escaped, vacant)
+        wanted = jnp.where(fill.streaming, self._quota(state), self.walks) - fill.filled
         lane = jnp.arange(self.lanes, dtype=jnp.int32)
         target = self._target(state, fill.streaming | (lane < wanted))
 
         def move(index: Array, carry: tuple[Draws, Any]) -> tuple[Draws, Any]:
-            return self.sampler.move(jax.random.fold_in(move_key, index), target, *carry)
+            return self.sampler.move(keys[index], target, *carry)
 
         start = Draws.at(fill.lanes.states, fill.lanes.scores)
         draws, tuning = jax.lax.fori_loop(0, self.moves, move, (start, state.tuning))
@@ -232,16 +241,24 @@ class Population:
         lanes = Walks(draws.states, draws.scores, fill.lanes.families, births)
 
         passed = target.active & (draws.scores >= crossing.bar)
-        order = ranks(passed)
-        kept = passed & (order < wanted)
-        arrived = count(kept)
-        turns = jnp.where(kept, fill.filled + order, self.walks)
-        slots = fill.vacancies.at[turns].get(mode="fill", fill_value=self.walks)
+        rank = ranks(passed)
+        kept = passed & (rank < wanted)
+        turns = jnp.where(kept, fill.filled + rank, self.walks)
+        slots = fill.order.at[turns].get(mode="fill", fill_value=self.walks)
         # Trials after the last escape that was needed do not count.
+        arrived, used, drawn, moved, spent = sums(
+            kept,
+            rank < wanted,
+            target.active,
+            target.active & (draws.accepted > 0),
+            draws.evaluations,
+        )
         complete = arrived == wanted
-        used = jnp.where(complete, jnp.where(kept, lane, 0).max() + 1, self.lanes)
         if self.keep_ledger or self.ties == "pure_poisson":
-            arrivals = put(crossing.arrivals, turns, crossing.trials + lane + 1)
+            number = turns - crossing.reached + state.descent.ties
+            arrivals = put(
+                crossing.arrivals, jnp.where(kept, number, self.walks), crossing.trials + lane + 1
+            )
             crossing = replace(crossing, arrivals=arrivals)
         crossing = replace(
             crossing,
@@ -252,17 +269,16 @@ class Population:
         state = replace(state, crossing=crossing)
         return replace(
             state,
-            key=key,
             walks=put(state.walks, slots, lanes),
             fill=replace(
                 fill,
                 lanes=lanes,
                 filled=fill.filled + arrived,
                 open=~complete & (~fill.streaming | self._wants_escapes(state)),
-                draws=fill.draws + count(target.active),
-                moved=fill.moved + count(target.active & (draws.accepted > 0)),
+                draws=fill.draws + drawn,
+                moved=fill.moved + moved,
             ),
             tuning=tuning,
             verdict=verdict_after(self.sampler, target, draws, state.verdict),
-            evaluations=state.evaluations.add(draws.evaluations.sum(dtype=jnp.int32)),
+            evaluations=state.evaluations.add(spent),
         )

@@ -20,7 +20,7 @@ class Crossing:
         entrants: Their number in each family.
         trials: Those walks and every draw streamed since. ``escaped`` of them passed.
         ended_on_escape: The stream stopped at an escape rather than at a set number of trials.
-        arrivals: For each vacancy in turn, the trial whose escape filled it.
+        arrivals: The trial at which each of the stream's escapes came.
     """
 
     level: Array
@@ -38,6 +38,8 @@ class Fill:
     """The chains that refill the population, and the slots that they fill.
 
     Attributes:
+        order: The walks above the level, then those on it, then the rest. The first ``filled``
+            slots in this order hold walks that have passed.
         streaming: The chains run at or above the level, and only their escapes are kept.
             Otherwise they run strictly above it, and every draw is kept.
         open: More draws are needed.
@@ -45,7 +47,7 @@ class Fill:
     """
 
     lanes: Walks
-    vacancies: Int[Array, " walks"]
+    order: Int[Array, " walks"]
     filled: Array
     streaming: Array
     open: Array

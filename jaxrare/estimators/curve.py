@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxrare.estimators.intervals import critical_value
 from jaxrare.estimators.record import Descent, Survey
+from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import pytree, take
 
 _POINTS_A_ROUND = 6
@@ -52,10 +53,9 @@ def last_point(descent: Descent) -> TailCurve:
 def segment(survey: Survey, top: Array) -> TailCurve:
     """The curve from the level passed last up to, but without, ``top``."""
     scores, descent = survey.walks.scores, survey.descent
-    lowest = jnp.where(jnp.isfinite(scores), scores, jnp.inf).min()
+    lowest = jnp.where(scores > -jnp.inf, scores, jnp.inf).min()
     levels = lowest + (top - lowest) * jnp.arange(_POINTS_A_ROUND - 1) / (_POINTS_A_ROUND - 1)
-    beyond = (scores > levels[:, None]).sum(1, dtype=jnp.int32)
-    at_or_beyond = (scores >= levels[:, None]).sum(1, dtype=jnp.int32)
+    beyond, at_or_beyond = sums(scores > levels[:, None], scores >= levels[:, None])
     # The new step is taken to be as far from ideal as the steps so far.
     inflation = jnp.nan_to_num(descent.variance / descent.ideal_variance, nan=1.0)
     variance = descent.variance + inflation * (1 / beyond - 1 / scores.size)

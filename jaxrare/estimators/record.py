@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrare.estimators.outcome import Outcome
 from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import pytree
 
 
@@ -38,6 +39,7 @@ class Descent:
         level: The last level passed; NaN at first.
         log_at_least: The log-probability of a score at or above that level.
         ties: How many walks sat on it.
+        variance: The variance of ``log_tail``. MCMC is never credited with beating exact draws.
         ideal_variance: The variance of ``log_tail`` with independent draws.
         marks_variance: What the pure Poisson rule adds to it, which no family causes.
         ancestors: The effective number of families among the last survivors.
@@ -49,6 +51,7 @@ class Descent:
     ties: Array
     rounds: Array
     effects: Float[Array, " walks"]
+    variance: Array
     ideal_variance: Array
     marks_variance: Array
     ancestors: Array
@@ -58,12 +61,7 @@ class Descent:
         """Before the first level."""
         zero, none = jnp.zeros(()), jnp.int32(0)
         nan = zero + jnp.nan
-        return cls(nan, zero, zero, none, none, jnp.zeros(walks), zero, zero, zero + walks)
-
-    @property
-    def variance(self) -> Array:
-        """The variance of ``log_tail``. MCMC draws are never credited with beating exact ones."""
-        return jnp.maximum(jnp.sum(self.effects**2), self.ideal_variance) + self.marks_variance
+        return cls(nan, zero, zero, none, none, jnp.zeros(walks), zero, zero, zero, zero + walks)
 
 
 @pytree
@@ -89,12 +87,14 @@ class Standing:
 
     Attributes:
         alive: The walks that are draws from the set of probability ``exp(descent.log_tail)``.
+        order: The walks' indices, with those that passed the last level first.
         status: The engine's verdict, which the goal may overrule.
         misses: On a plateau that nothing has left, the effective number of attempts.
     """
 
     walks: Walks
     alive: Array
+    order: Int[Array, " walks"]
     descent: Descent
     status: Array
     misses: Array
@@ -130,4 +130,5 @@ def by_family(values: Array, families: Array, walks: int) -> Float[Array, " walk
 def degrees_of_freedom(effects: Float[Array, " walks"]) -> Array:
     """Satterthwaite's degrees of freedom for a sum of squared family effects."""
     squares = (effects / jnp.abs(effects).max()) ** 2
-    return jnp.nan_to_num(2 * squares.sum() ** 2 / jnp.sum(squares**2), nan=effects.size) - 1
+    second, fourth = sums(squares, squares**2)
+    return jnp.nan_to_num(2 * second**2 / fourth, nan=effects.size) - 1

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxrare.estimators import curve
 from jaxrare.estimators.outcome import Outcome
 from jaxrare.estimators.record import Standing, Survey, degrees_of_freedom
-from jaxrare.primitives.masks import count, positions
+from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import pytree, take
 from jaxrare.primitives.thinning import Thinned
 from jaxrare.status import Status
@@ -86,8 +86,8 @@ class Tail:
         """The estimate from the walks that are in the event, or else a bound."""
         descent = standing.descent
         in_event = standing.alive & (standing.walks.scores >= self.floor)
-        hits, alive = count(in_event), jnp.maximum(count(standing.alive), 1)
-        share = hits / alive
+        hits, alive = sums(in_event, standing.alive)
+        share = hits / jnp.maximum(alive, 1)
         variance = descent.variance + (1 - share) / jnp.maximum(hits, 1)
         short = standing.status != Status.OK
         outcome = Outcome(
@@ -107,10 +107,11 @@ class Tail:
             misses=standing.misses,
         )
         kept = min(in_event.size, MOST_SAMPLES)
-        picks = (jnp.arange(kept) * jnp.maximum(hits / kept, 1)).astype(jnp.int32)
+        picks = (jnp.arange(kept) * jnp.maximum(alive / kept, 1)).astype(jnp.int32)
+        picks = standing.order[picks]
         return outcome, {
-            "samples": take(standing.walks.states, positions(in_event)[picks]),
-            "weights": (picks < hits) / jnp.clip(hits, 1, kept),
+            "samples": take(standing.walks.states, picks),
+            "weights": in_event[picks] / jnp.maximum(in_event[picks].sum(), 1),
             "segments": tally.segments,
             "last_point": curve.last_point(descent),
             "levels": tally.levels,

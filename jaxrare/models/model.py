@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrare.models.external import External
 from jaxrare.models.inputs import InputMap
 from jaxrare.primitives import noise
-from jaxrare.primitives.pytrees import take
+from jaxrare.primitives.pytrees import once, take
 from jaxrare.status import NanScoreError
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -99,9 +99,9 @@ class Model:
         score, variables = self._score.function, self.variables(states)
         if isinstance(score, External):
             return score.evaluate(variables, active, self._data)
-        scores = jax.vmap(lambda sample: jnp.asarray(score(sample, *self._data)))(variables)
-        # The barrier stops XLA from computing a score again for each use, perhaps to another bit.
-        return jax.lax.optimization_barrier(scores.astype(float)), jnp.bool_(False)
+        batched = jax.vmap(lambda sample: jnp.asarray(score(sample, *self._data)).astype(float))
+        # A score computed twice may differ in its last bit, and ties rest on that bit.
+        return once(lambda: batched(variables), states[0, 0]), jnp.bool_(False)
 
     def check_threshold(self, threshold: float) -> None:
         """Refuse a threshold near which an integer score would be rounded."""

@@ -12,17 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrare.primitives.pytrees import once
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Two arrays of random uint32."""
+def words(key: Array, shape: tuple[int, ...], stream: int = 0) -> tuple[Array, Array]:
+    """Two flat arrays of random uint32. A key has many independent streams, which saves splits."""
     data = jax.random.key_data(key)
     if data.shape != (2,):
         data = jax.random.bits(key, (2,), jnp.uint32)
-    rows = jax.lax.broadcasted_iota(jnp.uint32, shape, 0)
-    columns = jnp.arange(math.prod(shape[1:]), dtype=jnp.uint32).reshape(shape[1:])
-    return threefry((data[0], data[1]), rows, jnp.broadcast_to(columns, shape))
+    if math.prod(shape) > 2**32:
+        raise ValueError(f"Cannot draw {shape} numbers on one device. Use fewer walks on each.")
+    # A flat index vectorises, however short the last axis is. JAX's own counters start with 0.
+    index = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    return threefry((data[0], data[1]), jnp.full_like(index, stream + 1), index)
 
 
 def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array, Array]:
@@ -38,23 +42,27 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
     return left, right
 
 
-def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+def uniform(key: Array, shape: tuple[int, ...], stream: int = 0) -> Array:
     """Uniform on (0, 1], and fine near zero so that its log is a good exponential."""
-    return jax.lax.optimization_barrier(_unit(words(key, shape)[0]))
+    unknown = jax.random.key_data(key)[0]
+    return once(lambda: _unit(words(key, shape, 2 * stream)[0]), unknown).reshape(shape)
 
 
-def normal(key: Array, shape: tuple[int, ...]) -> Array:
+def normal(key: Array, shape: tuple[int, ...], stream: int = 0) -> Array:
     """Standard normals in the working precision, by Box and Muller's transform."""
     if jnp.result_type(float) == jnp.float64:
-        return jax.random.normal(key, shape)
-    radial, angular = words(key, shape)
+        return jax.random.normal(jax.random.fold_in(key, stream), shape)
+    unknown = jax.random.key_data(key)[0]
+    return once(lambda: _box_muller(*words(key, shape, 2 * stream + 1)), unknown).reshape(shape)
+
+
+def _box_muller(radial: Array, angular: Array) -> Array:
     angle = (_unit(angular) - 0.5) * math.pi
     # XLA's sine does not vectorise on a CPU. On this range the series is exact to 6e-8.
     series: Array | float = 1.0
     for order in (11, 9, 7, 5, 3):
         series = 1 - series * angle**2 * (1 / (order * (order - 1)))
-    # The barrier keeps XLA from running the cipher again for each use of the result.
-    return jax.lax.optimization_barrier(jnp.sqrt(-2 * jnp.log(_unit(radial))) * angle * series)
+    return jnp.sqrt(-2 * jnp.log(_unit(radial))) * angle * series
 
 
 def _unit(word: Array) -> Array:

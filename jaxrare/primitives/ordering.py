@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrare.primitives.masks import count
+from jaxrare.primitives.masks import sums
 
 
 def successor(value: ArrayLike) -> Array:
@@ -29,18 +29,25 @@ def kth_lowest(scores: Float[Array, " walks"], k: int) -> Float[Array, ""]:
 
 
 def _bisect(scores: Array, k: int) -> Array:
-    """Halve a range of bit patterns: on a CPU, 32 counts cost far less than one sort."""
+    """Quarter a range of bit patterns: on a CPU, 16 passes cost far less than one sort."""
     ordinals = _to_ordinal(scores)
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        below = count(ordinals <= middle)
-        low = jnp.where(below > k, low, jnp.where(below == k, middle, middle + 1))
-        return low, jnp.where(below >= k, middle, high)
+        middle = _midpoint(low, high)
+        cuts = jnp.stack([_midpoint(low, middle), middle, _midpoint(middle, high)])
+        below = jnp.stack(sums(*(ordinals <= cut for cut in cuts)))
+        starts = jnp.where(below > k, low, jnp.where(below == k, cuts, cuts + 1))
+        return starts.max(), jnp.where(below >= k, cuts, high).min()
 
-    _, top = jax.lax.while_loop(lambda b: b[0] < b[1], halve, (ordinals.min(), ordinals.max()))
+    limit = jnp.iinfo(ordinals.dtype)
+    everything = jnp.array(limit.min, ordinals.dtype), jnp.array(limit.max, ordinals.dtype)
+    _, top = jax.lax.while_loop(lambda bracket: bracket[0] < bracket[1], narrow, everything)
     return jnp.where(ordinals <= top, scores, -jnp.inf).max()
+
+
+def _midpoint(low: Array, high: Array) -> Array:
+    return (low >> 1) + (high >> 1) + (low & high & 1)
 
 
 def _to_ordinal(value: Array) -> Array:

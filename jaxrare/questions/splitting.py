@@ -108,7 +108,9 @@ def population(
     # Repeated states tie on the level and leave a few more vacancies than the batch. Spare lanes
     # fill those without a further pass.
     spare = 0 if sampler.exact else min(batch // 16, 16 + batch // 2048)
-    lanes = whole_number("lanes", given.get("lanes", math.ceil((batch + spare) / chain)), least=1)
+    lanes = math.ceil((batch + spare) / chain)
+    # XLA vectorises a loop that it splits between threads only if the parts are equal.
+    lanes = whole_number("lanes", given.get("lanes", lanes + -lanes % 16 * (lanes > 512)), least=1)
     moves = given.get("moves", math.ceil(sampler.mixing_moves(model) / chain))
     moves = whole_number("moves", moves, least=1)
     patience = given.get("patience", _default_patience(model, sampler, walks, lanes, moves))

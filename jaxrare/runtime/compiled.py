@@ -47,7 +47,8 @@ def start(program: Program, key: Array, replica: Array) -> Any:
 
     def run(device: Array, shared: Any, _: None) -> Any:
         program, key, replica = shared
-        return program.engine.init(jax.random.fold_in(jax.random.fold_in(key, replica), device))
+        devices = 1 if program.mesh is None else program.mesh.size
+        return program.engine.init(jax.random.fold_in(key, replica * devices + device))
 
     return on_each(program.mesh, run, (program, key, replica), None)
 

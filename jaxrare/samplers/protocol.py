@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import choose, pytree
 from jaxrare.status import Status
 
@@ -117,7 +118,8 @@ class Sampler:
 
 def verdict_after(sampler: Sampler, target: Target, draws: Draws, otherwise: ArrayLike) -> Array:
     """The status that ends a run after these draws: a NaN, or an exact sampler that gave up."""
-    gave_up = (target.active & (draws.accepted == 0)).any() & sampler.exact
-    code = jnp.where(gave_up, Status.DRAW_FAILED, otherwise)
-    failed = (target.active & jnp.isnan(draws.scores)).any()
-    return jnp.where(failed, Status.NAN_SCORE, code).astype(jnp.int32)
+    stuck, failed = sums(
+        target.active & (draws.accepted == 0), target.active & jnp.isnan(draws.scores)
+    )
+    code = jnp.where((stuck > 0) & sampler.exact, Status.DRAW_FAILED, otherwise)
+    return jnp.where(failed > 0, Status.NAN_SCORE, code).astype(jnp.int32)

@@ -84,9 +84,8 @@ class Slice(Sampler):
         """One slice for each lane."""
         states, folds = draws.states, target.folds[:, None]
         lanes, size = states.shape
-        kick_key, pole_key, lane_key = jax.random.split(key, 3)
-        kicks, pole_kick = noise.normal(kick_key, states.shape), noise.normal(pole_key, (lanes,))
-        uniforms = noise.uniform(lane_key, (2 + self.tries, lanes))
+        kicks, pole_kick = noise.normal(key, states.shape), noise.normal(key, (lanes,), stream=1)
+        uniforms = noise.uniform(key, (2 + self.tries, lanes))
 
         def through(matrices: Array, vectors: Array) -> Array:
             first, second = (jnp.matmul(vectors, m.T, precision="highest") for m in matrices)
