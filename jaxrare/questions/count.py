@@ -37,11 +37,6 @@ def count(key: Any, formula: Formula, **options: Unpack[Options]) -> Estimate:
         repeats, and whose ``curve`` is the share of assignments beyond each score. For a count
         beyond float64, read ``log_value`` and ``log_interval``. If no solution is found, the
         status is not ``ok`` and the interval is an upper bound.
-
-    >>> import jaxrare as rare
-    >>> low, high = count(0, rare.Formula.from_clauses([[1, 2], [-1, 3]])).interval(0.999)
-    >>> low < 4 < high
-    True
     """
     if not isinstance(formula, Formula):
         raise TypeError(

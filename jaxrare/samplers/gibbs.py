@@ -16,7 +16,6 @@ from jaxrare.primitives.pytrees import pytree
 from jaxrare.primitives.rows import Scratch, row, rows, set_row
 from jaxrare.samplers.protocol import Draws, Sampler, Target
 
-
 # With room for several sweeps, a move aims to flip this share of the variables.
 _FLIPS_A_MOVE = 0.13
 
