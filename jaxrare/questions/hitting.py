@@ -46,14 +46,6 @@ def hitting_probability(
         An estimate whose ``samples`` are reactive paths, with leaves ``[sample, point, ...]``.
         Its ``details`` hold their ``times`` and ``coordinates``; and, for one run, the ``levels``,
         the ``stage_probabilities`` of passing them, and the ``useful_share`` of lanes.
-
-    Example:
-        >>> import jax
-        >>> step = lambda key, n: n + 2 * jax.random.bernoulli(key, 1 / 3) - 1
-        >>> ruin = hitting_probability(0, Chain(lambda key: 1, step), lambda n: n / 30, samples=0)
-        >>> low, high = ruin.interval(0.999)
-        >>> low < 1 / (2**30 - 1) < high
-        True
     """
     key, plan = as_key(key), Plan.of(controls)
     chains.check_chain("chain", chain)

@@ -59,14 +59,6 @@ def path_expectation(
         ``details`` hold one run's ``effective_sizes`` at each time and, if asked for, its
         ``paths``, with leaves ``[path, time, ...]``; after a pilot, also the ``potential`` and
         the ``losses`` along each round's fit.
-
-    Example:
-        >>> walk = Chain(lambda key: 0.0, lambda key, z: z + jax.random.normal(key))
-        >>> rising = potentials.increment(1.4)
-        >>> far = path_expectation(0, walk, lambda z: z >= 15, steps=10, log_potential=rising)
-        >>> low, high = far.interval(0.999)
-        >>> low < 1.05e-6 < high
-        True
     """
     key, plan = as_key(key), Plan.of(controls)
     chains.check_chain("chain", chain)

@@ -1,0 +1,128 @@
+"""A stand-in for the four-variable climate model in Bisewski, Crommelin and Mandjes, "Rare event
+simulation for steady-state probabilities via recurrency cycles", against plain Monte Carlo.
+
+It has two slow and two fast variables, and two modes. Its coefficients are not the published
+ones, so it does not reproduce that paper's Table 4. Give others with --coefficient.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import click
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrare as rare
+from experiments.reporting import print_table, quick_option
+from jaxrare.primitives.streams import new_seeds, offset
+
+STEP_LENGTH = 0.01
+COPIES = 256
+
+
+class Coefficients(NamedTuple):
+    """Linear couplings ``l``, triads ``b``, dampings ``d``, a forcing, and the fast time scale."""
+
+    l12: float = 1.0
+    l21: float = -1.0
+    l13: float = -0.2
+    l24: float = 0.2
+    a1: float = 1.0
+    a2: float = -1.0
+    b123: float = 4.0
+    b213: float = 4.0
+    b131: float = 0.5
+    b242: float = -0.7
+    d1: float = -0.2
+    d2: float = -0.1
+    forcing: float = -0.25
+    sigma1: float = 3.0
+    sigma2: float = 1.0
+    epsilon: float = 0.2
+
+
+def _start(key: jax.Array, c: Coefficients) -> jax.Array:
+    return jnp.zeros(4)
+
+
+def _drift(state: jax.Array, c: Coefficients) -> jax.Array:
+    x1, x2, y1, y2 = state
+    advection = c.a1 * x1 + c.a2 * x2
+    felt = c.l13 + c.b131 * x1
+    return jnp.array(
+        [
+            -x2 * (c.l12 + advection) + c.d1 * x1 + c.forcing + (felt + c.b123 * x2) * y1,
+            x1 * (c.l21 + advection) + c.d2 * x2 + (c.l24 + c.b242 * x2) * y2 + c.b213 * x1 * y1,
+            -(felt + (c.b123 + c.b213) * x2) * x1 - y1 / c.epsilon,
+            -(c.l24 + c.b242 * x2) * x2 - y2 / c.epsilon,
+        ]
+    )
+
+
+def _diffusion(state: jax.Array, c: Coefficients) -> jax.Array:
+    return jnp.array([[0, 0], [0, 0], [c.sigma1, 0], [0, c.sigma2]]) / jnp.sqrt(c.epsilon)
+
+
+def _first(state: jax.Array) -> jax.Array:
+    return state[0]
+
+
+def plain_monte_carlo(chain: rare.Chain, levels: tuple[float, ...], steps: int) -> Any:
+    """The share of time at or above each level, and its standard error, after a burn-in."""
+    seed, lanes, burn_in = new_seeds(jax.random.key(1)), jnp.arange(COPIES), steps // 4
+
+    def tick(time: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        states = chain.advance(offset(seed, lanes, time + 1), carry[0])
+        return states, carry[1] + ((states[:, :1] >= jnp.array(levels)) & (time >= burn_in))
+
+    first = chain.begin(offset(seed, lanes)), jnp.zeros((COPIES, len(levels)), jnp.int32)
+    shares = np.asarray(jax.lax.fori_loop(0, burn_in + steps, tick, first)[1]) / steps
+    return zip(shares.mean(0), shares.std(0, ddof=1) / math.sqrt(COPIES), strict=True)
+
+
+def rows(
+    coefficients: Coefficients, levels: tuple[float, ...], steps: int, substeps: int, **options: Any
+) -> Iterator[dict[str, Any]]:
+    """Splitting beside plain Monte Carlo at each level."""
+    equation = rare.SDE(_start, _drift, _diffusion, coefficients)
+    chain = equation.chain(STEP_LENGTH / substeps, substeps)
+    for level, (plain, error) in zip(levels, plain_monte_carlo(chain, levels, steps), strict=True):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rare.UntrustedWarning)
+            split = rare.steady_state_probability(0, chain, _first, at_least=level, **options)
+        gap = (split.value - plain) / math.hypot(error, split.value * split.relative_error)
+        yield {
+            "level": level,
+            "splitting": split.value,
+            "its error": split.relative_error,
+            "Monte Carlo": plain,
+            "its error ": error / plain,
+            "gap, in s.e.": gap,
+            "status": split.status,
+        }
+
+
+@click.command(help=__doc__)
+@click.option("--level", "levels", multiple=True, default=(9.0, 10.0), show_default=True)
+@click.option(
+    "--coefficient", "given", multiple=True, type=(click.Choice(Coefficients._fields), float)
+)
+@click.option("--steps", default=20_000, show_default=True, help="Of each plain Monte Carlo run.")
+@click.option("--substeps", default=100, show_default=True)
+@click.option("--recurrency-level", default=5.0, show_default=True)
+@click.option("--burn-in", default=4000, show_default=True)
+@click.option("--relative-error", default=0.15, show_default=True)
+@quick_option
+def main(given: Any, quick: bool, **options: Any) -> None:
+    """Print the table."""
+    if quick:
+        options |= {"levels": (8.0,), "steps": 4000, "substeps": 10, "burn_in": 1000}
+        options |= {"relative_error": 0.3, "lanes": 64}
+    print_table(rows(Coefficients(**dict(given)), **options))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,172 @@
+"""Tables 2 to 8 of Chraibi, Dutfoy, Galtier and Garnier, "Optimal potential functions for the
+interacting particle system method", and the same examples with learnt potentials.
+
+A variance is the number of particles times the variance of the estimates.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import click
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+import jaxrare as rare
+from experiments.reporting import print_table, quick_option
+from jaxrare import potentials
+from jaxrare.potentials import Autoregression
+
+PARTICLES = 2000
+DECAY = math.exp(-0.1)
+EVENTS = {
+    3: Autoregression(10, 15.0),
+    **{
+        table: Autoregression(steps, 4.0, DECAY, math.sqrt(1 - DECAY**2))
+        for table, steps in ((4, 10), (5, 20), (6, 30))
+    },
+}
+# The strengths that the paper tries for the value and the increment potential.
+STRENGTHS = {
+    3: (np.linspace(0.14, 0.28, 8), np.linspace(1.0, 1.7, 8)),
+    4: (np.linspace(0.1, 0.8, 8), np.linspace(2.0, 5.0, 7)),
+    5: (np.linspace(0.05, 0.3, 6), np.linspace(1.0, 4.0, 7)),
+    6: (np.linspace(0.05, 0.2, 4), np.linspace(1.0, 3.0, 5)),
+}
+SDE_LEVELS = (3.0, 4.0, 5.0, 6.0)
+DIFFUSION = rare.SDE(
+    start=lambda key: 0.0,
+    drift=lambda x: 0.5 * jnp.sin(x) - x,
+    diffusion=lambda x: jnp.sqrt(jnp.sqrt(1 + x**2)),
+).chain(dt=1e-3, substeps=100)
+
+Rows = Iterator[dict[str, Any]]
+
+
+def _start(key: jax.Array, params: tuple[Any, Any]) -> float:
+    return 0.0
+
+
+def _step(key: jax.Array, z: jax.Array, params: tuple[Any, Any]) -> jax.Array:
+    decay, noise = params
+    return decay * z + noise * jax.random.normal(key)
+
+
+def problem(event: Autoregression) -> tuple[rare.Chain, Partial]:
+    """The chain and the observable, with their numbers kept out of the compiled program."""
+    chain = rare.Chain(_start, _step, (event.decay, event.noise))
+    return chain, Partial(jnp.less_equal, jnp.asarray(event.level))
+
+
+@jax.jit(static_argnames=("steps", "runs"))
+def _repeat(chain: rare.Chain, observable: Any, potential: Any, steps: int, runs: int) -> Any:
+    def once(key: jax.Array) -> tuple[Any, Any]:
+        settings: dict[str, Any] = {"particles": PARTICLES, "resampling": "multinomial"}
+        estimate = rare.path_expectation(
+            key, chain, observable, steps=steps, log_potential=potential, **settings
+        )
+        return estimate.log_value, estimate.relative_error
+
+    return jax.lax.map(once, jax.random.split(jax.random.key(0), runs))
+
+
+def measured(event: Autoregression, potential: Any, runs: int) -> dict[str, Any]:
+    """The mean, the variance with its standard error, and the mean one-run variance estimate.
+
+    With no potential, each run learns its own.
+    """
+    logs, errors = np.asarray(_repeat(*problem(event), potential, event.steps, runs), float)
+    values = np.exp(logs)
+    squares = PARTICLES * (values - event.probability) ** 2
+    return {
+        "mean / p": values.mean() / event.probability,
+        "variance": squares.mean(),
+        "its error": squares.std() / math.sqrt(runs),
+        "one-run variance": PARTICLES * np.mean((np.where(values > 0, errors, 0) * values) ** 2),
+    }
+
+
+def table_2(runs: int) -> Rows:
+    """The large-deviation potential on the Gaussian walk, at deeper and deeper levels."""
+    for sigmas in (4, 5, 6, 7):
+        event = Autoregression(10, sigmas * math.sqrt(10))
+        potential = potentials.large_deviation(event)
+        row = {"level / sqrt(n)": sigmas, "p": event.probability} | measured(event, potential, runs)
+        yield row | {"(18)": event.variance(potential)}
+
+
+def comparison(table: int, runs: int, every: int = 1) -> Rows:
+    """One of Tables 3 to 6: the four kinds of potential on one event."""
+    event, (values, increments) = EVENTS[table], STRENGTHS[table]
+    named = {f"value {a:.2f}": potentials.value(a) for a in values[::every]}
+    named |= {f"increment {a:.1f}": potentials.increment(a) for a in increments[::every]}
+    named["large deviation"] = potentials.large_deviation(event)
+    named["optimal"] = potentials.optimal(event)
+    for name, potential in named.items():
+        row = {"table": table, "potential": name} | measured(event, potential, runs)
+        yield row | {"(18)": event.variance(potential)}
+
+
+def diffusion_table(table: int, runs: int, strengths: tuple[float, ...]) -> Rows:
+    """Table 7, or Table 8 on the absolute value. One run serves all four levels."""
+    size = jnp.abs if table == 8 else jnp.positive
+
+    @jax.jit
+    def once(seed: jax.Array, potential: Any) -> jax.Array:
+        estimate = rare.path_expectation(
+            jax.random.key(seed),
+            DIFFUSION,
+            lambda x: size(x) >= SDE_LEVELS[0],
+            steps=10,
+            log_potential=potential,
+            particles=PARTICLES,
+            resampling="multinomial",
+        )
+        beyond = size(estimate.samples) >= jnp.array(SDE_LEVELS)[:, None]
+        return jnp.exp(estimate.log_value) * (beyond * estimate.weights).sum(1)
+
+    for strength in strengths:
+        potential = potentials.increment(strength, size)
+        values = np.array([once(seed, potential) for seed in range(runs)], float)
+        row: dict[str, Any] = {"table": table, "increment": strength}
+        for level, column in zip(SDE_LEVELS, values.T, strict=True):
+            row[f"mean at {level:g}"] = column.mean()
+            row[f"variance at {level:g}"] = PARTICLES * column.var(ddof=1)
+        yield row
+
+
+def learnt_table(runs: int) -> Rows:
+    """The variance when every run learns its own potential, over the optimal variance (21)."""
+    for table in (3, 6):
+        event = EVENTS[table]
+        row, best = measured(event, None, runs), event.optimal_variance()
+        ratios = {"variance / (21)": row["variance"] / best, "its error": row["its error"] / best}
+        yield {"table": table, "mean / p": row["mean / p"], "(21)": best} | ratios
+
+
+@click.command(help=__doc__)
+@click.option("--table", "tables", multiple=True, type=click.Choice([*"2345678", "learnt"]))
+@click.option("--runs", default=1000, show_default=True, help="Runs for each row.")
+@click.option("--strength", "strengths", multiple=True, type=float, help="For Tables 7 and 8.")
+@quick_option
+def main(tables: tuple[str, ...], runs: int, strengths: tuple[float, ...], quick: bool) -> None:
+    """Print the chosen tables, or all of them."""
+    if quick:
+        print_table(comparison(3, runs=200, every=4))
+        return
+    for table in tables or (*"2345678", "learnt"):
+        if table == "learnt":
+            print_table(learnt_table(runs))
+        elif table == "2":
+            print_table(table_2(runs))
+        elif int(table) in EVENTS:
+            print_table(comparison(int(table), runs))
+        else:
+            print_table(diffusion_table(int(table), runs, strengths or tuple(np.arange(1, 9) / 2)))
+        click.echo()
+
+
+if __name__ == "__main__":
+    main()

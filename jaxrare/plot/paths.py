@@ -1,0 +1,122 @@
+"""Pictures of reactive paths, of ancestry, and of the diagnostics of a steady-state estimate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.estimate import Estimate
+from jaxrare.plot.axes import Axes, axes_or_new
+
+_BEST_STAGE_PROBABILITY = 0.2032
+
+
+def reactive_paths(
+    estimate: Estimate, *, plane: Callable[[Any], Any] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The sample paths of ``hitting_probability``: the coordinate against time, with the levels.
+
+    With ``plane(state) -> (x, y)``, they are drawn in that plane instead.
+    """
+    times = _detail(estimate, "times", "hitting_probability with samples above 0")
+    ax, real = axes_or_new(ax), np.asarray(estimate.weights) > 0
+    if plane is None:
+        xs, ys = np.asarray(times), np.asarray(estimate.details["coordinates"])
+        for level in estimate.details["levels"]:
+            ax.axhline(level, color="0.88", linewidth=0.6, zorder=0)
+        ax.set(xlabel="step", ylabel="coordinate")
+    else:
+        xs, ys = _along_paths(lambda state: tuple(plane(state)), estimate.samples)
+    ax.plot(xs[real].T, ys[real].T, linewidth=0.9, alpha=0.8)
+    ax.plot(xs[real, -1], ys[real, -1], "k.")
+    return ax
+
+
+def ancestry(
+    estimate: Estimate, *, coordinate: Callable[[Any], Any] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The ancestral paths of ``path_expectation``. Shared pasts are darker.
+
+    ``coordinate(state)`` is the number to draw, and is needed unless the state is one number.
+    """
+    paths = _detail(estimate, "paths", "path_expectation with paths above 0")
+    heights = paths if coordinate is None else _along_paths(coordinate, paths)
+    if getattr(heights, "ndim", None) != 2:
+        raise ValueError("The state is not one number: pass coordinate=lambda state: ...")
+    ax = axes_or_new(ax)
+    ax.plot(np.transpose(heights), color="C0", linewidth=0.9, alpha=0.35)
+    ax.set(xlabel="step", ylabel="state" if coordinate is None else "coordinate")
+    return ax
+
+
+def effective_sizes(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
+    """The effective number of particles at each resampling of ``path_expectation``."""
+    sizes, ax = _detail(estimate, "effective_sizes", "path_expectation"), axes_or_new(ax)
+    ax.plot(sizes, marker=".")
+    ax.set(xlabel="step", ylabel="effective sample size", ylim=(0, 1.05 * np.max(sizes) + 1))
+    return ax
+
+
+def learning(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
+    """The loss along each round of the fit of a learnt potential."""
+    losses = _detail(estimate, "losses", "path_expectation with no log_potential")
+    ax = axes_or_new(ax)
+    for index, trace in enumerate(losses):
+        ax.plot(trace, label=f"round {index + 1}")
+    ax.set(xlabel="iteration", ylabel="excess log variance")
+    ax.legend()
+    return ax
+
+
+def stage_probabilities(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
+    """The share of paths that reached each level. In a steady state, about 0.2 is best."""
+    shares = _detail(estimate, "stage_probabilities", "a steady-state or hitting probability")
+    ax = axes_or_new(ax)
+    ax.plot(estimate.details["levels"], shares, marker="o", label="measured")
+    if estimate.question == "steady_state_probability":
+        ax.axhline(_BEST_STAGE_PROBABILITY, color="black", linestyle="--", label="best")
+        ax.legend()
+    ax.set(xlabel="level", ylabel="stage probability", ylim=(0, 1))
+    return ax
+
+
+def origins(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
+    """Quantiles of the origins of the highest cycles against those of all cycles.
+
+    There is a line for each component of the state that varies, in its standard deviations. One
+    that leaves the diagonal matters to the event, and belongs in the coordinate.
+    """
+    every = _columns(_detail(estimate, "origins", "steady_state_probability"))
+    top, ax = _columns(estimate.details["top_origins"]), axes_or_new(ax)
+    shares = np.linspace(0.05, 0.95, 19)
+    for name, column in every.items():
+        if len(column) and len(top[name]) and np.ptp(column) > 0:
+            quantiles = [np.quantile(values, shares) for values in (column, top[name])]
+            ax.plot(*(np.array(quantiles) - column.mean()) / column.std(), marker=".", label=name)
+    ax.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=1, label="no dependence")
+    ax.set(xlabel="origins of all cycles", ylabel="origins of the highest cycles")
+    ax.legend()
+    return ax
+
+
+def _detail(estimate: Estimate, name: str, source: str) -> Any:
+    if name not in estimate.details:
+        raise ValueError(
+            f"This plot needs details[{name!r}], from {source}; the estimate comes from "
+            f"{estimate.question} and has {sorted(estimate.details)}."
+        )
+    return estimate.details[name]
+
+
+def _along_paths(function: Callable[[Any], Any], paths: Any) -> Any:
+    return jax.device_get(jax.vmap(jax.vmap(function))(paths))
+
+
+def _columns(states: Any) -> dict[str, np.ndarray]:
+    """Each scalar component of a batch of states, by name."""
+    return {
+        f"state{jax.tree_util.keystr(path)}{list(index) or ''}": np.asarray(leaf, float)[:, *index]
+        for path, leaf in jax.tree.leaves_with_path(states)
+        for index in np.ndindex(leaf.shape[1:])
+    }
