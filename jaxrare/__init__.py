@@ -19,6 +19,7 @@ from jaxrare.questions.path_expectation import path_expectation
 from jaxrare.questions.probability import probability
 from jaxrare.questions.quantile import quantile
 from jaxrare.questions.steady_state import steady_state_probability
+from jaxrare.questions.tune import tune
 from jaxrare.status import NanScoreError, Status, StorageError, UntrustedWarning
 
 __all__ = [
@@ -47,5 +48,6 @@ __all__ = [
     "samplers",
     "steady_state_probability",
     "theory",
+    "tune",
     "tuning",
 ]

@@ -7,8 +7,10 @@ on the way to it. ``rule`` is ``"strict"``, ``"non_strict"`` or ``"pure_poisson"
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, signal, special, stats
+from scipy import integrate, stats
 
 __all__ = [
     "count_law",
@@ -37,7 +39,7 @@ def count_law(
     law = stats.poisson.pmf(counts, walks * depth)
     for delta in atoms:
         extra = stats.binom(walks, 1 - delta) if rule == "strict" else stats.nbinom(walks, delta)
-        law = signal.convolve(law, extra.pmf(counts))[: most + 1]
+        law = np.convolve(law, extra.pmf(counts))[: most + 1]
     return law.clip(min=0)
 
 
@@ -65,7 +67,8 @@ def truncated_walks(walks: Any, rate: Any) -> Any:
     It is ``N / (1 + (exp(rate) - 1) (N - 1) ** 2)`` (Walter, "Point process-based Monte Carlo
     estimation"). Pass it as ``walks`` to the variances below.
     """
-    return walks / (1 + special.expm1(rate) * (walks - 1) ** 2)
+    expm1 = jnp.expm1 if isinstance(rate, jax.Array) else np.expm1
+    return walks / (1 + expm1(rate) * (walks - 1) ** 2)
 
 
 def exponential_mean_variance(walks: Any) -> Any:

@@ -18,6 +18,9 @@ MOST_SAMPLES = 2048
 MOST_LEVELS = 32
 SAMPLES_A_LEVEL = 64
 _CURVE_ROUNDS = 256
+# A jump of the level is suspect when a few families caused it: the round before added this much
+# variance, and this many times what exact draws would have added.
+_JUMP, _JUMP_VARIANCE, _JUMP_INFLATION = 2.0, 0.01, 8.0
 
 
 @pytree
@@ -25,7 +28,7 @@ class TailTally:
     """The curve and level samples so far.
 
     Attributes:
-        rise: How far the level rose in the last round, and ``variance`` the variance before it.
+        rise: How far the level rose in the last round, and the variances before it.
         doubt: The gravest status that a diagnostic has raised.
     """
 
@@ -34,6 +37,7 @@ class TailTally:
     first_level: Array
     rise: Array
     variance: Array
+    ideal_variance: Array
     doubt: Array
     done: Array
     fraction: Array
@@ -57,6 +61,7 @@ class Tail:
             first_level=zero + jnp.nan,
             rise=zero + jnp.nan,
             variance=zero,
+            ideal_variance=zero,
             doubt=jnp.int32(Status.OK),
             done=jnp.bool_(False),
             fraction=zero,
@@ -69,13 +74,19 @@ class Tail:
         segment, sample = self._rows(survey)
         first = jnp.where(jnp.isfinite(tally.first_level), tally.first_level, survey.level)
         rise = survey.level - descent.level
-        doubt = jnp.where(survey.stalled, Status.STALLED, Status.OK)
+        ideal = descent.ideal_variance - tally.ideal_variance
+        few = descent.variance - tally.variance > jnp.maximum(
+            _JUMP_VARIANCE, _JUMP_INFLATION * ideal
+        )
+        doubt = jnp.where(few & (rise > _JUMP * tally.rise), Status.TAIL_JUMP, Status.OK)
+        doubt = jnp.where(survey.stalled, Status.STALLED, doubt)
         return TailTally(
             segments=tally.segments.add(descent.rounds, segment),
             levels=tally.levels.add(descent.rounds, sample),
             first_level=first,
             rise=rise,
             variance=descent.variance,
+            ideal_variance=descent.ideal_variance,
             doubt=jnp.maximum(tally.doubt, doubt).astype(jnp.int32),
             done=survey.level >= self.floor,
             fraction=jnp.nan_to_num((survey.level - first) / (self.floor - first)).clip(0, 1) ** 2,

@@ -1,7 +1,7 @@
 """One SciPy distribution as a function of a standard normal, tabulated for the device.
 
-Tables are built from SciPy's own ``ppf`` and ``isf`` in float64, each on its own tail, and are
-indexed by the normal itself. A float32 cdf, which saturates near 5 sigma, is never formed.
+Tables are built in float64, each tail on its own, and are indexed by the normal itself.
+A float32 cdf, which saturates near 5 sigma, is never formed.
 """
 
 import warnings
@@ -13,11 +13,9 @@ import numpy as np
 from jaxtyping import Array
 from scipy import interpolate, special, stats
 
+from jaxrare.models.tail_tables import KNOTS_A_SIGMA, REACH, Side
 from jaxrare.primitives.pytrees import pytree, static
 
-# The normal's tail underflows float64 just past 37.5.
-_REACH, _KNOTS_A_SIGMA = 37.5, 64
-_KNOTS = np.linspace(-_REACH, _REACH, int(2 * _REACH * _KNOTS_A_SIGMA) + 1)
 MOST_SUPPORT_POINTS = 2**20
 
 
@@ -57,9 +55,9 @@ class Spline(Marginal):
     shape: tuple[int, ...] = static()
 
     def __call__(self, normals: Array) -> Array:
-        scaled = jnp.clip(normals, -_REACH, _REACH - 1 / _KNOTS_A_SIGMA) * _KNOTS_A_SIGMA
+        scaled = jnp.clip(normals, -REACH, REACH - 1 / KNOTS_A_SIGMA) * KNOTS_A_SIGMA
         knot = jnp.floor(scaled)
-        cubic = self.coefficients[self.rows, knot.astype(jnp.int32) + len(_KNOTS) // 2]
+        cubic = self.coefficients[self.rows, knot.astype(jnp.int32) + int(REACH * KNOTS_A_SIGMA)]
         way = scaled - knot
         value = ((cubic[..., 0] * way + cubic[..., 1]) * way + cubic[..., 2]) * way + cubic[..., 3]
         known = (normals >= self.limits[self.rows, 0]) & (normals <= self.limits[self.rows, 1])
@@ -115,54 +113,19 @@ def tabulate(name: str, frozen: Any) -> Marginal:
 
 
 def _spline_table(name: str, law: Any) -> tuple[np.ndarray, tuple[float, float]]:
-    middle = len(_KNOTS) // 2
-    tails = special.ndtr(-_KNOTS[middle:])
-    bottom, top = law.support()
-    lower, lower_reach = _outward(lambda p: -law.ppf(p), lambda x: law.cdf(-x), tails, -bottom)
-    upper, upper_reach = _outward(law.isf, law.sf, tails, top)
+    # Past this size a cubic's coefficients would overflow, so the value reads as infinite.
+    largest = float(jnp.finfo(jnp.result_type(float)).max) / 16
+    (lower, lower_reach), (upper, upper_reach) = (side.table(largest) for side in Side.both(law))
     if min(lower_reach, upper_reach) < 4:
         raise ValueError(f"SciPy cannot invert the tails of {name}. Pass your own transform=.")
     values = np.concatenate([-lower[:0:-1], upper])
-    # Past this size a cubic's coefficients would overflow, so the value reads as infinite.
-    largest = float(jnp.finfo(jnp.result_type(float)).max) / 16
+    values = np.maximum.accumulate(values)
     spline = interpolate.PchipInterpolator(np.arange(len(values)), values.clip(-largest, largest))
     coefficients = spline.c.T.copy()
     overflow = np.maximum(abs(values[:-1]), abs(values[1:])) >= largest
     coefficients[overflow] = 0
     coefficients[overflow, 3] = np.copysign(np.inf, values[:-1][overflow])
     return coefficients, (-lower_reach, upper_reach)
-
-
-def _outward(quantile: Any, tail: Any, tails: np.ndarray, end: float) -> tuple[np.ndarray, float]:
-    """Rising quantiles of one tail, and how many sigmas of them can be trusted."""
-    values = np.full(len(tails), np.nan)
-    for start in range(0, len(tails), _KNOTS_A_SIGMA):
-        block = slice(start, start + _KNOTS_A_SIGMA)
-        values[block] = _invert(quantile, tail, tails[block])
-        if np.isnan(values[block]).any():
-            break
-    good = int(np.argmax(np.append(np.isnan(values), True)))
-    if good == 0:
-        return values, 0.0
-    values[good:] = values[good - 1]
-    # Next to the end of the support, or past the largest float, there is nothing left to know.
-    width = abs(values[good - 1] - values[0])
-    settled = end - values[good - 1] <= 1e-6 * width or width > float(
-        jnp.finfo(jnp.result_type(float)).max
-    )
-    reach = np.inf if settled or good == len(tails) else (good - 1) / _KNOTS_A_SIGMA
-    return np.maximum.accumulate(values), reach
-
-
-def _invert(quantile: Any, tail: Any, tails: np.ndarray) -> np.ndarray:
-    """Quantiles that the tail function confirms to 1%; NaN elsewhere."""
-    try:
-        values = quantile(tails)
-    except (ValueError, RuntimeError, OverflowError):
-        return np.full(len(tails), np.nan)
-    slack = 1e-9 * abs(values)
-    confirmed = (tail(values + slack) <= 1.01 * tails) & (tail(values - slack) >= 0.99 * tails)
-    return np.where(confirmed & np.isfinite(values), values, np.nan)
 
 
 def _step_tables(name: str, laws: Iterator[Any]) -> tuple[Array, Array]:

@@ -95,20 +95,22 @@ class Model:
         return jax.vmap(self._variables)(states)
 
     def evaluate(self, states: Array, active: Bool[Array, " walks"]) -> tuple[Array, Array]:
-        """The scores, and whether an external score raised."""
+        """The scores, and where the evaluation itself broke down."""
         score, variables = self._score.function, self.variables(states)
         if isinstance(score, External):
-            return score.evaluate(variables, active, self._data)
+            scores, raised = score.evaluate(variables, active, self._data)
+            return scores, raised | self._undefined(variables)
         batched = jax.vmap(lambda sample: jnp.asarray(score(sample, *self._data)).astype(float))
         # A score computed twice may differ in its last bit, and ties rest on that bit.
-        return once(lambda: batched(variables), states[0, 0]), jnp.bool_(False)
+        return once(lambda: batched(variables), states[0, 0]), self._undefined(variables)
 
     def check_threshold(self, threshold: float) -> None:
         """Refuse a threshold near which an integer score would be rounded."""
         if self._integer and np.inf > abs(threshold) >= 2 / jnp.finfo(jnp.result_type(float)).eps:
             raise ValueError(
-                f"The score is an integer, and near {threshold:.0f} float32 cannot tell neighbouring "
-                "integers apart. Subtract the threshold inside the score, or enable float64."
+                f"The score is an integer, and near {threshold:.0f} float32 cannot tell "
+                "neighbouring integers apart. Subtract the threshold inside the score, "
+                "or enable float64."
             )
 
     def fingerprint(self) -> dict[str, Any]:
@@ -123,7 +125,7 @@ class Model:
         lean = np.cos(np.arange(len(radii)))[:, None] / self.dimension**0.5
         probes = jnp.asarray(radii[:, None] * (np.sin(1e3 * angles) + lean))
         scores, broken = self.evaluate(probes, jnp.ones(len(radii), bool))
-        if broken:
+        if self.skips_inactive and broken.any():
             self.raise_failure(probes[jnp.argmax(jnp.isnan(scores))])
         return {
             "inputs": [np.asarray(leaf) for leaf in jax.tree.leaves(self.variables(probes[:4]))],
@@ -174,6 +176,12 @@ class Model:
         return (
             variables if self._transform.function is None else self._transform.function(variables)
         )
+
+    def _undefined(self, variables: Any) -> Array:
+        """The lanes with a NaN *input*, which the user's rule for NaN scores does not cover."""
+        leaves = [] if self.nan == "raise" else jax.tree.leaves(variables)
+        each = (jnp.isnan(leaf).reshape(len(leaf), -1).any(1) for leaf in leaves)
+        return functools.reduce(jnp.logical_or, each, jnp.bool_(False))
 
     def _check_score(self) -> bool:
         """Trace the score once, and return whether it is an integer."""

@@ -25,7 +25,7 @@ class ScoredModel(Protocol):
     def evaluate(
         self, states: Any, active: Bool[Array, " walks"]
     ) -> tuple[Float[Array, " walks"], Array]:
-        """The scores, in the working float type, and whether the evaluation itself broke down.
+        """The scores, in the working float type, and where the evaluation itself broke down.
 
         Lanes that are not active may hold any value. A breakdown ends the run whatever ``nan`` is.
         """

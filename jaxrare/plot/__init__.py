@@ -1,1 +1,28 @@
-"""Pictures of estimates."""
+"""Pictures of estimates. Each function takes an optional ``ax`` and returns the ``Axes``."""
+
+from jaxrare.plot.means import evidence_by_depth, tuning_trace
+from jaxrare.plot.paths import (
+    ancestry,
+    effective_sizes,
+    learning,
+    origins,
+    reactive_paths,
+    stage_probabilities,
+)
+from jaxrare.plot.tails import samples, tail_curve
+from jaxrare.plot.walks import counts, estimators
+
+__all__ = [
+    "ancestry",
+    "counts",
+    "effective_sizes",
+    "estimators",
+    "evidence_by_depth",
+    "learning",
+    "origins",
+    "reactive_paths",
+    "samples",
+    "stage_probabilities",
+    "tail_curve",
+    "tuning_trace",
+]

@@ -1,14 +1,33 @@
 """The axes that a plot draws on."""
 
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.backend_bases import FigureCanvasBase
+    from matplotlib.figure import Figure
 except ImportError as error:
-    raise ImportError(
-        'Plots need matplotlib. Install it, or install jaxrare with its extra: pip install ".[plot]".'
-    ) from error
+    raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
+
+_SIZE = (6.4, 4.0)
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
     """The given axes, or those of a new figure."""
-    return pyplot.subplots(figsize=(6.4, 4.0), layout="constrained")[1] if ax is None else ax
+    return pyplot.subplots(figsize=_SIZE, layout="constrained")[1] if ax is None else ax
+
+
+def check_format(path: Path) -> None:
+    """Refuse a file name whose format matplotlib cannot write."""
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"Cannot draw into {path}. End the name in .png, .pdf or .svg.")
+
+
+def save(path: Path, draw: Callable[..., Any]) -> None:
+    """Call ``draw(ax=...)`` on a figure that needs no display, and write it."""
+    figure = Figure(figsize=_SIZE, layout="constrained")
+    draw(ax=figure.subplots())
+    figure.savefig(path, dpi=130)

@@ -54,7 +54,8 @@ class Method:
         """The integral under this method."""
         rule: stopping.StoppingRule = stopping.Roulette()
         if self.truncation is not None:
-            rule = stopping.Truncated(self.truncation)
+            law = self.truncation
+            rule = stopping.Truncated(Truncation(law.log_survival, law.rate, law.walks))
         elif self.stop is not None:
             rule = stopping.Classical(jnp.result_type(float).type(self.stop[1]), self.stop[0])
         return Integral(rule, classical_weights=self.weights == "classical", **fields)

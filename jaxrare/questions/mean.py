@@ -21,6 +21,7 @@ from jaxrare.questions.integrals import ClassicalStop, Method, Weights
 from jaxrare.questions.splitting import Options
 from jaxrare.runtime.controls import Plan, as_key, positive
 from jaxrare.status import Status
+from jaxrare.tuning import Tuned
 
 # The pilot for the tail index halves its volume this often, which reaches 1e-9.
 _PILOT_WALKS, _PILOT_ROUNDS = 512, 30
@@ -47,7 +48,7 @@ def mean(
         truncation: Average small replicas that each stop after a random number of rounds.
         budget: The expected number of draws for those replicas.
         tail_index: With ``truncation``, the ``a`` in ``P[X > x] ~ x ** -a``, by which the
-            variance is judged. If it is not given, a pilot of about 8,000 draws estimates it.
+            variance is judged. Unless it is given or tuned, a pilot of 8,000 draws estimates it.
         weights: ``"classical"`` selects nested sampling's biased weights ``exp(-i / N)``.
         stop: A classical, biased rule: ``("increment", share)``, ``("information", multiple)``
             or ``("count", rounds)``.
@@ -79,7 +80,9 @@ def mean(
     engine: Any = BothTails(population) if (weights, stop) == ("ideal", None) else population
     pilot_cost: Any = 0
     if truncation is not None:
-        if tail_index is None:
+        if tail_index is None and isinstance(truncation, Tuned):
+            slope = truncation.profile.slope
+        elif tail_index is None:
             slope, pilot_cost = _tail_slope(jax.random.fold_in(key, 2**31 - 1), population, plan)
             plan = plan if is_traced(pilot_cost) else plan.after(int(pilot_cost))
         else:

@@ -111,7 +111,7 @@ def _with_details(estimate: Estimate, result: Result, model: ScoredModel, event:
     size = details["weights"].shape[1]
     stride = -(-len(runs) * size // MOST_SAMPLES)
     weights = (details["weights"] * values[: len(runs), None]).reshape(-1)[::stride]
-    states = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[::stride], details["samples"])
+    states = jax.tree.map(lambda rows: np.concatenate(rows)[::stride], details["samples"])
     kept = runs[0]["levels"]
     samples, level_samples = jax.device_get(_variables(model, states, kept.rows["states"]))
     kept = replace(kept, rows=(kept.rows["level"], level_samples))

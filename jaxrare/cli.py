@@ -1,0 +1,176 @@
+"""The command line. Results go to standard output; progress and errors to standard error."""
+
+import contextlib
+import functools
+import json
+import math
+import runpy
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxrare as rare
+from jaxrare import demo as demonstration
+
+TRUSTED, UNTRUSTED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_SHARED = [
+    click.option(
+        "--seed", default=0, show_default=True, help="The same seed gives the same answer."
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+    click.option("--walks", type=int, help="The size of the population."),
+    click.option("--relative-error", type=float, help="Run until this accuracy is reached."),
+    click.option("--max-evaluations", type=float, help="Stop after this many score calls."),
+    click.option("--max-seconds", type=float, help="Stop after this much time."),
+    click.option("--devices", type=int, help="Share the walks between this many devices."),
+    click.option("--checkpoint", type=_FILE, help="Save the run here, and resume from it."),
+    click.option("--save", type=_FILE, help="Write the estimate here, for Estimate.load."),
+    click.option("--plot", type=_FILE, help="Draw the tail curve into this PNG, PDF or SVG file."),
+]
+
+# A command returns its estimate, and further figures to print beside it.
+Answer = tuple[rare.Estimate, dict[str, float]]
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="jaxrare")
+def main() -> None:
+    """Rare-event probabilities and model counts.
+
+    Exit status: 0 if the result can be trusted, 1 if not, 2 for bad input.
+    """
+
+
+def _command(ask: Callable[..., Answer]) -> click.Command:
+    """Give a question the shared options, output and exit status."""
+
+    @functools.wraps(ask)
+    def command(as_json: bool, save: Path | None, plot: Path | None, **arguments: Any) -> None:
+        given = {name: value for name, value in arguments.items() if value is not None}
+        try:
+            _check_outputs(save, plot)
+            # Whatever the user's model prints must stay out of the result.
+            with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+                warnings.simplefilter("ignore", rare.UntrustedWarning)
+                warnings.showwarning = _show_warning
+                estimate, extras = ask(**given)
+            click.echo(_as_json(estimate, extras) if as_json else _as_text(estimate, extras))
+            if not estimate.ok:
+                click.echo(f"Warning: {estimate.status.message}", err=True)
+            _write_outputs(estimate, save, plot)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            sys.exit(INTERRUPTED)
+        except Exception as error:  # The user's own code runs in here, and can raise anything.
+            click.echo(f"Error: {_explain(error, given.get('target', ''))}", err=True)
+            sys.exit(BAD_INPUT)
+        sys.exit(TRUSTED if estimate.ok else UNTRUSTED)
+
+    return main.command()(functools.reduce(lambda f, option: option(f), _SHARED[::-1], command))
+
+
+@_command
+def demo(seed: int, **options: Any) -> Answer:
+    """Estimate a known rare probability whose score has ties."""
+    click.echo(demonstration.DESCRIPTION, err=True)
+    return demonstration.run(seed, **options)
+
+
+@_command
+@click.argument("file")
+def count(file: str, seed: int, **options: Any) -> Answer:
+    """Count the satisfying assignments of the DIMACS FILE, or of standard input for "-"."""
+    return rare.count(seed, rare.read_dimacs(file), **options), {}
+
+
+@_command
+@click.argument("target", metavar="FILE.py:NAME")
+@click.option("--above", type=float, help="The event is score > this.")
+@click.option("--at-least", type=float, help="The event is score >= this.")
+@click.option("--below", type=float, help="The event is score < this.")
+@click.option("--at-most", type=float, help="The event is score <= this.")
+def run(target: str, seed: int, **options: Any) -> Answer:
+    """Estimate a probability for the jaxrare.Model called NAME in a Python file."""
+    if len(options.keys() & {"above", "at_least", "below", "at_most"}) != 1:
+        raise ValueError("Give exactly one of --above, --at-least, --below and --at-most.")
+    return rare.probability(seed, _load_model(target), **options), {}
+
+
+def _load_model(target: str) -> Any:
+    file, _, name = target.rpartition(":")
+    if not (file and name.isidentifier()):
+        raise ValueError(f"Name the model as FILE.py:NAME; got {target!r}.")
+    if not Path(file).is_file():
+        raise FileNotFoundError(f"There is no file {file}.")
+    # As under `python FILE.py`, the file can import its neighbours.
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    names = runpy.run_path(file)
+    models = [
+        key for key, value in names.items() if isinstance(value, rare.Model | rare.PathMaximum)
+    ]
+    if name not in models:
+        found = (
+            f"is a {type(names[name]).__name__}, not a Model" if name in names else "is not defined"
+        )
+        raise ValueError(f"{name} {found} in {file}. Models there: {', '.join(models) or 'none'}.")
+    return names[name]
+
+
+def _check_outputs(save: Path | None, plot: Path | None) -> None:
+    """Fail before a long run, not after it."""
+    for path in (save, plot):
+        if path is not None and not path.parent.is_dir():
+            raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if plot is not None:
+        from jaxrare.plot.axes import check_format
+
+        check_format(plot)
+
+
+def _write_outputs(estimate: rare.Estimate, save: Path | None, plot: Path | None) -> None:
+    if save is not None:
+        estimate.save(save)
+    if plot is not None:
+        from jaxrare.plot import axes, tail_curve
+
+        axes.save(plot, functools.partial(tail_curve, estimate))
+
+
+def _as_text(estimate: rare.Estimate, extras: dict[str, float]) -> str:
+    lines = [f"{name.replace('_', ' '):<14}  {value:.4g}" for name, value in extras.items()]
+    return "\n".join([str(estimate), *lines])
+
+
+def _as_json(estimate: rare.Estimate, extras: dict[str, float]) -> str:
+    def number(value: float) -> float | None:
+        return value if math.isfinite(value) else None
+
+    fields = {
+        "value": number(estimate.value),
+        "log_value": number(estimate.log_value),
+        "relative_error": number(estimate.relative_error),
+        "interval": [number(end) for end in estimate.interval()],
+        "evaluations": estimate.evaluations,
+        "ok": estimate.ok,
+        "status": str(estimate.status),
+    }
+    return json.dumps(fields | extras)
+
+
+def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def _explain(error: Exception, target: str) -> str:
+    """The error in one message, with its place if it arose in the user's file."""
+    file = target.rpartition(":")[0]
+    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+    plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
+    text = str(error) if plain else f"{type(error).__name__}: {error}"
+    return f"{file}, line {lines[-1]}: {text}" if lines else text

@@ -1,0 +1,88 @@
+"""Pictures of a probability: its tail curve and its samples."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.estimate import Estimate
+from jaxrare.estimators.intervals import critical_value
+from jaxrare.plot.axes import Axes, axes_or_new
+
+# Repeated MCMC states make tiny ties. A level counts as an atom if it holds this much of the tail.
+_LEAST_ATOM = 0.05
+
+
+def tail_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The probability beyond each level, with its confidence band and its atoms."""
+    curve = estimate.curve
+    if curve is None:
+        raise ValueError(f"This {estimate.question} has no tail curve; probability() gives one.")
+    ax = axes_or_new(ax)
+    # Each level is visited twice, so that an atom is drawn as a drop.
+    levels = np.repeat(curve.levels, 2)
+    logs = np.stack([curve.log_at_or_beyond, curve.log_beyond], axis=1).ravel() / math.log(10)
+    margin = critical_value(level, np.inf) * np.repeat(curve.relative_error, 2) / math.log(10)
+    with np.errstate(invalid="ignore"):
+        low, high = logs - margin, np.minimum(logs + margin, 0)
+        atoms = curve.log_at_or_beyond - curve.log_beyond > _LEAST_ATOM
+    (line,) = ax.plot(levels, logs, label="estimate")
+    colour = line.get_color()
+    ax.fill_between(
+        levels, low, high, color=colour, alpha=0.25, linewidth=0, label=f"{level:.0%} band"
+    )
+    if atoms.any():
+        ax.plot(
+            curve.levels[atoms], logs[::2][atoms], "o", color=colour, markersize=4, label="atom"
+        )
+    # Drawing the logs themselves keeps probabilities below 1e-308 on the page.
+    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.yaxis.set_major_formatter(lambda power, _: f"$10^{{{power:g}}}$")
+    ax.set(xlabel="score", ylabel="probability beyond")
+    ax.legend()
+    return ax
+
+
+def samples(estimate: Estimate, x: Any = 0, y: Any = 1, *, ax: Axes | None = None) -> Axes:
+    """Samples of the event or posterior over two inputs, with those of earlier levels behind.
+
+    Args:
+        x, y: An input's name, such as ``"load"`` or ``"load[2]"``, or its position.
+    """
+    if estimate.samples is None or not np.size(estimate.weights):
+        raise ValueError(f"This {estimate.question} has no samples. {estimate.status.message}")
+    columns = _columns(estimate.samples, 1)
+    first, second = (_name(columns, choice) for choice in (x, y))
+    ax = axes_or_new(ax)
+    if "level_samples" in estimate.details:
+        earlier = _columns(estimate.details["level_samples"], 2)
+        ax.scatter(earlier[first], earlier[second], s=6, color="0.75", linewidths=0, label="levels")
+    # Even steps through the cumulative weights give equally weighted points.
+    shown = min(len(estimate.weights), 2000)
+    rows = np.searchsorted(np.cumsum(estimate.weights), (np.arange(shown) + 0.5) / shown)
+    label = "posterior" if estimate.question == "evidence" else "event"
+    ax.scatter(
+        columns[first][rows], columns[second][rows], s=7, alpha=0.5, linewidths=0, label=label
+    )
+    ax.set(xlabel=first, ylabel=second)
+    ax.legend(markerscale=2)
+    return ax
+
+
+def _columns(tree: Any, batch_axes: int) -> dict[str, np.ndarray]:
+    columns = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        for index in np.ndindex(leaf.shape[batch_axes:]):
+            columns[name + (str(list(index)) if index else "")] = np.ravel(leaf[..., *index])
+    return columns
+
+
+def _name(columns: dict[str, np.ndarray], choice: Any) -> str:
+    names = list(columns)
+    if choice in columns:
+        return choice
+    if isinstance(choice, int) and -len(names) <= choice < len(names):
+        return names[choice]
+    raise ValueError(f"There is no input {choice!r}. The first are: {', '.join(names[:12])}.")
