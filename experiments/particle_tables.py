@@ -35,6 +35,7 @@ STRENGTHS = {
     5: (np.linspace(0.05, 0.3, 6), np.linspace(1.0, 4.0, 7)),
     6: (np.linspace(0.05, 0.2, 4), np.linspace(1.0, 3.0, 5)),
 }
+BEST_STRENGTHS = {3: ([0.22], [1.4]), 4: ([0.4], [3.5]), 5: ([0.15], [2.5]), 6: ([0.1], [2.0])}
 SDE_LEVELS = (3.0, 4.0, 5.0, 6.0)
 DIFFUSION = rare.SDE(
     start=lambda key: 0.0,
@@ -97,11 +98,11 @@ def table_2(runs: int) -> Rows:
         yield row | {"(18)": event.variance(potential)}
 
 
-def comparison(table: int, runs: int, every: int = 1) -> Rows:
+def comparison(table: int, runs: int, best: bool) -> Rows:
     """One of Tables 3 to 6: the four kinds of potential on one event."""
-    event, (values, increments) = EVENTS[table], STRENGTHS[table]
-    named = {f"value {a:.2f}": potentials.value(a) for a in values[::every]}
-    named |= {f"increment {a:.1f}": potentials.increment(a) for a in increments[::every]}
+    event, (values, increments) = EVENTS[table], (BEST_STRENGTHS if best else STRENGTHS)[table]
+    named = {f"value {a:.2f}": potentials.value(a) for a in values}
+    named |= {f"increment {a:.1f}": potentials.increment(a) for a in increments}
     named["large deviation"] = potentials.large_deviation(event)
     named["optimal"] = potentials.optimal(event)
     for name, potential in named.items():
@@ -109,7 +110,7 @@ def comparison(table: int, runs: int, every: int = 1) -> Rows:
         yield row | {"(18)": event.variance(potential)}
 
 
-def diffusion_table(table: int, runs: int, strengths: tuple[float, ...]) -> Rows:
+def diffusion_table(table: int, runs: int, best: bool) -> Rows:
     """Table 7, or Table 8 on the absolute value. One run serves all four levels."""
     size = jnp.abs if table == 8 else jnp.positive
 
@@ -127,7 +128,7 @@ def diffusion_table(table: int, runs: int, strengths: tuple[float, ...]) -> Rows
         beyond = size(estimate.samples) >= jnp.array(SDE_LEVELS)[:, None]
         return jnp.exp(estimate.log_value) * (beyond * estimate.weights).sum(1)
 
-    for strength in strengths:
+    for strength in [2.5] if best else np.arange(1, 9) / 2:
         potential = potentials.increment(strength, size)
         values = np.array([once(seed, potential) for seed in range(runs)], float)
         row: dict[str, Any] = {"table": table, "increment": strength}
@@ -149,12 +150,12 @@ def learnt_table(runs: int) -> Rows:
 @click.command(help=__doc__)
 @click.option("--table", "tables", multiple=True, type=click.Choice([*"2345678", "learnt"]))
 @click.option("--runs", default=1000, show_default=True, help="Runs for each row.")
-@click.option("--strength", "strengths", multiple=True, type=float, help="For Tables 7 and 8.")
+@click.option("--best", is_flag=True, help="Only the strengths that the paper finds best.")
 @quick_option
-def main(tables: tuple[str, ...], runs: int, strengths: tuple[float, ...], quick: bool) -> None:
+def main(tables: tuple[str, ...], runs: int, best: bool, quick: bool) -> None:
     """Print the chosen tables, or all of them."""
     if quick:
-        print_table(comparison(3, runs=200, every=4))
+        print_table(comparison(3, runs=200, best=True))
         return
     for table in tables or (*"2345678", "learnt"):
         if table == "learnt":
@@ -162,9 +163,9 @@ def main(tables: tuple[str, ...], runs: int, strengths: tuple[float, ...], quick
         elif table == "2":
             print_table(table_2(runs))
         elif int(table) in EVENTS:
-            print_table(comparison(int(table), runs))
+            print_table(comparison(int(table), runs, best))
         else:
-            print_table(diffusion_table(int(table), runs, strengths or tuple(np.arange(1, 9) / 2)))
+            print_table(diffusion_table(int(table), runs, best))
         click.echo()
 
 

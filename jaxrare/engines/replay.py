@@ -44,7 +44,7 @@ class Lineage:
         ``seeds[0]`` drew the first states, and ``seeds[1 + stage]`` the steps of each stage.
         """
 
-        def back(children: Array, stage: Array) -> tuple[Array, tuple[Array, Array]]:
+        def back(children: Array, stage: Array) -> tuple[Array, Any]:
             parents = jnp.where(stage < stages, self.parents[stage, children], children)
             return parents, (parents, jnp.where(stage < stages, self.ages[stage, children], -1))
 

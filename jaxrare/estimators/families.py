@@ -11,7 +11,7 @@ def family_variance(totals: Float[Array, " founders"], founders: ArrayLike) -> F
     return (deviations**2).sum() * founders / jnp.maximum(jnp.asarray(founders) - 1, 1)
 
 
-def multinomial_variance(totals: Float[Array, " founders"], rounds: ArrayLike) -> Float[Array, ""]:
+def multinomial_variance(totals: Float[Array, " founders"], rounds: int) -> Float[Array, ""]:
     """The same after some rounds of multinomial resampling, which ties the families together.
 
     It is unbiased, and can be negative (Lee and Whiteley, "Variance estimation in the particle

@@ -51,7 +51,7 @@ class Chain:
         """Each state, one step later."""
         moved = map_keyed(lambda key, state: self.step(key, state, *self._extra), seeds, states)
         old, new = jax.tree.leaves(states), jax.tree.leaves(moved)
-        if jax.tree.structure(moved) != jax.tree.structure(states) or not all(map(_fits, new, old)):
+        if not same_structure(moved, states) or not all(map(_fits, new, old)):
             raise TypeError(
                 f"step returned {_describe(moved)}, but start returned {_describe(states)}. "
                 "Make them agree in structure, shape and dtype: for a real state, start at 0.0."
@@ -73,6 +73,12 @@ class Chain:
     @property
     def _extra(self) -> tuple[Any, ...]:
         return () if self.params is None else (self.params,)
+
+
+def same_structure(first: Any, second: Any) -> bool:
+    """Whether two pytrees differ in their leaves at most."""
+    structure: Any = jax.tree.structure(first)
+    return structure == jax.tree.structure(second)
 
 
 def has_nan(states: Any) -> Bool[Array, " lanes"]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.models.chain import Chain
+from jaxrare.models.chain import Chain, same_structure
 from jaxrare.primitives.streams import as_keys, new_seeds, offset
 
 
@@ -80,13 +80,14 @@ class _Euler:
         return jax.lax.fori_loop(0, self.substeps, substep, state)
 
     def _substep(self, key: Array, state: Any, params: tuple[Any, ...]) -> Any:
+        structure: Any
         leaves, structure = jax.tree.flatten(state)
         drift = self.drift(state, *params)
         scale = self.diffusion(state, *params) if callable(self.diffusion) else self.diffusion
-        if jax.tree.structure(scale).num_nodes == 1:
+        if same_structure(scale, 0.0):
             scale = structure.unflatten([scale] * len(leaves))
         for name, value in (("drift", drift), ("diffusion", scale)):
-            if jax.tree.structure(value) != structure:
+            if not same_structure(value, state):
                 raise TypeError(
                     f"{name} must return the structure of the state, {structure}; "
                     f"got {jax.tree.structure(value)}."

@@ -32,7 +32,7 @@ def multinomial(key: Array, weights: Float[Array, " parents"], size: int) -> Int
     uniforms = jax.random.uniform(key, (size + 1,))
     totals = _integer_totals(weights, uniforms[0])
     points = jnp.minimum((uniforms[1:] * totals[-1]).astype(jnp.int32), totals[-1] - 1)
-    picks = jnp.searchsorted(totals, points, side="right", method="scan_unrolled")
+    picks = jnp.searchsorted(totals, points, side="right")
     return picks.astype(jnp.int32)
 
 

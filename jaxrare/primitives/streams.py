@@ -30,7 +30,9 @@ def offset(seeds: Seeds, lane: ArrayLike = 0, time: ArrayLike = 0) -> Seeds:
 
 def as_keys(seeds: Seeds) -> Array:
     """Philox keys, which on a CPU draw small batches five times faster than JAX's default."""
-    return jax.random.wrap_key_data(seeds, impl="philox4x32")
+    # JAX 0.10 cannot compile Philox's wide multiplication inside shard_map or pmap.
+    sharded = bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return jax.random.wrap_key_data(seeds, impl="threefry2x32" if sharded else "philox4x32")
 
 
 def map_keyed(function: Callable[..., Any], seeds: Seeds, *batches: Any) -> Any:

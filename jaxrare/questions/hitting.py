@@ -40,6 +40,7 @@ def hitting_probability(
         points: The most states kept of each of them, evenly spaced, both ends included.
         lanes: How many paths each device steps side by side; by default, one for 32 paths.
         max_steps: A path that is undecided at this age ends the run, with a status that says so.
+            A horizon takes its place.
         max_levels: The most levels. About half of the paths pass each one.
 
     Returns:
