@@ -1,4 +1,4 @@
-"""Several populations side by side under ``vmap``, reported as one run."""
+"""Several populations, reported as one run."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrare.engines.population import Population
+from jaxrare.engines.population_state import PopulationState
 from jaxrare.engines.protocol import Progress
 from jaxrare.estimators.outcome import Outcome, pool
-from jaxrare.primitives.pytrees import pytree, static, take
+from jaxrare.primitives.pytrees import pytree, static, take, when
 from jaxrare.status import Status
 
 _PIVOT_DRAWS = 15
@@ -62,6 +63,16 @@ class Replicas:
 
 
 @pytree
+class Sides:
+    """The population that is moving, up the score if ``sign`` is 1, and that of the other tail."""
+
+    pivot: Array
+    sign: Array
+    moving: PopulationState
+    resting: PopulationState
+
+
+@pytree
 class BothTails:
     """``E[X] = c + E[max(X - c, 0)] - E[max(c - X, 0)]``, with one population for each tail.
 
@@ -76,39 +87,48 @@ class BothTails:
         """The evaluations that ``init`` makes."""
         return _PIVOT_DRAWS + 2 * self.population.first_cost
 
-    def init(self, key: Array) -> Any:
+    def init(self, key: Array) -> Sides:
         """The pivot, and the first state of each side."""
         pivot_key, key = jax.random.split(key)
-        model = self.population.model
-        scores, _ = model.evaluate(
-            model.sample(pivot_key, _PIVOT_DRAWS), jnp.ones(_PIVOT_DRAWS, bool)
-        )
+        model, everyone = self.population.model, jnp.ones(_PIVOT_DRAWS, bool)
+        scores, _ = model.evaluate(model.sample(pivot_key, _PIVOT_DRAWS), everyone)
         pivot = jnp.nan_to_num(jnp.sort(scores)[_PIVOT_DRAWS // 2], posinf=0, neginf=0)
-        return {"pivot": pivot, "sides": self._each("init", pivot, jax.random.split(key))}
+        signs = jnp.array([1.0, -1.0])
+        both = jax.vmap(lambda sign, key: self._side(pivot, sign).init(key))(
+            signs, jax.random.split(key)
+        )
+        return Sides(pivot, signs[0], take(both, 0), take(both, 1))
 
-    def step(self, state: Any) -> Any:
-        """A step on each side."""
-        return state | {"sides": self._each("step", state["pivot"], state["sides"])}
+    def step(self, state: Sides) -> Sides:
+        """A step up the upper tail or, once that has ended, the lower."""
+        ended = self.population.progress(state.moving).done
+        state = when(ended, lambda s: Sides(s.pivot, -s.sign, s.resting, s.moving), state)
+        return replace(state, moving=self._side(state.pivot, state.sign).step(state.moving))
 
-    def progress(self, state: Any) -> Progress:
+    def progress(self, state: Sides) -> Progress:
         """Where the two sides stand."""
-        progress = _together(self._each("progress", state["pivot"], state["sides"]))
-        return replace(progress, evaluations=progress.evaluations.add(_PIVOT_DRAWS))
+        each = _stack(*map(self.population.progress, (state.moving, state.resting)))
+        progress = _together(each)
+        evaluations = progress.evaluations.add(_PIVOT_DRAWS)
+        return replace(progress, evaluations=evaluations, next_cost=each.next_cost[0])
 
-    def report(self, state: Any) -> tuple[Outcome, Any]:
+    def report(self, state: Sides) -> tuple[Outcome, Any]:
         """The sum of the three parts."""
-        pivot = state["pivot"]
-        sides, details = self._each("report", pivot, state["sides"])
+        pivot, signs = state.pivot, state.sign * jnp.array([1.0, -1.0])
+        sides, details = jax.vmap(lambda sign, side: self._side(pivot, sign).report(side))(
+            signs, _stack(state.moving, state.resting)
+        )
         log_scales = jnp.where(sides.mantissa != 0, sides.log_scale, -jnp.inf)
         top = jnp.maximum(log_scales.max(), jnp.log(jnp.abs(pivot)))
         # Ordinary sizes stay unscaled, so that the pivot keeps all its digits.
         log_scale = jnp.where(jnp.isfinite(top) & (jnp.abs(top) > 20), top, 0)
         units = jnp.exp(log_scales - log_scale)
-        upper, lower = sides.mantissa * units
         variances = (sides.error * units) ** 2
         shares = jnp.nan_to_num(variances / variances.sum(), nan=0.5)
         half = jnp.exp(-log_scale / 2)
-        mantissa = jnp.where(pivot == 0, 0, pivot * half * half) + (upper - lower)
+        mantissa = jnp.where(pivot == 0, 0, pivot * half * half) + jnp.sum(
+            signs * sides.mantissa * units
+        )
         rounding = jnp.finfo(mantissa.dtype).eps * mantissa
         status = jnp.maximum(sides.status.max(), jnp.where(top == -jnp.inf, Status.NOT_REACHED, 0))
         outcome = Outcome(
@@ -124,13 +144,13 @@ class BothTails:
         worst = take(details, jnp.argmax(sides.status))
         return outcome, worst | {"tail_slope": details["tail_slope"].max()}
 
-    def _each(self, method: str, pivot: Array, argument: Any) -> Any:
-        def on_side(sign: Array, argument: Any) -> Any:
-            goal: Any = self.population.goal
-            side = replace(self.population, sign=sign, goal=replace(goal, pivot=sign * pivot))
-            return getattr(side, method)(argument)
+    def _side(self, pivot: Array, sign: Array) -> Population:
+        goal: Any = self.population.goal
+        return replace(self.population, sign=sign, goal=replace(goal, pivot=sign * pivot))
 
-        return jax.vmap(on_side)(jnp.array([1.0, -1.0]), argument)
+
+def _stack(first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), first, second)
 
 
 def _together(each: Progress) -> Progress:

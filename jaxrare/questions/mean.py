@@ -73,7 +73,6 @@ def mean(
         plan,
         method.options(options, plan),
         usual_walks=2**14,
-        usual_share=0.75,
     )
     if model.nan != "raise":
         raise ValueError(f"nan={model.nan!r} has no meaning for a mean. Replace NaN in the score.")

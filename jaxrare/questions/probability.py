@@ -85,7 +85,7 @@ def _signed_levels(levels: Any, event: Event) -> Any:
     signed = float(event.sign) * np.asarray(levels, jnp.result_type(float))
     if signed.ndim != 1 or not np.isfinite(signed).all() or (np.diff(signed) <= 0).any():
         raise ValueError(
-            f"levels must be finite numbers that run strictly towards the threshold; got {levels!r}."
+            f"levels must be finite and run strictly towards the threshold; got {levels!r}."
         )
     return signed
 

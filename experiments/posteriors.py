@@ -1,0 +1,86 @@
+"""Likelihoods with known evidence, and scores with known means."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+from jax.scipy import stats as densities
+from jaxtyping import Array
+from scipy import integrate, stats
+
+import jaxrare as rare
+
+SPIKE, PLATEAU, INPUTS = 0.01, 0.1, 20
+
+
+def _cube(inputs: int, half_width: float) -> Any:
+    return stats.uniform(np.full(inputs, -half_width), 2 * half_width)
+
+
+def gaussian(u: Array) -> Array:
+    """Independent normal errors of 0.1."""
+    return densities.norm.logpdf(u, 0, 0.1).sum()
+
+
+_COVARIANCE = 0.01 * (0.99 + 0.01 * np.eye(10))
+_WHITENER = np.linalg.inv(np.linalg.cholesky(_COVARIANCE))
+
+
+def _correlated(u: Array) -> Array:
+    return densities.norm.logpdf(jnp.matmul(_WHITENER, u)).sum() + np.linalg.slogdet(_WHITENER)[1]
+
+
+def _shells(x: Array) -> Array:
+    centres = np.outer([-3.5, 3.5], np.eye(len(x))[0])
+    return special.logsumexp(densities.norm.logpdf(jnp.linalg.norm(x - centres, axis=1), 2, 0.1))
+
+
+def _shells_evidence(inputs: int) -> float:
+    sphere = 2 * math.pi ** (inputs / 2) / math.gamma(inputs / 2)
+    radial = integrate.quad(lambda r: r ** (inputs - 1) * stats.norm.pdf(r, 2, 0.1), 1, 3)[0]
+    return 2 * sphere * radial / 12**inputs
+
+
+def _wedding_cake(x: Array) -> Array:
+    """Nested cubes, each with 0.7 of the volume of the last, and a constant on each."""
+    step = jnp.floor(len(x) * jnp.log(2 * jnp.abs(x).max()) / math.log(0.7))
+    return -((0.7 ** (step / len(x)) / 2) ** 2) / (2 * 0.05**2)
+
+
+def _cake_evidence(inputs: int) -> float:
+    volumes = 0.7 ** np.arange(400)
+    return np.sum(0.3 * volumes * np.exp(-((volumes ** (1 / inputs) / 2) ** 2) / (2 * 0.05**2)))
+
+
+def spike_and_plateau(x: Array, spike: float = SPIKE) -> Array:
+    """Skilling's likelihood, in logs: a spike that holds 100 times the mass of the broad peak."""
+    peaks = [densities.norm.logpdf(x, 0, width).sum() for width in (spike, PLATEAU)]
+    return jnp.logaddexp(peaks[0] + math.log(100), peaks[1])
+
+
+# name: model, evidence
+POSTERIORS = {
+    "Gaussian, 10 inputs": (rare.Model(gaussian, 10), stats.norm.pdf(0, 0, 1.01**0.5) ** 10),
+    "correlation 0.99": (
+        rare.Model(_correlated, 10),
+        stats.multivariate_normal(cov=_COVARIANCE + np.eye(10)).pdf(np.zeros(10)),
+    ),
+    "shells, 5 inputs": (rare.Model(_shells, _cube(5, 6)), _shells_evidence(5)),
+    "wedding cake, 4 inputs": (rare.Model(_wedding_cake, _cube(4, 0.5)), _cake_evidence(4)),
+    "zero on two thirds": (
+        rare.Model(
+            lambda x: jnp.where(x[0] < 1 / 3, gaussian(x - 0.25), -jnp.inf),
+            stats.uniform([0, 0], 1),
+        ),
+        np.prod([np.diff(stats.norm.cdf([0, top], 0.25, 0.1))[0] for top in (1 / 3, 1)]),
+    ),
+    "spike and plateau": (rare.Model(spike_and_plateau, _cube(INPUTS, 0.5)), 100.9999885),
+}
+
+# name: model, mean
+MEANS = {
+    "lognormal, sigma 3": (rare.Model(lambda u: jnp.exp(3 * u[0]), 1), math.exp(4.5)),
+    "Pareto, a = 1.5": (rare.Model(lambda x: x, stats.pareto(1.5)), 3.0),
+}
