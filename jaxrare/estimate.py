@@ -15,7 +15,7 @@ from jaxrare.estimators.curve import TailCurve
 from jaxrare.estimators.outcome import Outcome
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, static
-from jaxrare.status import Status
+from jaxrare.status import Status, StorageError
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +33,7 @@ class Estimate:
         details: Further arrays by name. Each question lists its own.
     """
 
-    question: str = static()
+    question: str = dataclasses.field(metadata={"static": True})
     _outcome: Outcome
     # The log of the largest possible value of a quantity that is never negative; else None.
     _log_ceiling: float | None = static(default=None)
@@ -121,13 +121,16 @@ class Estimate:
     def load(cls, path: str | os.PathLike[str]) -> "Estimate":
         """Read a file that ``save`` wrote."""
         stored = archive.read(path, "estimate")
-        outcome, curve = stored.pop("outcome"), stored.pop("curve")
-        return cls(
-            _outcome=Outcome(**outcome | {"evaluations": Counter(**outcome["evaluations"])}),
-            _log_ceiling=stored.pop("log_ceiling"),
-            curve=None if curve is None else TailCurve(**curve),
-            **stored,
-        )
+        try:
+            outcome, curve = stored.pop("outcome"), stored.pop("curve")
+            return cls(
+                _outcome=Outcome(**outcome | {"evaluations": Counter(**outcome["evaluations"])}),
+                _log_ceiling=stored.pop("log_ceiling"),
+                curve=None if curve is None else TailCurve(**curve),
+                **stored,
+            )
+        except (KeyError, TypeError, AttributeError) as error:
+            raise StorageError(f"{path} does not hold a whole estimate: {error!r}") from error
 
     def __repr__(self) -> str:
         if is_traced(self._outcome) or np.ndim(self._outcome.mantissa):

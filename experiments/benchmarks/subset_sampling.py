@@ -18,7 +18,7 @@ def _sum(inputs: int) -> str:
 FORMULAS = {
     "s > 6": _sum(20),
     "s > 6, 100 inputs": _sum(100),
-    "four-branch": "min(3 + 0.1 * (x0 - x1)^2 - abs(x0 + x1) / sqrt(2), 7 / sqrt(2) - abs(x0 - x1))",
+    "four-branch": "min(3 + 0.1*(x0 - x1)^2 - abs(x0 + x1)/sqrt(2), 7/sqrt(2) - abs(x0 - x1))",
 }
 
 

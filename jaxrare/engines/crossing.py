@@ -9,7 +9,7 @@ from jaxrare.engines import ties
 from jaxrare.engines.population_state import Crossing, PopulationState
 from jaxrare.estimators.record import Descent, Walks, by_family
 from jaxrare.estimators.walks import Ledger, strict_log_tail, strict_log_variance
-from jaxrare.primitives.masks import count, sums
+from jaxrare.primitives.masks import count, ratio, sums
 
 
 def begin(walks: Walks, descent: Descent, level: Array, bar: Array) -> tuple[Crossing, Descent]:
@@ -17,18 +17,20 @@ def begin(walks: Walks, descent: Descent, level: Array, bar: Array) -> tuple[Cro
     size = walks.scores.size
     at_least = walks.scores >= level
     reached, escaped = sums(at_least, walks.scores >= bar)
+    # A given level can be above every walk. All of them then count as trials that failed.
+    at_least, reached = at_least | (reached == 0), jnp.where(reached == 0, size, reached)
     columns = jnp.stack([at_least.astype(float), jnp.ones(size)], axis=1)
     entrants, members = by_family(columns, walks.families, size).T
     arrivals = jnp.zeros(size, jnp.int32)
     crossing = Crossing(level, bar, reached, entrants, reached, escaped, jnp.bool_(False), arrivals)
-    gain = jnp.where(reached > 0, entrants / reached - members / size, 0)
+    gain = entrants / reached - members / size
     return crossing, replace(
         descent,
         level=level,
         log_at_least=descent.log_tail + ties.log_ratio(reached, jnp.int32(size)),
         ties=reached - escaped,
         effects=descent.effects + gain,
-        ideal_variance=descent.ideal_variance + (1 - reached / size) / jnp.maximum(reached, 1),
+        ideal_variance=descent.ideal_variance + ratio(size - reached, reached) / size,
     )
 
 
@@ -36,17 +38,19 @@ def finish(state: PopulationState, records: Array | None) -> Descent:
     """Apply the chance of escaping the level, by the pure Poisson rule if given ``records``."""
     crossing, descent, lanes = state.crossing, state.descent, state.fill.lanes
     size, escaped = state.walks.scores.size, jnp.maximum(crossing.escaped, 1)
-    shares = by_family((state.walks.scores >= crossing.bar) / escaped, state.walks.families, size)
-    streamed = (crossing.trials - crossing.reached) / lanes.scores.size
+    shares = by_family(
+        ratio(state.walks.scores >= crossing.bar, escaped), state.walks.families, size
+    )
+    streamed = ratio(crossing.trials - crossing.reached, lanes.scores.size)
     trials = crossing.entrants.at[lanes.families].add(streamed)
     log_escape = ties.log_escape(crossing.escaped, crossing.trials, crossing.ended_on_escape)
-    ideal = (1 - escaped / jnp.maximum(crossing.trials, 1)) / escaped
+    ideal = ratio(crossing.trials - escaped, crossing.trials) / escaped
     extra: Array | float = 0.0
     if records is not None:
         met = crossing.escaped == crossing.reached
         extra = jnp.where(met, jnp.maximum(-log_escape / escaped - ideal, 0), 0)
         log_escape = jnp.where(
-            met, records.sum() * jnp.log1p(-1 / jnp.maximum(escaped, 2)), log_escape
+            met, records.sum() * ties.log_ratio(escaped - 1, escaped), log_escape
         )
     alive = crossing.escaped > 0
     effects = descent.effects + jnp.where(alive, shares - trials / crossing.trials, 0)
@@ -69,7 +73,7 @@ def so_far(crossing: Crossing, descent: Descent) -> Descent:
     return replace(
         descent,
         log_tail=descent.log_at_least + ties.log_ratio(crossing.escaped, crossing.trials),
-        variance=descent.variance + jnp.where(crossing.escaped > 0, 1 / crossing.escaped, 0),
+        variance=descent.variance + jnp.where(crossing.escaped > 0, ratio(1, crossing.escaped), 0),
     )
 
 

@@ -72,15 +72,15 @@ class Population:
 
     def init(self, key: Array) -> PopulationState:
         """Independent draws from the model's own law."""
-        key, draw_key = jax.random.split(key)
+        key, draw_key = noise.split(key, 2)
         states = self.model.sample(draw_key, self.walks)
         everyone = jnp.ones(self.walks, bool)
         scores = Target(self.model, self.sign, -jnp.inf, everyone, everyone).score(states, everyone)
         slots = jnp.arange(self.walks, dtype=jnp.int32)
         walks = Walks(states, scores, slots, jnp.full(self.walks, jnp.nan, scores.dtype))
-        # A lane holds the first NaN, if there is one, for the report.
-        suspect = jnp.argmax(jnp.isnan(scores))
-        lanes = take(walks, jnp.full(self.lanes, suspect))
+        lanes = jax.tree.map(
+            lambda leaf: jnp.zeros_like(leaf, shape=(self.lanes, *leaf.shape[1:])), walks
+        )
         none, no, descent = jnp.int32(0), jnp.bool_(False), Descent.start(self.walks)
         lowest, zero, size = (
             jnp.array(-jnp.inf, float),
@@ -97,15 +97,13 @@ class Population:
             tuning=self.sampler.init(Draws.at(lanes.states, lanes.scores)),
             tally=self.goal.init(survey, -jnp.log(noise.uniform(draw_key, (), stream=_LUCK))),
             ledger=Ledger(zero, zero, zero, *jnp.zeros(2)) if self.keep_ledger else None,
-            verdict=jnp.where(jnp.isnan(scores[suspect]), Status.NAN_SCORE, RUNNING).astype(
-                jnp.int32
-            ),
+            verdict=jnp.where(jnp.isnan(scores).any(), Status.NAN_SCORE, RUNNING).astype(jnp.int32),
             evaluations=Counter.of().add(self.walks),
         )
 
     def step(self, state: PopulationState) -> PopulationState:
         """Draw one batch, after moving on to the next task if the last one is complete."""
-        keys = jax.random.split(state.key, 4 + self.moves)
+        keys = noise.split(state.key, 4 + self.moves)
         turning = (state.verdict == RUNNING) & ~state.fill.open
         state = when(turning, partial(self._turn, keys[1:4]), replace(state, key=keys[0]))
         return when(state.verdict == RUNNING, partial(self._draw, keys[4:]), state)
@@ -141,7 +139,9 @@ class Population:
             exact=self.sampler.exact,
         )
         outcome, details = self.goal.report(state.tally, standing)
-        offender = take(lanes.states, jnp.argmax(jnp.isnan(lanes.scores)))
+        # A NaN is in a lane, or else in the first population.
+        suspects = [take(w.states, jnp.argmax(jnp.isnan(w.scores))) for w in (lanes, state.walks)]
+        offender = choose(state.fill.draws > 0, *suspects)
         return outcome, details | {"offender": offender, "ledger": state.ledger}
 
     def _turn(self, keys: Array, state: PopulationState) -> PopulationState:
@@ -191,14 +191,12 @@ class Population:
         descent = crossings.finish(state, records if self.ties == "pure_poisson" else None)
         # A goal without an event can be complete even though nothing is above its last level.
         died = (state.crossing.escaped == 0) & ~(state.tally.done & jnp.isnan(self.goal.floor))
-        verdict = jnp.select(
-            [
-                died,
-                state.tally.done,
-                (descent.log_tail < -self.max_depth) | (descent.rounds == 2**31 - 1),
-            ],
-            [Status.EXTINCT if self.ties == "strict" else Status.NOT_REACHED, 0, Status.TOO_DEEP],
-            RUNNING,
+        too_deep = (descent.log_tail < -self.max_depth) | (descent.rounds == 2**31 - 1)
+        verdict = jnp.where(
+            state.tally.done, Status.OK, jnp.where(too_deep, Status.TOO_DEEP, RUNNING)
+        )
+        verdict = jnp.where(
+            died, Status.EXTINCT if self.ties == "strict" else Status.NOT_REACHED, verdict
         )
         return replace(state, descent=descent, ledger=ledger, verdict=verdict.astype(jnp.int32))
 

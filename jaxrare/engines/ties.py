@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxrare.primitives import noise
+from jaxrare.primitives.masks import ratio
 
 RULES = ("auto", "strict", "non_strict", "pure_poisson")
 
@@ -45,7 +46,9 @@ def log_escape(escaped: Array, trials: Array, ended_on_escape: Array) -> Array:
 def log_ratio(part: Array, whole: Array) -> Array:
     """``log(part / whole)`` for counts, accurate when they are close and when far apart."""
     whole = jnp.maximum(whole, 1)
-    return jnp.where(2 * part > whole, jnp.log1p((part - whole) / whole), jnp.log(part / whole))
+    return jnp.where(
+        2 * part > whole, jnp.log1p(ratio(part - whole, whole)), jnp.log(ratio(part, whole))
+    )
 
 
 def count_records(key: Array, visits: Int[Array, " walks"]) -> Int[Array, " walks"]:
@@ -60,5 +63,5 @@ def count_records(key: Array, visits: Int[Array, " walks"]) -> Int[Array, " walk
         following = jnp.floor(visit / noise.uniform(jax.random.fold_in(key, turn), visits.shape))
         return turn + 1, following + 1, records + (visit <= visits)
 
-    first = (0, jnp.ones(visits.shape), jnp.zeros_like(visits))
+    first = (jnp.int32(0), jnp.ones(visits.shape), jnp.zeros_like(visits))
     return jax.lax.while_loop(lambda carry: (carry[1] <= visits).any(), next_record, first)[2]

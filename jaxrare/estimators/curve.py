@@ -1,6 +1,7 @@
 """The tail probability as a function of the level."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array
 
 from jaxrare.estimators.intervals import critical_value
 from jaxrare.estimators.record import Descent, Survey
-from jaxrare.primitives.masks import sums
+from jaxrare.primitives.masks import ratio, sums
 from jaxrare.primitives.pytrees import pytree, take
 
 _POINTS_A_ROUND = 6
@@ -50,28 +51,35 @@ def last_point(descent: Descent) -> TailCurve:
     return TailCurve(*(value[None] for value in point))
 
 
-def segment(survey: Survey, top: Array) -> TailCurve:
-    """The curve from the level passed last up to, but without, ``top``."""
+def segment(survey: Survey, threshold: Array) -> TailCurve:
+    """The curve from the level passed last towards the next, or up to the threshold."""
     scores, descent = survey.walks.scores, survey.descent
     lowest = jnp.where(scores > -jnp.inf, scores, jnp.inf).min()
-    levels = lowest + (top - lowest) * jnp.arange(_POINTS_A_ROUND - 1) / (_POINTS_A_ROUND - 1)
+    way, top = np.linspace(0, 1, _POINTS_A_ROUND - 1), jnp.fmin(survey.level, threshold)
+    levels = jnp.where(way < 1, lowest + (top - lowest) * way, top)
+    # The next level itself waits until its ties have been resolved.
+    known = (levels < survey.level) & (levels <= top)
     beyond, at_or_beyond = sums(scores > levels[:, None], scores >= levels[:, None])
     # The new step is taken to be as far from ideal as the steps so far.
     inflation = jnp.nan_to_num(descent.variance / descent.ideal_variance, nan=1.0)
     variance = descent.variance + inflation * (1 / beyond - 1 / scores.size)
     last = last_point(descent)
     return TailCurve(
-        jnp.append(last.levels, jnp.where(levels < top, levels, jnp.nan)),
-        jnp.append(last.log_beyond, descent.log_tail + jnp.log(beyond / scores.size)),
-        jnp.append(last.log_at_or_beyond, descent.log_tail + jnp.log(at_or_beyond / scores.size)),
+        jnp.append(last.levels, jnp.where(known, levels, jnp.nan)),
+        jnp.append(last.log_beyond, descent.log_tail + jnp.log(ratio(beyond, scores.size))),
+        jnp.append(
+            last.log_at_or_beyond, descent.log_tail + jnp.log(ratio(at_or_beyond, scores.size))
+        ),
         jnp.append(last.relative_error, jnp.sqrt(jnp.maximum(variance, 0))),
     )
 
 
-def join(pieces: Sequence[TailCurve]) -> TailCurve:
+def join(pieces: Sequence[TailCurve], threshold: float) -> TailCurve:
     """On the host, one run's pieces in order of level, without gaps or repeats."""
     columns = zip(*(vars(piece).values() for piece in pieces), strict=True)
     curve = TailCurve(*(np.concatenate(column, axis=None, dtype=float) for column in columns))
+    # A strict event ends one float past its threshold.
+    curve = replace(curve, levels=np.minimum(curve.levels, threshold))
     curve = take(curve, np.isfinite(curve.levels))
     return take(curve, np.unique(curve.levels, return_index=True)[1])
 

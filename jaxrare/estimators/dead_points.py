@@ -43,14 +43,15 @@ class DeadPoints:
         states = jax.tree.map(
             lambda leaf: jnp.zeros((capacity, *leaf.shape[1:]), leaf.dtype), survey.walks.states
         )
-        rows = Rows(states, *jnp.zeros((3, capacity)), jnp.zeros(capacity, jnp.uint32))
+        zeros = jnp.zeros(capacity)
+        rows = Rows(states, zeros, zeros, zeros, jnp.zeros(capacity, jnp.uint32))
         return cls(rows, jnp.int32(0), jnp.uint32(2**32 - 1))
 
     def add(self, survey: Survey, everyone: Array) -> "DeadPoints":
         """Store the walks that are about to go; at the end of a run, ``everyone``."""
         walks, descent, capacity = survey.walks, survey.descent, self.rows.tags.size
         slots = jnp.arange(walks.scores.size, dtype=jnp.uint32)
-        tags, _ = noise.threefry((descent.rounds.astype(jnp.uint32), np.uint32(0)), slots, slots)
+        tags, _ = noise.threefry((descent.rounds.astype(jnp.uint32), jnp.uint32(0)), slots, slots)
         leaving = everyone | (walks.scores <= survey.level)
 
         def overflows(dead: DeadPoints) -> Array:

@@ -237,7 +237,7 @@ class Integral:
         return jnp.where(whole.size > 0, share, 1 if self.pivot is None else jnp.exp(log_weight))
 
     def _patience(self, survey: Survey, sums: Sums, remainder: Array) -> Array:
-        """Wait long on a plateau while nothing has been found, and briefly once it cannot matter."""
+        """Wait long on a plateau while nothing is found, and briefly once it cannot matter."""
         nothing = (sums.size == 0) & (True if self.pivot is None else self.pivot == 0)
         brief = jnp.minimum(survey.patience, min(16 * survey.walks.scores.size, 2**30))
         usual = jnp.maximum(survey.patience // 8, brief)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxrare.estimators.outcome import Outcome
 from jaxrare.estimators.record import Standing, Survey, degrees_of_freedom
-from jaxrare.primitives.masks import count
+from jaxrare.primitives.masks import count, ratio
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.status import Status
 
@@ -54,7 +54,7 @@ class Quantile:
         """Read the grid from this population's order statistics. Deeper rounds overwrite it."""
         scores, descent = survey.walks.scores, survey.descent
         shares = jnp.exp(self.log_tail + LOG_OFFSETS - descent.log_tail)
-        reached = count(scores >= survey.level) / scores.size
+        reached = ratio(count(scores >= survey.level), scores.size)
         rank = scores.size - 1 - jnp.floor(scores.size * shares.clip(max=1)).astype(jnp.int32)
         found = jax.lax.cond(
             shares[1] >= reached,

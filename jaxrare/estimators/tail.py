@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxrare.estimators import curve
 from jaxrare.estimators.outcome import Outcome
 from jaxrare.estimators.record import Standing, Survey, degrees_of_freedom
-from jaxrare.primitives.masks import sums
+from jaxrare.primitives.masks import ratio, sums
 from jaxrare.primitives.pytrees import pytree, take
 from jaxrare.primitives.thinning import Thinned
 from jaxrare.status import Status
@@ -98,7 +98,7 @@ class Tail:
         descent = standing.descent
         in_event = standing.alive & (standing.walks.scores >= self.floor)
         hits, alive = sums(in_event, standing.alive)
-        share = hits / jnp.maximum(alive, 1)
+        share = ratio(hits, jnp.maximum(alive, 1))
         variance = descent.variance + (1 - share) / jnp.maximum(hits, 1)
         short = standing.status != Status.OK
         outcome = Outcome(
@@ -135,4 +135,4 @@ class Tail:
             "level": jnp.where(survey.descent.rounds > 0, survey.descent.level, -jnp.inf),
             "states": take(survey.walks.states, slice(None, None, stride)),
         }
-        return curve.segment(survey, jnp.fmin(survey.level, self.threshold)), sample
+        return curve.segment(survey, self.threshold), sample

@@ -31,7 +31,7 @@ class Truncation:
 
     @classmethod
     def geometric(cls, walks: int, rate: float | None = None) -> "Truncation":
-        """``beta_i = exp(-rate i)``. The default, ``E[T] = N^2 - 1``, about doubles the variance."""
+        """``beta_i = exp(-rate i)``. By default ``E[T] = N^2 - 1``."""
         _check_walks(walks)
         return cls.sequence(walks, [1.0], math.log1p(1 / (walks**2 - 1)) if rate is None else rate)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxrare.primitives.masks import ratio
 from jaxrare.primitives.pytrees import pytree
 
 
@@ -40,13 +41,13 @@ def run_lengths(
 @jax.jit
 def strict_log_tail(run_lengths: Int[Array, " runs"], walks: int) -> Float[Array, ""]:
     """Each run of ``r`` equal scores contributes ``1 - r / N`` (Prop. 2.12)."""
-    return jnp.log1p(-run_lengths / walks).sum()
+    return jnp.log1p(-ratio(run_lengths, walks)).sum()
 
 
 @jax.jit
 def non_strict_log_tail(run_lengths: Int[Array, " runs"], walks: int) -> Float[Array, ""]:
     """Each run of ``r`` equal scores contributes ``(N - 1) / (N - 1 + r)`` (Prop. 2.11)."""
-    return -jnp.log1p(run_lengths / (walks - 1)).sum()
+    return -jnp.log1p(ratio(run_lengths, walks - 1)).sum()
 
 
 @jax.jit

@@ -108,8 +108,10 @@ def tabulate(name: str, frozen: Any) -> Marginal:
         if discrete:
             return Steps(*_step_tables(name, laws), jnp.asarray(rows), shape)
         coefficients, limits = zip(*(_spline_table(name, law) for law in laws), strict=True)
-    arrays = (np.stack(coefficients), np.array(limits), rows, loc * 1.0, scale * 1.0)
-    return Spline(*map(jnp.asarray, arrays), shape)  # type: ignore[call-arg]
+    tables = jnp.asarray(np.stack(coefficients)), jnp.asarray(limits)
+    return Spline(
+        *tables, jnp.asarray(rows), jnp.asarray(loc, float), jnp.asarray(scale, float), shape
+    )
 
 
 def _spline_table(name: str, law: Any) -> tuple[np.ndarray, tuple[float, float]]:

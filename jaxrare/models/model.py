@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any, Literal, NoReturn
 
@@ -69,6 +70,8 @@ class Model:
             raise ValueError("This model has no params. Pass params= when making it.")
         model = copy.copy(self)
         model.params = _as_arrays(params)
+        if jax.tree.map(jax.typeof, model.params) != jax.tree.map(jax.typeof, self.params):
+            model._integer = model._check_score()
         return model
 
     @property
@@ -129,7 +132,10 @@ class Model:
             self.raise_failure(probes[jnp.argmax(jnp.isnan(scores))])
         return {
             "inputs": [np.asarray(leaf) for leaf in jax.tree.leaves(self.variables(probes[:4]))],
-            "params": [np.asarray(leaf).tobytes().hex() for leaf in jax.tree.leaves(self.params)],
+            "params": [
+                hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest()
+                for leaf in jax.tree.leaves(self.params)
+            ],
             "score": np.asarray(scores),
             "nan": self.nan,
         }
@@ -140,7 +146,6 @@ class Model:
         score = self._score.function
         if isinstance(score, External) and score.error is not None:
             error, score.error = score.error, None
-            error.add_note(f"The external score was at, or in a batch from, the input {sample!r}.")
             raise error
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(sample)):
             advice = (
@@ -234,7 +239,8 @@ def _untraceable(error: Exception) -> TypeError:
 
 def _as_arrays(params: Any) -> Any:
     try:
-        return jax.tree.map(jnp.asarray, params)
+        # Naming the dtype makes 1.0 and np.float32(1) the same kind of argument.
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), params)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"params must be a pytree of numbers and arrays; got {params!r}."

@@ -5,12 +5,17 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 
 def count(mask: Array) -> Int[Array, ""]:
     """The number of true entries, as int32 whatever the working precision."""
     return mask.sum(dtype=jnp.int32)
+
+
+def ratio(part: ArrayLike, whole: ArrayLike) -> Array:
+    """A quotient of counts in the working precision. ``/`` on int32 always gives float32."""
+    return jnp.asarray(part, float) / whole
 
 
 def sums(*arrays: Array, axis: int = -1) -> tuple[Array, ...]:
@@ -31,8 +36,8 @@ def _add_pairs(left: list[Array], right: list[Array]) -> list[Array]:
 def ranks(mask: Bool[Array, "*batch size"]) -> Int[Array, "*batch size"]:
     """How many true entries come before each position.
 
-    XLA's ``cumsum`` is slow on a CPU, so it runs on words of 32 entries, and a population count
-    does the rest.
+    XLA's ``cumsum`` is slow on a CPU, so the running sum is over words of 32 entries, and a
+    population count does the rest.
     """
     *batch, size = mask.shape
     bit = np.uint32(1) << np.arange(32, dtype=np.uint32)
@@ -40,8 +45,18 @@ def ranks(mask: Bool[Array, "*batch size"]) -> Int[Array, "*batch size"]:
     words = jnp.where(rows, bit, 0).sum(-1, dtype=jnp.uint32)
     totals = jax.lax.population_count(words).astype(jnp.int32)
     within = jax.lax.population_count(words[..., None] & (bit - 1)).astype(jnp.int32)
-    before = jnp.cumsum(totals, -1) - totals
-    return (before[..., None] + within).reshape(*batch, -1)[..., :size]
+    return (_sums_before(totals)[..., None] + within).reshape(*batch, -1)[..., :size]
+
+
+def _sums_before(totals: Array) -> Array:
+    """An exclusive running sum from small triangles, which compiles faster than ``cumsum``."""
+    *batch, size = totals.shape
+    if size <= 160:
+        earlier = jnp.arange(size) < jnp.arange(size)[:, None]
+        return sums(jnp.where(earlier, totals[..., None, :], 0))[0]
+    blocks = jnp.pad(totals, [(0, 0)] * len(batch) + [(0, -size % 32)]).reshape(*batch, -1, 32)
+    before = _sums_before(sums(blocks)[0])[..., None] + _sums_before(blocks)
+    return before.reshape(*batch, -1)[..., :size]
 
 
 def grouped(first: Bool[Array, " size"], second: Bool[Array, " size"]) -> Int[Array, " size"]:

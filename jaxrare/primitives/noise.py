@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxrare.primitives.pytrees import once
 
+_KEY_STREAM = 2**30
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -40,6 +41,12 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
         left = left + schedule[group % 3]
         right = right + schedule[(group + 1) % 3] + np.uint32(group)
     return left, right
+
+
+def split(key: Array, number: int) -> Array:
+    """New keys, in one kernel where ``jax.random.split`` compiles a dozen."""
+    data = once(lambda: words(key, (number, 2), _KEY_STREAM)[0], jax.random.key_data(key)[0])
+    return jax.random.wrap_key_data(data.reshape(number, 2), impl="threefry2x32")
 
 
 def uniform(key: Array, shape: tuple[int, ...], stream: int = 0) -> Array:

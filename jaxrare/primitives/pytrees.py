@@ -69,7 +69,8 @@ def once(compute: Callable[[], T], unknown: Array) -> T:
     """
     bits = jax.lax.bitcast_convert_type(unknown, f"uint{8 * unknown.dtype.itemsize}")
     always = bits * bits != 2  # No square is 2 modulo 4.
-    return jax.lax.cond(always, compute, lambda: _zeros(jax.eval_shape(compute)))
+    traced = jax.jit(compute, inline=True)
+    return jax.lax.cond(always, traced, lambda: _zeros(traced.eval_shape()))
 
 
 def _zeros(shapes: T) -> T:

@@ -64,7 +64,9 @@ def increasing_walks(
     size = max(plan.share(whole_number("walks", walks, least=2)), 2)
     engine: Any
     if sampler.exact:
-        steps = np.int32(min(whole_number("patience", patience or 10**5, least=1), 2**30))
+        steps = np.int32(
+            min(whole_number("patience", 10**5 if patience is None else patience, least=1), 2**30)
+        )
         capacity = whole_number("capacity", capacity, least=1)
         engine = IndependentWalks(
             model, sampler, event.sign, event.floor, steps, size, capacity, bool(strict)

@@ -99,10 +99,9 @@ def _with_details(estimate: Estimate, result: Result, model: ScoredModel, event:
     """Merge the runs' curves and samples, on the host."""
     details, sign = result.details, float(event.sign)
     runs = [take(details, index) for index in range(len(details["weights"]))]
-    mean = curve.average([curve.join([r["segments"].in_order(), r["last_point"]]) for r in runs])
-    # The last point is at the event's floor, which for a strict event is one float further on.
-    at_end = mean.levels > float(event.threshold)
-    mean = replace(mean, levels=sign * np.where(at_end, float(event.threshold), mean.levels))
+    pieces = [[run["segments"].in_order(), run["last_point"]] for run in runs]
+    mean = curve.average([curve.join(own, float(event.threshold)) for own in pieces])
+    mean = replace(mean, levels=sign * mean.levels)
 
     # Each run gives an equal part of the samples, weighted by its estimate.
     values = result.runs.mantissa * np.exp(

@@ -1,7 +1,6 @@
 """The level that a score exceeds with a given small probability."""
 
 import math
-import numbers
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -15,6 +14,7 @@ from jaxrare.primitives.pytrees import is_traced
 from jaxrare.questions import splitting
 from jaxrare.questions.answer import deliver
 from jaxrare.questions.splitting import Options
+from jaxrare.questions.thresholds import is_scalar
 from jaxrare.runtime.controls import as_key
 
 
@@ -36,9 +36,7 @@ def quantile(
     real = jnp.result_type(float).type
     if is_traced(tail):
         log_tail = jnp.log(tail)
-    elif (
-        isinstance(tail, numbers.Real | jnp.ndarray) and np.ndim(tail) == 0 and 0 < float(tail) < 1
-    ):
+    elif is_scalar(tail) and 0 < tail < 1:
         log_tail = real(math.log(tail))
     else:
         raise ValueError(f"tail must be a probability strictly between 0 and 1; got {tail!r}.")

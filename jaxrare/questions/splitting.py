@@ -65,7 +65,8 @@ def choose_sampler(model: ScoredModel, sampler: Sampler | None) -> Sampler:
             f"model must be a jaxrare.Model; got {model!r}. Wrap a score as Model(score, inputs)."
         )
     if sampler is None:
-        sampler = {Model: Gaussian, Formula: Gibbs}.get(type(model), Rejection)()
+        usual = Gibbs if isinstance(model, Formula) else Rejection
+        sampler = Gaussian() if isinstance(model, Model) else usual()
     if not isinstance(sampler, Sampler):
         raise TypeError(f"sampler must be an instance of a Sampler subclass; got {sampler!r}.")
     if type(sampler).__hash__ is None:

@@ -14,6 +14,12 @@ from jaxrare.primitives.pytrees import is_traced
 _successor = jax.jit(successor)
 
 
+def is_scalar(value: Any) -> bool:
+    """Whether a value is one real number, of Python, NumPy or JAX."""
+    numeric = isinstance(value, numbers.Real | np.ndarray | np.bool_ | jax.Array)
+    return numeric and np.ndim(value) == 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Event:
     """``sign * score >= floor``. ``threshold`` is the user's limit times ``sign``."""
@@ -33,9 +39,7 @@ class Event:
                 f"got {' and '.join(given) or 'none'}."
             )
         ((name, value),) = given.items()
-        if not isinstance(value, numbers.Real | np.ndarray | np.bool_ | jax.Array) or np.ndim(
-            value
-        ):
+        if not is_scalar(value):
             raise TypeError(f"{name} must be a single number; got {value!r}.")
         real = jnp.result_type(float).type
         sign = real(1 if name in ("above", "at_least") else -1)

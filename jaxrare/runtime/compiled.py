@@ -1,11 +1,13 @@
 """The compiled pieces of a run: start, advance by a chunk, report."""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -13,6 +15,8 @@ from jaxrare.engines.protocol import Engine, Progress
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.runtime.devices import on_each
+
+_OUTSIDE_ALL_TRANSFORMS = get_opaque_trace_state()
 
 
 @pytree
@@ -41,10 +45,16 @@ class Program:
         return self.structure.unflatten([c if a is None else a for a, c in pairs])
 
 
-@jax.jit
-def start(program: Program, key: Array, replica: Array) -> Any:
+def start(program: Program, key: Array, replica: Any) -> Any:
     """The first state of a replica, with its own key on each device."""
+    if program.mesh is None and get_opaque_trace_state() == _OUTSIDE_ALL_TRANSFORMS:
+        leaves, structure = jax.tree.flatten((program, key))
+        _compile_together(structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float))
+    return _start(program, key, replica)
 
+
+@jax.jit
+def _start(program: Program, key: Array, replica: Array) -> Any:
     def run(device: Array, shared: Any, _: None) -> Any:
         program, key, replica = shared
         devices = 1 if program.mesh is None else program.mesh.size
@@ -86,3 +96,17 @@ def report(program: Program, state: Any) -> Any:
     return on_each(
         program.mesh, lambda _, program, state: program.engine.report(state), program, state
     )
+
+
+@functools.lru_cache(maxsize=256)
+def _compile_together(structure: Any, types: tuple[Any, ...], precision: Any) -> None:
+    """Fill JAX's caches with the three programs, tracing each while the one before compiles."""
+    shapes = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
+    program, key = structure.unflatten(shapes)
+    with ThreadPoolExecutor(3) as pool:
+        jobs = [pool.submit(_start.lower(program, key, np.int32(0)).compile)]
+        state = _start.eval_shape(program, key, np.int32(0))
+        jobs.append(pool.submit(advance.lower(program, state, np.int32(1), Counter.of()).compile))
+        jobs.append(pool.submit(report.lower(program, state).compile))
+    for job in jobs:
+        job.result()

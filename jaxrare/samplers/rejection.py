@@ -46,7 +46,7 @@ class Rejection(Sampler):
 def until_accepted(
     key: Array, target: Target, draws: Draws, propose: Callable[[Array], Any], most: int
 ) -> Draws:
-    """Offer independent proposals to each active lane until it takes one, at most ``most`` times."""
+    """Offer fresh proposals to each active lane until it takes one, at most ``most`` times."""
 
     def waiting(current: Draws) -> Array:
         return target.active & (current.accepted == draws.accepted)

@@ -1,0 +1,28 @@
+import atexit
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
+os.environ.setdefault("MPLBACKEND", "Agg")
+# Compiling takes most of the suite's time. Workers share what they compile, for this run only.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="jaxrare-tests-")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)
+
+
+def pytest_configure(config):
+    # In pyproject.toml this filter would import JAX before the settings above are made.
+    config.addinivalue_line("filterwarnings", "error::jaxrare.UntrustedWarning")
+
+
+@pytest.fixture
+def satlib():
+    folder = Path(__file__).parents[1] / "shared" / "data" / "satlib"
+    if not folder.is_dir():
+        pytest.skip("the SATLIB formulas are not beside the checkout")
+    return folder

@@ -1,0 +1,158 @@
+import collections
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrare as rare
+
+SIGMAS = np.linspace(-12, 12, 97) + 0.0031
+
+
+def mapped(inputs, normals, **options):
+    model = rare.Model(lambda x: 0.0, inputs, **options)
+    normals = jnp.asarray(normals, float).reshape(-1, model.dimension)
+    return jax.device_get(jax.jit(rare.Model.variables)(model, normals))
+
+
+def by_tails(law, normals):
+    return np.where(normals < 0, law.ppf(stats.norm.cdf(normals)), law.isf(stats.norm.sf(normals)))
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.norm(3, 2),
+        stats.lognorm(0.5, scale=9),
+        stats.gumbel_r(2, 0.4),
+        stats.weibull_min(c=2, scale=3),
+        stats.t(4),
+        stats.uniform(-1, 2),
+        stats.beta(2, 5),
+    ],
+    ids=lambda law: law.dist.name,
+)
+def test_continuous_laws_in_both_far_tails(law):
+    slack = 1e-6 * law.std() * (law.support()[0] != 0)
+    np.testing.assert_allclose(mapped(law, SIGMAS), by_tails(law, SIGMAS), rtol=1e-4, atol=slack)
+
+
+def test_laws_whose_scipy_inverse_breaks_down_or_is_slow():
+    tails = stats.norm.sf(SIGMAS)
+    odds = stats.norm.cdf(SIGMAS) / tails
+    np.testing.assert_allclose(mapped(stats.fisk(3), SIGMAS), odds ** (1 / 3), rtol=1e-3)
+    law = stats.exponnorm(1.5)
+    values = mapped(law, SIGMAS).astype(float)
+    found = np.where(SIGMAS > 0, law.sf(values), law.cdf(values))
+    np.testing.assert_allclose(found, stats.norm.sf(abs(SIGMAS)), rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.poisson(3),
+        stats.binom(50, 0.2, loc=-4),
+        stats.geom(0.3),
+        stats.randint(5, 6),
+        stats.rv_discrete(values=([-1.5, 0.25, 7], [0.2, 0.7, 0.1]))(),
+    ],
+    ids=["poisson", "binom", "geom", "one value", "table"],
+)
+def test_discrete_laws_in_both_far_tails(law):
+    values, beyond = mapped(law, SIGMAS).astype(float), stats.norm.sf(abs(SIGMAS))
+    up, before = SIGMAS > 0, np.ceil(values) - 1
+    assert ((law.sf(values) <= beyond) & (beyond < law.sf(before)))[up].all()
+    assert ((law.cdf(before) < beyond) & (beyond <= law.cdf(values)))[~up].all()
+
+
+def test_pytrees_constants_and_array_shapes():
+    Pair = collections.namedtuple("Pair", "a b")
+    loads = stats.lognorm([[0.1], [0.3]], scale=[1, 2, 3])
+    inputs = {"z": stats.norm(), "loads": loads, "pair": Pair(np.ones(2), stats.poisson([1, 9]))}
+    found = mapped(inputs, np.arange(9) / 4)
+    assert found["z"] == 0 and found["pair"].a.shape == (1, 2)
+    np.testing.assert_allclose(
+        found["loads"][0], by_tails(loads, np.arange(1, 7).reshape(2, 3) / 4), rtol=1e-5
+    )
+    np.testing.assert_array_equal(
+        found["pair"].b[0], by_tails(inputs["pair"].b, np.array([1.75, 2]))
+    )
+
+
+def test_the_copula_follows_the_order_written():
+    matrix = np.array([[1, 0.8, 0], [0.8, 1, -0.3], [0, -0.3, 1]])
+    inputs = {"z": stats.norm(), "m": stats.lognorm(1), "a": stats.norm()}
+    found = mapped(inputs, np.eye(3), correlation=matrix)
+    factor = np.array([found["z"], np.log(found["m"]), found["a"]])
+    np.testing.assert_allclose(factor @ factor.T, matrix, atol=1e-5)
+
+
+def test_a_transform():
+    assert mapped(2, [1, 2], transform=lambda u: {"sum": u.sum()}) == {"sum": 3}
+
+
+@pytest.mark.parametrize(
+    ("matrix", "cause"),
+    [
+        (np.eye(3), "shape"),
+        ([[1, 0.5], [0.4, 1]], "not symmetric"),
+        ([[2, 0], [0, 1]], "diagonal"),
+        ([[1, 1.2], [1.2, 1]], "positive definite"),
+        ([[1, np.nan], [np.nan, 1]], "not finite"),
+    ],
+)
+def test_bad_correlations(matrix, cause):
+    with pytest.raises(ValueError, match=cause):
+        rare.Model(jnp.sum, 2, correlation=matrix)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "cause"),
+    [
+        (0, "count from 1"),
+        (2.5, "count from 1"),
+        ({"a": 1.0}, "nothing is random"),
+        ({"a": stats.norm}, r"inputs\['a'\] must be a frozen"),
+        ([stats.norm(0, -1)], "does not allow"),
+        (stats.zipf(1.5), "more than"),
+    ],
+)
+def test_bad_inputs(inputs, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        rare.Model(lambda x: 0.0, inputs)
+
+
+@pytest.mark.parametrize(
+    "score", [lambda u: u, lambda u: u[:1], lambda u: None, lambda u: 1j * u[0]]
+)
+def test_a_score_that_is_not_a_real_scalar(score):
+    with pytest.raises(ValueError, match="one real scalar"):
+        rare.Model(score, 2)
+
+
+def _fills_a_numpy_array(u):
+    out = np.zeros(1)
+    out[0] = u[0]
+    return out[0]
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        np.linalg.norm,
+        lambda u: math.exp(u[0]),
+        lambda u: 1 if u[0] > 0 else 0,
+        _fills_a_numpy_array,
+    ],
+)
+def test_an_untraceable_score_is_told_how_to_be_wrapped(score):
+    with pytest.raises(TypeError, match=r"jaxrare\.external"):
+        rare.Model(score, 2)
+
+
+def test_an_integer_score_beyond_float32_is_refused():
+    with pytest.raises(ValueError, match="neighbouring integers"):
+        rare.probability(0, rare.Model(lambda u: (1e7 * u[0]).astype(int), 1), above=2**24)

@@ -1,0 +1,74 @@
+"""The core is pure JAX: it traces, lowers for accelerators, and compiles once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrare as rare
+from tests.scores import rising, shaped
+
+PHYSICAL = rare.Model(jnp.sum, stats.lognorm([0.1, 0.2]), correlation=[[1, 0.5], [0.5, 1]])
+QUESTIONS = {
+    "probability": lambda key: rare.probability(key, PHYSICAL, above=5.0),
+    "quantile": lambda key: rare.quantile(key, shaped(), tail=1e-6),
+    "mean": lambda key: rare.mean(key, shaped()),
+    "truncated mean": lambda key: rare.mean(key, shaped(), truncation=rare.Truncation.geometric(4)),
+    "evidence": lambda key: rare.evidence(key, shaped()),
+    "independent walks": lambda key: rare.increasing_walks(
+        key, rising("mixed"), above=3.0, sampler=rare.samplers.InverseTail()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_lowers_for_cuda_and_tpu(name):
+    program = jax.jit(lambda key: QUESTIONS[name](key).log_value)
+    text = jax.export.export(program, platforms=["cuda", "tpu"])(jax.random.key(0)).mlir_module()
+    assert "f64" not in text and "callback" not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("question", [rare.probability, rare.quantile, rare.mean, rare.evidence])
+def test_float64_throughout(question):
+    limit = {rare.probability: {"above": 3.0}, rare.quantile: {"tail": 1e-6}}.get(question, {})
+    with jax.enable_x64(True):
+        model = rare.Model(jnp.sum, stats.lognorm([0.1, 0.2]))
+        shape = jax.eval_shape(
+            lambda key: question(key, model, **limit).log_value, jax.random.key(0)
+        )
+    assert shape.dtype == np.float64
+
+
+def test_jit_and_vmap_over_keys_and_thresholds():
+    keys, levels = jax.random.split(jax.random.key(0), 3), jnp.array([1.0, 3.0, 5.0])
+    batch = jax.jit(
+        jax.vmap(lambda key, level: rare.probability(key, shaped(), above=level, walks=4096))
+    )(keys, levels)
+    assert batch.ok.all() and batch.interval()[0].shape == (3,)
+    assert (abs(batch.log_value - stats.norm.logsf(levels)) < 4 * batch.relative_error).all()
+
+
+def test_a_new_key_threshold_or_data_does_not_compile_again():
+    first = rare.probability(0, shaped(), above=3, walks=4096)
+    compiled = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(event)
+
+    models = shaped(), shaped(floor=1), shaped(low=-7)
+    key = jax.random.key(1)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        again = rare.probability(0, models[0], above=3, walks=4096)
+        rare.probability(key, models[1], at_least=np.float64(2.5), walks=4096)
+        rare.probability(2, models[2], below=-4.0, walks=4096)
+        assert not compiled
+        jax.jit(lambda x: x + 1)(0.0)
+        assert compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert again.value == first.value

@@ -1,0 +1,56 @@
+"""Imports run one way, and importing the package changes no setting."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxrare
+
+ROOT = Path(jaxrare.__file__).parent
+LAYERS = [
+    ["cli", "demo", "plot", "__main__", "__init__"],
+    ["questions"],
+    ["tuning", "potentials", "estimate"],
+    ["runtime"],
+    ["engines"],
+    ["samplers"],
+    ["estimators", "theory"],
+    ["models"],
+    ["archive", "primitives", "status"],
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_run_down_the_layers():
+    faults = []
+    for path in ROOT.rglob("*.py"):
+        own = DEPTH[path.relative_to(ROOT).parts[0].removesuffix(".py")]
+        for name in imported(path):
+            package, part, *_ = [*name.split("."), "__init__"]
+            upward = package == "jaxrare" and DEPTH[part] < own
+            if upward or "._src" in name:
+                faults.append((path.name, name))
+    assert not faults
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    program = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxrare
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert "matplotlib" not in sys.modules
+jax.config.update("jax_num_cpu_devices", 3)
+assert jax.device_count() == 3
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
