@@ -10,6 +10,9 @@ demo: $(VENV)/.package
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
+notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/run.py
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -1,5 +1,6 @@
 """Repeated increasing walks, and the pictures of Walter's Figures 3 and 4."""
 
+import functools
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ def _runs(keys: jax.Array) -> Any:
     return jax.lax.map(run, keys)
 
 
+@functools.cache
 def diffusion_runs(runs: int, seed: int = 0) -> dict[str, Any]:
     """The details of non-strict runs of 300 walks on the diffusion, by rejection sampling."""
     keys = jax.random.split(jax.random.key(seed), (-(-runs // _RUNS_A_CALL), _RUNS_A_CALL))

@@ -1,5 +1,7 @@
 """Families of scores that differ only in their params, so that each family compiles once."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,3 +46,25 @@ _RISING = rare.Model(
 def rising(name):
     """A law with one input, for exact draws."""
     return _RISING.with_params(list(_LAWS).index(name))
+
+
+# The depth at which each law first reaches a level.
+_DEPTHS = [
+    lambda x: x,
+    lambda x: -jnp.log1p(-jnp.minimum(x, 1)),
+    lambda x: 8 * jnp.log(jnp.maximum(x, 1)),
+    jnp.ceil,
+    lambda x: jnp.where(x > 0.5, jnp.maximum(x, 2), x),
+    lambda x: x + 3,
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact(rare.samplers.InverseTail):
+    """Draws for whichever of those laws the model holds, without a bisection."""
+
+    def move(self, key, target, draws, tuning):
+        def log_tail(level):
+            return -jax.lax.select_n(target.model.params, *(depth(level) for depth in _DEPTHS))
+
+        return rare.samplers.InverseTail(log_tail).move(key, target, draws, tuning)

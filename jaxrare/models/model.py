@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float
 from jaxrare.models.external import External
 from jaxrare.models.inputs import InputMap
 from jaxrare.primitives import noise
-from jaxrare.primitives.pytrees import once, take
+from jaxrare.primitives.fusion import once
+from jaxrare.primitives.pytrees import take
 from jaxrare.status import NanScoreError
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)

@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrare.estimate import Estimate
 from jaxrare.estimators.intervals import critical_value
 from jaxrare.plot.axes import Axes, axes_or_new
+from jaxrare.plot.columns import named_columns
 
 # Repeated MCMC states make tiny ties. A level counts as an atom if it holds this much of the tail.
 _LEAST_ATOM = 0.05
@@ -52,11 +52,11 @@ def samples(estimate: Estimate, x: Any = 0, y: Any = 1, *, ax: Axes | None = Non
     """
     if estimate.samples is None or not np.size(estimate.weights):
         raise ValueError(f"This {estimate.question} has no samples. {estimate.status.message}")
-    columns = _columns(estimate.samples, 1)
+    columns = named_columns(estimate.samples, 1)
     first, second = (_name(columns, choice) for choice in (x, y))
     ax = axes_or_new(ax)
     if "level_samples" in estimate.details:
-        earlier = _columns(estimate.details["level_samples"], 2)
+        earlier = named_columns(estimate.details["level_samples"], 2)
         ax.scatter(earlier[first], earlier[second], s=6, color="0.75", linewidths=0, label="levels")
     # Even steps through the cumulative weights give equally weighted points.
     shown = min(len(estimate.weights), 2000)
@@ -68,15 +68,6 @@ def samples(estimate: Estimate, x: Any = 0, y: Any = 1, *, ax: Axes | None = Non
     ax.set(xlabel=first, ylabel=second)
     ax.legend(markerscale=2)
     return ax
-
-
-def _columns(tree: Any, batch_axes: int) -> dict[str, np.ndarray]:
-    columns = {}
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
-        for index in np.ndindex(leaf.shape[batch_axes:]):
-            columns[name + (str(list(index)) if index else "")] = np.ravel(leaf[..., *index])
-    return columns
 
 
 def _name(columns: dict[str, np.ndarray], choice: Any) -> str:

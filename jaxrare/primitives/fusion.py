@@ -1,18 +1,34 @@
-"""Keeps XLA from computing a costly array again inside everything that reads it."""
+"""Keeps XLA from computing an array again inside everything that reads it.
+
+On a CPU, XLA fuses through ``lax.optimization_barrier``. It does not fuse through a conditional,
+provided that it cannot decide the branch.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 T = TypeVar("T")
 
 
-def unfused(update: Callable[[T], T], value: T, witness: Array) -> T:
-    """``update(value)``, fused with nothing before or after it.
+def once(compute: Callable[[], T], unknown: Array) -> T:
+    """New arrays, computed exactly once. ``unknown`` is any number only known at run time."""
+    traced = jax.jit(compute, inline=True)
+    return jax.lax.cond(_always(unknown), traced, lambda: _zeros(traced.eval_shape()))
 
-    On a CPU, XLA fuses through ``optimization_barrier`` but not through a conditional. So this is
-    one, on a ``witness`` that is never negative, as the compiler cannot know.
-    """
-    return jax.lax.cond(witness >= 0, update, lambda same: same, value)
+
+def unfused(update: Callable[[T], T], value: T, unknown: Array) -> T:
+    """The same for ``update(value)``, which can then reuse the buffers of ``value``."""
+    return jax.lax.cond(_always(unknown), update, lambda same: same, value)
+
+
+def _always(unknown: Array) -> Array:
+    bits = jax.lax.bitcast_convert_type(unknown, f"uint{8 * unknown.dtype.itemsize}")
+    return bits * bits != 2  # No square is 2 modulo 4.
+
+
+def _zeros(shapes: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.primitives.pytrees import once
+from jaxrare.primitives.fusion import once
 
 _KEY_STREAM = 2**30
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -58,20 +58,3 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
         lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
         (condition, state),
     )[1]
-
-
-def once(compute: Callable[[], T], unknown: Array) -> T:
-    """Compute arrays exactly once, in a kernel of their own.
-
-    XLA fuses a value into each of its uses, and on a CPU it does so across
-    ``lax.optimization_barrier`` too. It cannot fuse across a branch, provided that it cannot
-    decide the branch: ``unknown`` is any 32-bit or 64-bit number that is only known at run time.
-    """
-    bits = jax.lax.bitcast_convert_type(unknown, f"uint{8 * unknown.dtype.itemsize}")
-    always = bits * bits != 2  # No square is 2 modulo 4.
-    traced = jax.jit(compute, inline=True)
-    return jax.lax.cond(always, traced, lambda: _zeros(traced.eval_shape()))
-
-
-def _zeros(shapes: T) -> T:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float
 from jaxrare.models.model import require_gaussian
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import noise
+from jaxrare.primitives.fusion import once
 from jaxrare.primitives.masks import sums
-from jaxrare.primitives.pytrees import once, pytree
+from jaxrare.primitives.pytrees import pytree
 from jaxrare.samplers.protocol import Draws, Sampler, Target
 
 _PLAIN, _LONG, _ACROSS = range(3)

@@ -6,7 +6,6 @@ less a constant. The log of each term is convex in ``V_k``, and least at ``V_k =
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
 from jaxrare.primitives.pytrees import pytree
+from jaxrare.tuning.descent import descend
 
 ITERATIONS = 200
 _STIFFNESS = 0.1
@@ -72,12 +72,5 @@ def fit_energies(
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.3, ITERATIONS), b2=0.9)
 
-    def descend(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Array]:
-        coefficients, memory = carry
-        value, gradient = jax.value_and_grad(loss)(coefficients)
-        updates, memory = optimiser.update(gradient, memory)
-        return (coefficients + updates, memory), value
-
-    flat = Energies.flat(len(grid)).coefficients
-    (best, _), losses = jax.lax.scan(descend, (flat, optimiser.init(flat)), length=ITERATIONS)
+    best, losses = descend(loss, Energies.flat(len(grid)).coefficients, optimiser, ITERATIONS)
     return Energies(bends, widths, best), losses

@@ -11,13 +11,13 @@ import jaxrare as rare
 from jaxrare import theory
 from jaxrare.engines.independent import IndependentWalks
 from tests.checks import deviation, variance_deviation
-from tests.scores import rising
+from tests.scores import Exact, rising
 
 RUNS, WALKS, LEVEL = 5000, 10, 3.0
 P = np.exp(-LEVEL)
 DELTAS = {"exponential": [], "mixed": [np.exp(-1.5)], "discrete": [np.exp(-1)] * 3}
 RULES = ["strict", "non_strict", "pure_poisson"]
-EXACT = rare.samplers.InverseTail()
+EXACT = Exact()
 
 
 def study(model, strict=False):
@@ -86,7 +86,9 @@ def test_ignoring_ties_is_rejected(rule):
 
 
 def test_limits_end_a_run_with_a_bound():
-    ask = functools.partial(rare.increasing_walks, 0, sampler=EXACT, walks=64, capacity=8)
+    ask = functools.partial(
+        rare.increasing_walks, 0, sampler=rare.samplers.InverseTail(), walks=64, capacity=8
+    )
     with pytest.warns(rare.UntrustedWarning):
         full = ask(rising("exponential"), above=20)
     with pytest.warns(rare.UntrustedWarning):

@@ -9,7 +9,7 @@ import jaxrare as rare
 from jaxrare import theory
 from jaxrare.engines import ties
 from tests.checks import deviation, repeat, variance_deviation
-from tests.scores import rising, shaped
+from tests.scores import Exact, rising, shaped
 
 P = np.exp(-3)
 DELTAS = {"exponential": [], "mixed": [np.exp(-1.5)], "discrete": [np.exp(-1)] * 3}
@@ -18,8 +18,7 @@ DELTAS = {"exponential": [], "mixed": [np.exp(-1.5)], "discrete": [np.exp(-1)] *
 def values(**options):
     def run(model):
         def ask(key):
-            exact = rare.samplers.InverseTail()
-            return rare.probability(key, model, at_least=3, sampler=exact, **options).value
+            return rare.probability(key, model, at_least=3, sampler=Exact(), **options).value
 
         return jax.lax.map(ask, jax.random.split(jax.random.key(0), 2000))
 

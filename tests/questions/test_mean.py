@@ -10,9 +10,9 @@ import jaxrare as rare
 from experiments.reporting import Calibration
 from jaxrare import theory
 from tests.checks import assert_near, deviation, variance_deviation
-from tests.scores import rising
+from tests.scores import Exact, rising
 
-EXACT = rare.samplers.InverseTail()
+EXACT = Exact()
 MEANS = {
     "exponential": 1,
     "uniform": 0.5,

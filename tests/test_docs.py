@@ -1,0 +1,49 @@
+"""Every example in the README and the docs runs, and the reference names every export."""
+
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import jaxrare
+import jaxrare.plot
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for example in examples(page):
+        exec(compile(example, page.name, "exec"), names)
+    pyplot.close("all")
+    assert "rare" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(), flags=re.DOTALL)
+    targets = re.findall(r"\]\(([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_is_complete():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    modules = (
+        jaxrare,
+        jaxrare.plot,
+        jaxrare.potentials,
+        jaxrare.samplers,
+        jaxrare.theory,
+        jaxrare.tuning,
+    )
+    assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
+    statuses = (ROOT / "docs" / "estimates.md").read_text()
+    assert [status for status in jaxrare.Status if f"`{status}`" not in statuses] == []
