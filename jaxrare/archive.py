@@ -4,7 +4,10 @@ Nothing is pickled. The zip's checksums catch damage, and a write replaces the f
 """
 
 import collections
+import contextlib
 import dataclasses
+import functools
+import glob
 import json
 import os
 import uuid
@@ -25,8 +28,8 @@ def write(path: str | os.PathLike[str], kind: str, tree: Any) -> None:
     """Store nested dicts, lists, tuples, arrays, numbers and strings."""
     arrays: dict[str, Any] = {}
     manifest = {"kind": kind, "version": FORMAT_VERSION, "tree": _encode(tree, arrays)}
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    target = check_writable(path, kind)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
             np.savez(
@@ -34,10 +37,30 @@ def write(path: str | os.PathLike[str], kind: str, tree: Any) -> None:
             )
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        partial.replace(target)
     except OSError as error:
         raise type(error)(f"Cannot write the {kind} {path}: {error.strerror}.") from error
     finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def check_writable(path: str | os.PathLike[str], kind: str) -> Path:
+    """The file that a write would replace, after any links, or an error if it cannot be."""
+    target, cannot = Path(path).resolve(), f"Cannot write the {kind} {path}"
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"{cannot}: there is no folder {target.parent}. Create it first.")
+    if target.exists() and not target.is_file():
+        raise OSError(f"{cannot}: it is a folder or a device. Name a file.")
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise PermissionError(f"{cannot}: the folder {target.parent} is read-only.")
+    return target
+
+
+def remove_partials(path: Path) -> None:
+    """Delete what writes to ``path`` left behind when their process was killed."""
+    target = path.resolve()
+    for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.partial"):
         partial.unlink(missing_ok=True)
 
 
@@ -46,22 +69,26 @@ def read(path: str | os.PathLike[str], kind: str) -> Any:
     with Path(path).open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                # NumPy reads only as far as an array's header says, which can skip the checksum.
+                if (member := arrays.zip.testzip()) is not None:  # type: ignore[union-attr]
+                    raise zipfile.BadZipFile(f"{member} fails its checksum")
                 manifest = json.loads(arrays["manifest"].tobytes())
                 found, version = manifest["kind"], int(manifest["version"])
                 if found == kind and version <= FORMAT_VERSION:
                     return _decode(manifest["tree"], arrays)
-        # A flipped byte in a zip header can raise almost anything.
-        except (zipfile.BadZipFile, OSError, EOFError, RuntimeError, *_MALFORMED) as error:
-            raise StorageError(f"{path} is damaged, or is not a jaxrare {kind}: {error}") from error
+        except MemoryError:
+            raise
+        except Exception as error:  # A flipped byte in a zip header can raise almost anything.
+            raise StorageError(
+                f"{path} is damaged, or is not a jaxrare {kind} ({error}). "
+                "Restore it from a copy, or run again with another file."
+            ) from error
     if found != kind:
         raise StorageError(f"{path} holds a jaxrare {found}, where the {kind} was expected.")
     raise StorageError(
         f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
         "Upgrade jaxrare."
     )
-
-
-_MALFORMED = (ValueError, LookupError, TypeError)
 
 
 def _encode(node: Any, arrays: dict[str, Any]) -> Any:
@@ -96,8 +123,20 @@ def _decode(node: Any, arrays: Mapping[str, Any]) -> Any:
     if "array" in node:
         return arrays[node["array"]]
     if "record" in node:
-        record: Any = collections.namedtuple(node["name"], node["fields"])  # type: ignore[misc]
-        return record(*(_decode(item, arrays) for item in node["record"]))
+        items = [_decode(item, arrays) for item in node["record"]]
+        return _record(node["name"], tuple(node["fields"]), items)
     ((container, items),) = node.items()
     build: Any = {"dict": dict, "list": list, "tuple": tuple}[container]
     return build(_decode(item, arrays) for item in items)
+
+
+def _record(name: str, fields: tuple[str, ...], items: list[Any]) -> Any:
+    return _record_type(name, fields)(*items)
+
+
+@functools.cache
+def _record_type(name: str, fields: tuple[str, ...]) -> Any:
+    """A stand-in for a user's named tuple. No module holds it, so it says how it is pickled."""
+    record: Any = collections.namedtuple(name, fields)  # type: ignore[misc]
+    record.__reduce__ = lambda self: (_record, (name, fields, list(self)))
+    return record

@@ -4,17 +4,19 @@ import contextlib
 import functools
 import json
 import math
-import runpy
+import os
 import sys
 import traceback
+import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
 import jaxrare as rare
+from jaxrare import archive
 from jaxrare import demo as demonstration
 
 TRUSTED, UNTRUSTED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -55,8 +57,7 @@ def _command(ask: Callable[..., Answer]) -> click.Command:
         given = {name: value for name, value in arguments.items() if value is not None}
         try:
             _check_outputs(save, plot)
-            # Whatever the user's model prints must stay out of the result.
-            with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+            with warnings.catch_warnings(), _output_diverted():
                 warnings.simplefilter("ignore", rare.UntrustedWarning)
                 warnings.showwarning = _show_warning
                 estimate, extras = ask(**given)
@@ -67,7 +68,8 @@ def _command(ask: Callable[..., Answer]) -> click.Command:
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             sys.exit(INTERRUPTED)
-        except Exception as error:  # The user's own code runs in here, and can raise anything.
+        # The user's own code runs in here. It can raise anything, or call sys.exit.
+        except (Exception, SystemExit) as error:
             click.echo(f"Error: {_explain(error, given.get('target', ''))}", err=True)
             sys.exit(BAD_INPUT)
         sys.exit(TRUSTED if estimate.ok else UNTRUSTED)
@@ -108,9 +110,7 @@ def _load_model(target: str) -> Any:
         raise ValueError(f"Name the model as FILE.py:NAME; got {target!r}.")
     if not Path(file).is_file():
         raise FileNotFoundError(f"There is no file {file}.")
-    # As under `python FILE.py`, the file can import its neighbours.
-    sys.path.insert(0, str(Path(file).resolve().parent))
-    names = runpy.run_path(file)
+    names = _import_file(file)
     models = [
         key for key, value in names.items() if isinstance(value, rare.Model | rare.PathMaximum)
     ]
@@ -122,11 +122,37 @@ def _load_model(target: str) -> Any:
     return names[name]
 
 
+def _import_file(file: str) -> dict[str, Any]:
+    """Run a file as a module, so that a process pool can pickle its functions."""
+    path = Path(file).resolve()
+    # As under `python FILE.py`, the file can import its neighbours.
+    sys.path.insert(0, str(path.parent))
+    free = path.stem.isidentifier() and path.stem not in sys.modules
+    module = types.ModuleType(path.stem if free else "_jaxrare_model")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    exec(compile(path.read_bytes(), file, "exec"), vars(module))
+    return vars(module)
+
+
+@contextlib.contextmanager
+def _output_diverted() -> Iterator[None]:
+    """Send what a model prints to standard error, from Python and from its subprocesses alike."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
 def _check_outputs(save: Path | None, plot: Path | None) -> None:
     """Fail before a long run, not after it."""
-    for path in (save, plot):
-        if path is not None and not path.parent.is_dir():
-            raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}.")
+    for kind, path in (("estimate", save), ("plot", plot)):
+        if path is not None:
+            archive.check_writable(path, kind)
     if plot is not None:
         from jaxrare.plot.axes import check_format
 
@@ -167,10 +193,11 @@ def _show_warning(message: Any, *where: Any, **more: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-def _explain(error: Exception, target: str) -> str:
+def _explain(error: BaseException, target: str) -> str:
     """The error in one message, with its place if it arose in the user's file."""
     file = target.rpartition(":")[0]
     lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
     plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
-    text = str(error) if plain else f"{type(error).__name__}: {error}"
+    text = str(error) if plain and str(error) else f"{type(error).__name__}: {error}"
+    text = "\n".join([text, *getattr(error, "__notes__", ())])
     return f"{file}, line {lines[-1]}: {text}" if lines else text

@@ -1,7 +1,9 @@
 """Scores that JAX cannot trace: NumPy code, subprocesses, anything callable from Python."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import numbers
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.primitives.pytrees import take
+from jaxrare.primitives.watch import WATCH
 
 
 class External:
@@ -22,6 +25,7 @@ class External:
         self.function, self.batched, self.executor, self.chunk = function, batched, executor, chunk
         # An exception cannot cross compiled code, so it waits here for the end of the chunk.
         self.error: BaseException | None = None
+        self._error_period: int | None = None
 
     def evaluate(
         self, variables: Any, active: Array, params: tuple[Any, ...]
@@ -39,24 +43,48 @@ class External:
         )
 
     def _on_host(self, dtype: Any, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
-        variables, active, params = jax.tree.map(_widen, arguments)
-        scores, rows = np.full(active.shape, np.nan, dtype), np.flatnonzero(active)
-        if self.batched:
-            size = max(len(rows), 1) if self.executor is None else self.chunk
-            groups: Any = [rows[start : start + size] for start in range(0, len(rows), size)]
-        else:
-            groups = rows
-        call = functools.partial(_call, self.function, params)
+        scores, group = np.full(arguments[1].shape, np.nan, dtype), None
+        if WATCH.period not in (None, self._error_period):
+            self.error = None  # It was left by a run under jit, or by one that was interrupted.
         try:
+            self._check_wanted()
+            variables, active, params = jax.tree.map(_widen, arguments)
+            groups = self._groups(np.flatnonzero(active))
             samples = (take(variables, group) for group in groups)
-            results = (map if self.executor is None else self.executor.map)(call, samples)
-            for group, result in zip(groups, results, strict=True):
-                with np.errstate(over="ignore"):
-                    scores[group] = _checked(result, np.shape(group))
+            # Closing the results cancels the tasks that an executor has not begun.
+            with contextlib.closing(self._results(samples, params)) as results:
+                for group in groups:
+                    result = _checked(next(results), np.shape(group))
+                    with np.errstate(over="ignore"):
+                        scores[group] = result
+                    self._check_wanted()
         except BaseException as error:
-            self.error = error
-            return scores, np.bool_(True)  # type: ignore[return-value]
-        return scores, np.bool_(False)  # type: ignore[return-value]
+            if not self._failed:
+                if group is not None and isinstance(error, Exception):
+                    error.add_note(f"The external score was given {take(variables, group)!r}.")
+                self._error_period, self.error = WATCH.period, error
+            return scores, np.array(True)
+        return scores, np.array(False)
+
+    @property
+    def _failed(self) -> bool:
+        return self.error is not None and self._error_period == WATCH.period is not None
+
+    def _check_wanted(self) -> None:
+        """Stop if the run is already lost. The rest of its chunk could take a slow score hours."""
+        if self._failed or WATCH.interrupted:
+            raise KeyboardInterrupt
+
+    def _groups(self, rows: np.ndarray) -> Any:
+        """The rows of each call."""
+        if not self.batched:
+            return rows
+        size = max(len(rows), 1) if self.executor is None else self.chunk
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+    def _results(self, samples: Iterator[Any], params: Any) -> Generator[Any, None, None]:
+        call = functools.partial(_call, self.function, params)
+        yield from (map if self.executor is None else self.executor.map)(call, samples)
 
 
 def external(
@@ -85,7 +113,7 @@ def external(
         raise TypeError(f"external needs a function; got {function!r}.")
     if executor is not None and not hasattr(executor, "map"):
         raise TypeError(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
-    if not isinstance(chunk, int) or chunk < 1:
+    if not isinstance(chunk, numbers.Integral) or chunk < 1:
         raise ValueError(f"chunk must be a whole number of at least 1; got {chunk!r}.")
     return External(function, batched, executor, chunk)
 

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxrare import archive
 from jaxrare.runtime import devices
+from jaxrare.runtime.controls import Plan
 from jaxrare.status import StorageError
 
 
@@ -27,12 +29,19 @@ class Checkpoint:
     mesh: Mesh | None
 
     @classmethod
-    def at(
-        cls, path: str | os.PathLike[str], identity: dict[str, Any], mesh: Mesh | None
-    ) -> "Checkpoint":
+    def of(cls, plan: Plan, key: jax.Array, identity: dict[str, Any]) -> "Checkpoint":
         """On several hosts each process has its own file, so no state crosses the network."""
-        suffix = f".{jax.process_index()}" if devices.spans_hosts(mesh) else ""
-        return cls(Path(os.fspath(path) + suffix), identity, mesh)
+        assert plan.checkpoint is not None
+        process = jax.process_index() if devices.spans_hosts(plan.mesh) else None
+        # These are compared first, since other devices or another precision change settings too.
+        common = {
+            "devices": plan.devices,
+            "process": process,
+            "precision": jnp.result_type(float).name,
+            "key": [str(jax.random.key_impl(key)), np.asarray(jax.random.key_data(key))],
+        }
+        suffix = "" if process is None else f".{process}"
+        return cls(Path(os.fspath(plan.checkpoint) + suffix), common | identity, plan.mesh)
 
     def save(self, finished: Any, state: Any) -> None:
         """Store the finished replicas and the state of the current one."""
@@ -42,6 +51,7 @@ class Checkpoint:
 
     def load(self) -> dict[str, Any] | None:
         """What ``save`` stored, or ``None`` if there is no file yet."""
+        archive.remove_partials(self.path)
         if not self.path.exists():
             return None
         content = archive.read(self.path, "checkpoint")
@@ -105,8 +115,16 @@ def _same(saved: Any, current: Any) -> bool:
     then, now = jax.tree.leaves(saved), jax.tree.leaves(current)
 
     def agree(a: Any, b: Any) -> bool:
-        if np.shape(a) == np.shape(b) != () and np.asarray(a).dtype.kind == "f":
-            return np.allclose(a, b, rtol=1e-5, atol=0, equal_nan=True)
-        return np.array_equal(a, b)
+        a, b = np.asarray(a), np.asarray(b)
+        if not (a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f"):
+            return np.array_equal(a, b)
+        if a.ndim == 0:
+            return np.array_equal(a, b, equal_nan=True)
+        # A score that cancels to nearly zero keeps the rounding of an ordinary one.
+        sizes = np.abs(a[np.isfinite(a)])
+        ordinary = np.quantile(sizes, 0.25, method="lower") if sizes.size else 0.0
+        return np.allclose(a, b, rtol=1e-5, atol=1e-5 * ordinary, equal_nan=True)
 
+    if (saved is None) != (current is None):
+        return False
     return len(then) == len(now) and all(map(agree, then, now))

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxrare import archive
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.runtime.devices import device_mesh
 
@@ -66,6 +67,12 @@ class Plan:
             given[name] = min(whole_number(name, given[name], least=1), LARGEST)
         if "max_seconds" in given:
             given["deadline"] = time.monotonic() + positive("max_seconds", given.pop("max_seconds"))
+        if "checkpoint" in given:
+            if not isinstance(given["checkpoint"], str | os.PathLike):
+                raise TypeError(f"checkpoint must be a file name; got {given['checkpoint']!r}.")
+            archive.check_writable(given["checkpoint"], "checkpoint")
+        if not isinstance(given.get("progress", False), bool):
+            raise TypeError(f"progress must be True, False or None; got {given['progress']!r}.")
         if "devices" in given:
             given["mesh"] = device_mesh(given.pop("devices"))
         return cls(**given)
@@ -93,7 +100,7 @@ class Plan:
 def whole_number(name: str, value: Any, least: int) -> int:
     """Check an integer argument. A float such as ``1e6`` counts."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and math.isfinite(value) and value == int(value) and value >= least):
+    if not (is_number and least <= value < math.inf and value == int(value)):
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
 

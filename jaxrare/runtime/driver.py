@@ -1,9 +1,10 @@
 """Run an engine to its answer: in chunks from the host, or as one loop under a JAX transform."""
 
+import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jaxrare.engines.protocol import Engine
 from jaxrare.estimators.outcome import Outcome, pool
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.primitives.watch import WATCH
 from jaxrare.runtime import compiled, devices
 from jaxrare.runtime.checkpoint import Checkpoint
 from jaxrare.runtime.controls import Plan
@@ -53,26 +55,45 @@ def run(
         identity: Returns, by name, the settings and the model's fingerprint. It is called only
             for a checkpoint, which is refused if any of them differs.
     """
-    if engine.first_cost * plan.devices > plan.max_evaluations:
+    _check_budget(plan, engine.first_cost * plan.devices)
+    program = compiled.Program.of(engine, plan.mesh)
+    traced = is_traced((program, key))
+    with _watched():
+        if plan.checkpoint is not None:
+            # Under jit even a constant is traced.
+            if traced or is_traced(jnp.zeros(())):
+                raise ValueError(_NEEDS_HOST.format("checkpoint"))
+            checkpoint = Checkpoint.of(plan, key, identity())
+            return _HostRun(program, key, plan, checkpoint).resume()
+        if not traced:
+            with contextlib.suppress(_Traced):
+                return _HostRun(program, key, plan).complete(
+                    compiled.start(program, key, np.int32(0))
+                )
+    return _run_traced(program, key, plan)
+
+
+class _Traced(Exception):
+    """A state came out traced: a tracer can hide in the closure of any function of the model."""
+
+
+@contextlib.contextmanager
+def _watched() -> Iterator[None]:
+    with WATCH.running():
+        try:
+            yield
+        except KeyboardInterrupt:
+            # Left alone, a chunk would go on calling an external score, and abort Python's exit.
+            jax.block_until_ready(jax.live_arrays())
+            raise
+
+
+def _check_budget(plan: Plan, first_cost: int) -> None:
+    if first_cost > plan.max_evaluations:
         raise ValueError(
             f"max_evaluations leaves {plan.max_evaluations} evaluations, but the first draws "
-            f"alone take {engine.first_cost * plan.devices}. Raise it, or use fewer walks."
+            f"alone take {first_cost}. Raise it, or use fewer walks."
         )
-    program = compiled.Program.of(engine, plan.mesh)
-    # Tracers can hide in the closure of a score, so the test is on what comes out.
-    if plan.checkpoint is None:
-        first = compiled.start(program, key, np.int32(0))
-        if is_traced(first):
-            return _run_traced(program, key, plan, first)
-        return _HostRun(program, key, plan).complete(first)
-    if is_traced((program, key, jnp.zeros(()))):
-        raise ValueError(_NEEDS_HOST.format("checkpoint"))
-    known = identity() | {
-        "key": np.asarray(jax.random.key_data(key)),
-        "devices": plan.devices,
-        "precision": jnp.result_type(float).name,
-    }
-    return _HostRun(program, key, plan, Checkpoint.at(plan.checkpoint, known, plan.mesh)).resume()
 
 
 _NEEDS_HOST = (
@@ -81,21 +102,23 @@ _NEEDS_HOST = (
 )
 
 
-def _run_traced(program: compiled.Program, key: Array, plan: Plan, first: Any) -> Result:
+def _run_traced(program: compiled.Program, key: Array, plan: Plan) -> Result:
     if plan.relative_error is not None or plan.deadline < math.inf:
         raise ValueError(
             _NEEDS_HOST.format("relative_error" if plan.relative_error else "max_seconds")
         )
+    _check_budget(plan, program.engine.first_cost * plan.devices * plan.replicas)
     budget = Counter.of(plan.max_evaluations // (plan.devices * plan.replicas))
 
-    def finish(state: Any) -> Any:
+    def finish(replica: Any) -> Any:
+        state = compiled.start(program, key, replica)
         return compiled.report(program, compiled.advance(program, state, None, budget)[0])
 
     if plan.replicas == 1:
-        reports = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], finish(first))
+        reports = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], finish(np.int32(0)))
     else:
         indices = jnp.arange(plan.replicas, dtype=jnp.int32)
-        reports = jax.lax.map(lambda index: finish(compiled.start(program, key, index)), indices)
+        reports = jax.lax.map(finish, indices)
     if plan.mesh is not None:
         reports = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), reports)
     runs, details = reports
@@ -155,8 +178,8 @@ class _HostRun:
                 expected = self._replicas_needed(pooled)
                 if pooled.status > Status.EXTINCT or expected <= self.finished:
                     break
-                if (obstacle := self._obstacle()) is not None:
-                    pooled = dataclasses.replace(pooled, status=max(pooled.status, obstacle))
+                if (obstacle := self._obstacle(pooled)) is not None:
+                    pooled = dataclasses.replace(pooled, status=np.maximum(pooled.status, obstacle))
                     break
                 del state
                 state = compiled.start(self.program, self.key, np.int32(self.finished))
@@ -170,8 +193,7 @@ class _HostRun:
         going, saving = True, 0.0
         while going:
             began = time.monotonic()
-            state, *news = compiled.advance(self.program, state, np.int32(self.steps), budget)
-            progress, can_step = devices.gather(mesh, news)
+            state, progress, can_step = self._chunk(state, budget)
             seconds = time.monotonic() - began
             if progress.failed.any():
                 break
@@ -189,6 +211,15 @@ class _HostRun:
             share = (self.finished + float(progress.fraction.mean())) / expected
             bar.show(share, spent + int(progress.evaluations.exact().sum()))
         return state
+
+    def _chunk(self, state: Any, budget: Counter) -> tuple[Any, Any, Any]:
+        """Advance, and wait for every device's progress."""
+        if is_traced(state):
+            raise _Traced
+        state, *news = compiled.advance(self.program, state, np.int32(self.steps), budget)
+        if is_traced((state, news)):
+            raise _Traced
+        return state, *devices.gather(self.plan.mesh, news)
 
     def _collect(self, state: Any) -> Any:
         """Add a replica's reports, and return the details of a failed run if there is one."""
@@ -209,12 +240,12 @@ class _HostRun:
         if target is None or (pooled.error == 0 and pooled.status != Status.EXTINCT):
             return self.plan.replicas
         if pooled.mantissa == 0:
-            return self.finished + 1
+            return max(self.plan.replicas, self.finished + 1)
         excess = (pooled.error / pooled.mantissa / target) ** 2
         needed = self.finished * excess if np.isfinite(excess) else self.finished + 1
         return max(self.plan.replicas, needed)
 
-    def _obstacle(self) -> Status | None:
+    def _obstacle(self, pooled: Outcome) -> Status | None:
         """What, if anything, rules out another replica."""
         if self.late:
             return Status.TIME_LIMIT
@@ -223,7 +254,9 @@ class _HostRun:
             > self.plan.max_evaluations
         ):
             return Status.EVALUATION_LIMIT
-        if self.finished >= max(MOST_REPLICAS, self.plan.replicas):
+        # No number of further replicas brings down an error that is infinite or NaN.
+        hopeless = not np.isfinite(pooled.error)
+        if self.finished >= max(0 if hopeless else MOST_REPLICAS, self.plan.replicas):
             return Status.ACCURACY_NOT_REACHED
         return None
 

@@ -1,0 +1,74 @@
+import functools
+import math
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import jaxrare as rare
+from jaxrare.runtime import driver
+from tests import beam, toy
+from tests.checks import assert_near, deviation
+
+UNEVEN = 8191
+
+
+@functools.cache
+def failures(devices):
+    return [beam.failure(seed, walks=UNEVEN, devices=devices) for seed in range(40)]
+
+
+@pytest.mark.parametrize("devices", [1, 2, 4])
+def test_probability_agrees_with_the_truth(devices):
+    estimates = failures(devices)
+    assert deviation([estimate.value for estimate in estimates], beam.TRUTH) < 3.5
+    pulls = [math.log(e.value / beam.TRUTH) / e.relative_error for e in estimates]
+    assert abs(np.std(pulls) - 1) < 3.5 / math.sqrt(2 * len(pulls))
+    samples = estimates[0].samples
+    assert (samples["strength"] < samples["load"]).all()
+
+
+@pytest.mark.parametrize("devices", [2, 4])
+def test_the_work_of_a_device_falls_in_proportion(devices, monkeypatch):
+    alone, run, results = failures(1)[0].evaluations, driver.run, []
+    monkeypatch.setattr(driver, "run", lambda *a: results.append(run(*a)) or results[0])
+    together = beam.failure(walks=UNEVEN, devices=devices)
+    each = results[0].runs.evaluations.exact()
+    assert (len(each), each.sum()) == (devices, together.evaluations)
+    np.testing.assert_allclose(each, alone / devices, rtol=0.25)
+
+
+def test_a_count_a_list_and_a_mesh_name_the_same_devices():
+    square = Mesh(np.reshape(jax.devices()[:4], (2, 2)), ("x", "y"))
+    for devices in (jax.devices()[:4], square, jax.make_mesh((4,), ("x",))):
+        beam.assert_same(beam.failure(walks=UNEVEN, devices=devices), failures(4)[0])
+
+
+def test_every_device_and_replica_has_its_own_key():
+    spread = toy.run(devices=jax.devices()[2:4], replicas=3).runs.mantissa
+    np.testing.assert_allclose(spread, toy.run(replicas=6).runs.mantissa, rtol=1e-6)
+    assert len(set(spread)) == 6
+
+
+@pytest.mark.parametrize(
+    ("question", "truth"),
+    [
+        ("quantile", beam.MARGIN.isf(1e-6)),
+        ("mean", beam.MARGIN.mean()),
+        ("evidence", math.exp(beam.MARGIN.mean() + beam.MARGIN.var() / 2)),
+    ],
+)
+def test_other_questions_agree_with_the_truth(question, truth):
+    assert_near(beam.spread_out(question), truth)
+
+
+def test_count_agrees_with_the_truth():
+    no_two_neighbours = rare.Formula.from_clauses([[-k, -(k + 1)] for k in range(1, 20)])
+    assert_near(rare.count(0, no_two_neighbours, walks=2047, devices=4), 17711)
+
+
+def test_pmap_over_keys():
+    estimates = jax.pmap(beam.failure)(jax.random.split(jax.random.key(0), 4))
+    assert estimates.ok.all() and len(set(estimates.value)) == 4
+    assert (abs(np.log(estimates.value / beam.TRUTH)) < 4 * estimates.relative_error).all()

@@ -1,0 +1,84 @@
+"""An engine that compiles in an instant, to test the runtime: plain Monte Carlo for E[X] = 1."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.engines.protocol import Progress
+from jaxrare.estimate import Estimate
+from jaxrare.estimators.outcome import Outcome
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import pytree
+from jaxrare.runtime import driver
+from jaxrare.runtime.controls import Plan, as_key
+from jaxrare.status import Status
+
+DRAWS = 8
+
+
+@pytree
+class State:
+    key: Any
+    steps: Any
+    sums: Any
+    evaluations: Counter
+
+
+@pytree
+class Toy:
+    """Each step averages 8 exponentials, passed through ``shape``, and is charged ``cost``."""
+
+    steps: Any
+    cost: Any
+    shape: Any
+
+    first_cost = 5
+
+    def init(self, key):
+        return State(key, jnp.int32(0), jnp.zeros(2), Counter.of().add(self.first_cost))
+
+    def step(self, state):
+        key, draw_key = jax.random.split(state.key)
+        draws = self.shape(jax.random.exponential(draw_key, (DRAWS,)))
+        sums = state.sums + jnp.stack([draws.sum(), (draws**2).sum()])
+        return State(key, state.steps + 1, sums, state.evaluations.add(self.cost))
+
+    def progress(self, state):
+        done = state.steps >= self.steps
+        return Progress(done, state.evaluations, self.cost, state.steps / self.steps)
+
+    def report(self, state):
+        size = jnp.maximum(DRAWS * state.steps, 2)
+        mean, square = state.sums / size
+        error = jnp.sqrt((square - mean**2) / (size - 1))
+        status = jnp.where(state.steps >= self.steps, Status.OK, Status.EVALUATION_LIMIT)
+        outcome = Outcome(mean, error, 0.0, status, state.evaluations, degrees=size - 1.0)
+        return outcome, {"steps": state.steps}
+
+
+def run(key=0, *, steps=20, cost=DRAWS, shape=jnp.abs, **controls):
+    """The driver's result."""
+    engine, plan = Toy(np.int32(steps), np.int32(cost), shape), Plan.of(controls)
+    return driver.run(engine, as_key(key), plan, lambda: {"steps": steps})
+
+
+def ask(key=0, **options):
+    """The estimate, without a warning."""
+    return Estimate("mean", run(key, **options).pooled)
+
+
+def after_each_save(action, patch=setattr):
+    """Make chunks of one step, and call ``action(saves so far)`` after each is checkpointed."""
+    save, chunk, saves = driver.Checkpoint.save, driver._HostRun._chunk, []
+
+    def save_and_act(*arguments):
+        save(*arguments)
+        saves.append(None)
+        action(len(saves))
+
+    patch(driver.Checkpoint, "save", save_and_act)
+    patch(driver._HostRun, "_chunk", lambda run, *a: chunk(dataclasses.replace(run, steps=1), *a))
+    return saves
