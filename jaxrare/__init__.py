@@ -1,5 +1,7 @@
 """Rare-event probabilities, quantiles, counts, means and paths on JAX."""
 
+import importlib as _importlib
+
 from jaxrare import potentials, samplers, theory, tuning
 from jaxrare.estimate import Estimate
 from jaxrare.estimators.truncation import Truncation
@@ -51,3 +53,10 @@ __all__ = [
     "tune",
     "tuning",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # matplotlib is optional and slow to import, so the plots load on first use.
+    if name == "plot":
+        return _importlib.import_module("jaxrare.plot")
+    raise AttributeError(f"module 'jaxrare' has no attribute {name!r}")

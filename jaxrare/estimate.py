@@ -109,7 +109,7 @@ class Estimate:
             with np.errstate(divide="ignore"):
                 low, high = np.log(np.maximum(self.interval(level), 0))
         else:
-            ends = intervals.log_interval(self._on_host(), level)
+            ends = intervals.log_interval(self._on_host(), level, self.question == "probability")
             low, high = np.minimum(ends, self._log_ceiling)
         return _plain(low), _plain(high)
 

@@ -37,6 +37,17 @@ class Status(enum.IntEnum):
         "The chains stopped moving. Use a sampler that suits the model, such as Slice(), "
         "or more moves for each draw.",
     )
+    COARSE_SCORE = (
+        33,
+        "Much of the probability lies within rounding of the threshold, so the score's precision "
+        "decides the answer. Subtract the threshold before the digits are lost, compare "
+        "integers, or enable float64.",
+    )
+    FLAT_SCORE = (
+        36,
+        "Every draw had the same score. The value is right if the score is constant, but a rare "
+        "peak would have been missed. Remove any floor on the score, or raise patience.",
+    )
     STARTS_IN_TARGET = (
         40,
         "Some paths start with a coordinate of at least 1, and count as hits without a step. "

@@ -130,12 +130,14 @@ class BothTails:
             signs * sides.mantissa * units
         )
         rounding = jnp.finfo(mantissa.dtype).eps * mantissa
-        status = jnp.maximum(sides.status.max(), jnp.where(top == -jnp.inf, Status.NOT_REACHED, 0))
+        # One flat side only means that the score ends at the pivot.
+        flat = sides.status == Status.FLAT_SCORE
+        status = jnp.where(flat & ~flat.all(), Status.OK, sides.status).max()
         outcome = Outcome(
             mantissa=mantissa,
             error=jnp.hypot(jnp.sqrt(variances.sum()), rounding),
             log_scale=log_scale,
-            status=jnp.where(sides.status.max() > Status.OK, sides.status.max(), status),
+            status=status,
             evaluations=sides.evaluations.total().add(_PIVOT_DRAWS),
             degrees=1 / jnp.sum(shares**2 / sides.degrees),
             ancestors=1 / jnp.sum(shares / sides.ancestors),

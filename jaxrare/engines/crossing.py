@@ -53,12 +53,15 @@ def finish(state: PopulationState, records: Array | None) -> Descent:
             met, records.sum() * ties.log_ratio(escaped - 1, escaped), log_escape
         )
     alive = crossing.escaped > 0
+    fall = ties.log_ratio(crossing.reached, jnp.int32(size)) + log_escape + descent.residue
+    log_tail = descent.log_tail + fall
     effects = descent.effects + jnp.where(alive, shares - trials / crossing.trials, 0)
     ideal = descent.ideal_variance + jnp.where(alive, ideal, 0)
     spread, inbreeding = sums(effects**2, shares**2)
     return replace(
         descent,
-        log_tail=descent.log_at_least + log_escape,
+        log_tail=log_tail,
+        residue=jnp.where(alive, fall - (log_tail - descent.log_tail), 0),
         rounds=descent.rounds + 1,
         effects=effects,
         variance=jnp.maximum(spread, ideal) + descent.marks_variance + extra,

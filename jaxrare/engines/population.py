@@ -30,7 +30,7 @@ from jaxrare.status import Status
 
 RUNNING = Status.EVALUATION_LIMIT
 # Chains count as stalled when fewer of their draws than this differ from the one before.
-_LEAST_MOVED = 0.02
+_LEAST_MOVED, _ENOUGH_DRAWS = 0.02, 64
 # The stream of the first key that no model draws from.
 _LUCK = 2**20
 # For a bound, this many MCMC draws on a plateau count as one independent trial.
@@ -158,7 +158,7 @@ class Population:
             level = kth_lowest(scores, self.batch)
         else:
             level = jnp.append(self.levels, jnp.inf)[state.descent.rounds]
-        stalled = (fill.draws >= 64) & (fill.moved < _LEAST_MOVED * fill.draws)
+        stalled = (fill.draws >= _ENOUGH_DRAWS) & (fill.moved < _LEAST_MOVED * fill.draws)
         survey = Survey(
             state.walks,
             level,
@@ -210,8 +210,10 @@ class Population:
         if self.sampler.exact:
             # An exact draw owes nothing to its parent.
             lanes = replace(lanes, families=spread(keys[1], jnp.int32(self.walks), self.lanes))
-        none = jnp.int32(0)
-        fill = Fill(lanes, order, crossing.escaped, stream, jnp.bool_(True), none, none)
+        # Small batches pool their draws until there are enough to judge.
+        young = state.fill.draws < _ENOUGH_DRAWS
+        draws, moved = young * state.fill.draws, young * state.fill.moved
+        fill = Fill(lanes, order, crossing.escaped, stream, jnp.bool_(True), draws, moved)
         state = replace(state, fill=fill)
         target = self._target(state, jnp.ones(self.lanes, bool))
         tuning = self.sampler.tune(target, Draws.at(lanes.states, lanes.scores), state.tuning)

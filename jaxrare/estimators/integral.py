@@ -166,7 +166,8 @@ class Integral:
         )
         complete = at_top | (standing.status == Status.EXTINCT)
         complete |= (standing.status == Status.TOO_DEEP) & (tally.remainder < _NEGLIGIBLE**2)
-        status = jnp.where(complete, Status.OK, standing.status)
+        flat = at_top & (standing.descent.rounds == 1) & (standing.descent.log_at_least == 0)
+        status = jnp.where(flat, Status.FLAT_SCORE, jnp.where(complete, Status.OK, standing.status))
         tail_slope = jnp.nan_to_num(tally.rise / tally.run)
         diverges = (status == Status.TOO_DEEP) & (tail_slope >= 0.95) & (not self.exponential)
         status = jnp.maximum(jnp.where(diverges, Status.INFINITE_MEAN, status), tally.doubt)
@@ -238,7 +239,8 @@ class Integral:
 
     def _patience(self, survey: Survey, sums: Sums, remainder: Array) -> Array:
         """Wait long on a plateau while nothing is found, and briefly once it cannot matter."""
-        nothing = (sums.size == 0) & (True if self.pivot is None else self.pivot == 0)
+        flat = (survey.descent.rounds == 0) & (survey.walks.scores == survey.level).all()
+        nothing = flat | ((sums.size == 0) & (self.pivot is None))
         brief = jnp.minimum(survey.patience, min(16 * survey.walks.scores.size, 2**30))
         usual = jnp.maximum(survey.patience // 8, brief)
         return jnp.where(nothing, survey.patience, jnp.where(remainder > _NEGLIGIBLE, usual, brief))

@@ -15,7 +15,7 @@ def critical_value(level: float, degrees: Any) -> Any:
     return special.stdtrit(np.clip(np.nan_to_num(degrees, nan=1.0), 1.0, 1e9), (1 + level) / 2)
 
 
-def log_interval(outcome: Outcome, level: float) -> tuple[Any, Any]:
+def log_interval(outcome: Outcome, level: float, is_share: bool = False) -> tuple[Any, Any]:
     """The logs of the ends of an interval for a positive quantity.
 
     A product of many factors is close to lognormal. An unbiased lognormal estimate has its
@@ -32,6 +32,9 @@ def log_interval(outcome: Outcome, level: float) -> tuple[Any, Any]:
         unseen = np.minimum(np.log(-np.log((1 - level) / 2) / outcome.misses), 0.0)
         margin = critical * outcome.bound_error + outcome.bound_error**2 / 2
         bound = np.fmax(outcome.log_bound + margin + unseen, np.where(seen, high, -np.inf))
+    if is_share:
+        # Seeing few draws outside the event, or none, leaves room for a few more.
+        low = low + np.log((1 - level) / 2) / np.maximum(outcome.evaluations.exact(), 1)
     short = ~np.isnan(outcome.log_bound)
     return np.where(short, -np.inf, low), np.where(short, bound, high)
 

@@ -37,6 +37,8 @@ class Descent:
 
     Attributes:
         level: The last level passed; NaN at first.
+        residue: What rounding has left out of ``log_tail``. A million equal steps would all round
+            the same way.
         log_at_least: The log-probability of a score at or above that level.
         ties: How many walks sat on it.
         variance: The variance of ``log_tail``. MCMC is never credited with beating exact draws.
@@ -47,6 +49,7 @@ class Descent:
 
     level: Array
     log_tail: Array
+    residue: Array
     log_at_least: Array
     ties: Array
     rounds: Array
@@ -61,7 +64,9 @@ class Descent:
         """Before the first level."""
         zero, none = jnp.zeros(()), jnp.int32(0)
         nan = zero + jnp.nan
-        return cls(nan, zero, zero, none, none, jnp.zeros(walks), zero, zero, zero, zero + walks)
+        return cls(
+            nan, zero, zero, zero, none, none, jnp.zeros(walks), zero, zero, zero, zero + walks
+        )
 
 
 @pytree

@@ -29,6 +29,7 @@ class TailTally:
 
     Attributes:
         rise: How far the level rose in the last round, and the variances before it.
+        log_grain: The log-probability of the few floats just below the threshold.
         doubt: The gravest status that a diagnostic has raised.
     """
 
@@ -38,6 +39,7 @@ class TailTally:
     rise: Array
     variance: Array
     ideal_variance: Array
+    log_grain: Array
     doubt: Array
     done: Array
     fraction: Array
@@ -62,6 +64,7 @@ class Tail:
             rise=zero + jnp.nan,
             variance=zero,
             ideal_variance=zero,
+            log_grain=zero - jnp.inf,
             doubt=jnp.int32(Status.OK),
             done=jnp.bool_(False),
             fraction=zero,
@@ -80,7 +83,11 @@ class Tail:
         )
         doubt = jnp.where(few & (rise > _JUMP * tally.rise), Status.TAIL_JUMP, Status.OK)
         doubt = jnp.where(survey.stalled, Status.STALLED, doubt)
+        scores, grain = survey.walks.scores, 2 * jnp.finfo(rise.dtype).eps * abs(self.threshold)
+        (near,) = sums((scores < self.threshold) & (scores >= self.threshold - grain))
+        log_grain = descent.log_tail + jnp.log(ratio(near * (near >= 8), scores.size))
         return TailTally(
+            log_grain=jnp.maximum(tally.log_grain, log_grain),
             segments=tally.segments.add(descent.rounds, segment),
             levels=tally.levels.add(descent.rounds, sample),
             first_level=first,
@@ -101,11 +108,16 @@ class Tail:
         share = ratio(hits, jnp.maximum(alive, 1))
         variance = descent.variance + (1 - share) / jnp.maximum(hits, 1)
         short = standing.status != Status.OK
+        # Rounding moves the threshold by up to a quarter of that span.
+        rounding = jnp.exp(tally.log_grain - descent.log_tail) / share / 4
+        coarse = jnp.where(
+            rounding**2 > jnp.maximum(variance, 1e-4), Status.COARSE_SCORE, Status.OK
+        )
         outcome = Outcome(
             mantissa=jnp.where(hits > 0, share, 0.0),
             error=share * jnp.sqrt(variance),
             log_scale=descent.log_tail,
-            status=jnp.maximum(standing.status, tally.doubt),
+            status=jnp.maximum(standing.status, jnp.maximum(tally.doubt, coarse)),
             evaluations=standing.evaluations,
             degrees=jnp.inf if standing.exact else degrees_of_freedom(descent.effects),
             ancestors=jnp.inf if standing.exact else descent.ancestors,

@@ -1,8 +1,10 @@
 """A score and the law of its inputs."""
 
 import copy
+import dataclasses
 import functools
 import hashlib
+import re
 from collections.abc import Callable
 from typing import Any, Literal, NoReturn
 
@@ -15,7 +17,7 @@ from jaxrare.models.external import External
 from jaxrare.models.inputs import InputMap
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
-from jaxrare.primitives.pytrees import take
+from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.status import NanScoreError
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -192,11 +194,13 @@ class Model:
     def _check_score(self) -> bool:
         """Trace the score once, and return whether it is an integer."""
         normals = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
-        sample, score = jax.eval_shape(self._variables, normals), self._score.function
+        (sample, digest), score = _trace(self._variables, normals), self._score.function
+        if self._transform.function is not None:
+            self._transform = _Function(self._transform.function, digest)
         if isinstance(score, External):
             return False
         try:
-            result = jax.eval_shape(functools.partial(score), sample, *self._data)
+            result, digest = _trace(score, sample, *self._data)
         except TypeError as error:
             if not isinstance(error, _UNTRACEABLE) and "Tracer" not in str(error):
                 raise
@@ -214,20 +218,38 @@ class Model:
                 f"The score must return one real scalar for one sample; got {result!r}. "
                 "Reduce it, for example with .sum(), .max() or [0]."
             )
+        self._score = _Function(score, digest)
         return bool(jnp.issubdtype(result.dtype, jnp.integer))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Function:
-    """Holds a callable by identity, since a callable object need not be hashable."""
+    """A callable, by identity and by what it computed when the model was made.
 
-    def __init__(self, function: Any) -> None:
-        self.function = function
+    A function that reads a global is still the same object after that global has changed. Without
+    the digest, a new model would reuse the old compiled program.
+    """
+
+    function: Any
+    digest: str = ""
 
     def __hash__(self) -> int:
         return id(self.function)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Function) and other.function is self.function
+        same = isinstance(other, _Function) and other.function is self.function
+        return same and other.digest == self.digest  # type: ignore[attr-defined]
+
+
+def _trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
+    """The shape of a function's result, and a digest of its operations and constants."""
+    # A new partial defeats JAX's own cache of traces.
+    jaxpr, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(*arguments)
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jaxpr)).encode())
+    for constant in jaxpr.consts:
+        opaque = is_traced(constant) or jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(str(id(constant)).encode() if opaque else np.asarray(constant).tobytes())
+    return result, digest.hexdigest()
 
 
 def _untraceable(error: Exception) -> TypeError:

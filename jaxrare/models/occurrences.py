@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Int, UInt8
 
 from jaxrare.primitives import bits
-from jaxrare.primitives.pytrees import once, pytree
+from jaxrare.primitives.fusion import once
+from jaxrare.primitives.pytrees import pytree
 from jaxrare.primitives.rows import Scratch, row, rows, set_row
 
 _WIDEST_BLOCK = 32

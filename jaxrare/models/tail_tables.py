@@ -52,7 +52,7 @@ class Side:
         values[good:] = values[good - 1]
         # Next to the end of the support, or past the largest float, there is nothing left to know.
         width = abs(values[-1] - values[0])
-        settled = self.end - values[-1] <= 1e-6 * width or width > largest or good == len(values)
+        settled = self.end - values[-1] <= 1e-6 * width or width > largest
         return np.maximum.accumulate(values), np.inf if settled else _SIGMAS[good - 1]
 
     def _by_quantile(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrare.estimate import Estimate
 from jaxrare.plot.axes import Axes, axes_or_new
+from jaxrare.plot.columns import named_columns
 
 _BEST_STAGE_PROBABILITY = 0.2032
 
@@ -87,8 +88,8 @@ def origins(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     There is a line for each component of the state that varies, in its standard deviations. One
     that leaves the diagonal matters to the event, and belongs in the coordinate.
     """
-    every = _columns(_detail(estimate, "origins", "steady_state_probability"))
-    top, ax = _columns(estimate.details["top_origins"]), axes_or_new(ax)
+    every = named_columns(_detail(estimate, "origins", "steady_state_probability"), unnamed="state")
+    top, ax = named_columns(estimate.details["top_origins"], unnamed="state"), axes_or_new(ax)
     shares = np.linspace(0.05, 0.95, 19)
     for name, column in every.items():
         if len(column) and len(top[name]) and np.ptp(column) > 0:
@@ -111,12 +112,3 @@ def _detail(estimate: Estimate, name: str, source: str) -> Any:
 
 def _along_paths(function: Callable[[Any], Any], paths: Any) -> Any:
     return jax.device_get(jax.vmap(jax.vmap(function))(paths))
-
-
-def _columns(states: Any) -> dict[str, np.ndarray]:
-    """Each scalar component of a batch of states, by name."""
-    return {
-        f"state{jax.tree_util.keystr(path)}{list(index) or ''}": np.asarray(leaf, float)[:, *index]
-        for path, leaf in jax.tree.leaves_with_path(states)
-        for index in np.ndindex(leaf.shape[1:])
-    }

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, UInt8
 
 from jaxrare.primitives import noise
-from jaxrare.primitives.pytrees import once
+from jaxrare.primitives.fusion import once
 
 _BITS = (1 << np.arange(8)).astype(np.uint8)
 # Rows are whole vectors, because a remainder runs in scalar code and can take most of the time.

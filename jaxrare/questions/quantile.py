@@ -56,10 +56,11 @@ def quantile(
     value = xp.where(
         agreed[CENTRE] & xp.isfinite(grid[CENTRE]), grid[CENTRE], result.pooled.mantissa
     )
+    voters = xp.where(agreed[CENTRE], len(grids), runs)
     details = {
         "log_offsets": LOG_OFFSETS,
         "quantiles": sign * grid,
-        "log_tail_error": xp.sqrt((result.details["log_tail_error"] ** 2).mean() / runs),
+        "log_tail_error": xp.sqrt((result.details["log_tail_error"] ** 2).mean() / voters),
     }
     outcome = replace(result.pooled, mantissa=sign * value)
     return deliver(Estimate("quantile", outcome, details=details))

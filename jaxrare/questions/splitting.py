@@ -21,7 +21,8 @@ from jaxrare.samplers import Gaussian, Gibbs, Rejection, Sampler
 Ties = Literal["auto", "strict", "non_strict", "pure_poisson"]
 
 DEFAULT_WALKS = 2**15
-DEFAULT_MAX_DEPTH = 690.0
+# This is 34.5 sigma, safely inside the tables of the inputs.
+DEFAULT_MAX_DEPTH = 600.0
 MOST_WALKS = 2**26
 
 

@@ -1,13 +1,19 @@
 """The tie rules of the moving population, against exact answers."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxrare as rare
 from jaxrare import theory
-from jaxrare.engines import ties
+from jaxrare.engines import crossing, ties
+from jaxrare.engines.population_state import Crossing
+from jaxrare.estimators.record import Descent, Walks
 from tests.checks import deviation, repeat, variance_deviation
 from tests.scores import Exact, rising, shaped
 
@@ -65,3 +71,20 @@ def test_the_default_stopping_boundary_is_unbiased():
     assert all(weights.sum() > 0.1 for weights, _ in ends)
     mean = sum(weights @ np.exp(np.asarray(logs, float)) for weights, logs in ends)
     assert mean == pytest.approx(chance, rel=1e-5)
+
+
+def test_many_small_steps_do_not_drift_in_float32():
+    walks, rounds = 100_000, 200_000
+    full = Crossing(
+        0.0, 0.0, jnp.int32(2), jnp.zeros(2), jnp.int32(walks), jnp.int32(walks - 1), False, None
+    )
+    two = Walks(None, jnp.zeros(2), jnp.arange(2), None)
+    state = SimpleNamespace(crossing=full, walks=two, fill=SimpleNamespace(lanes=two))
+
+    def cross(_, descent):
+        state.descent = descent
+        return crossing.finish(state, None)
+
+    start = replace(Descent.start(2), log_tail=jnp.float32(-20))
+    found = jax.lax.fori_loop(0, rounds, cross, start).log_tail
+    assert found == pytest.approx(-20 + rounds * np.log1p(-1 / walks), abs=1e-4)

@@ -156,3 +156,40 @@ def test_an_untraceable_score_is_told_how_to_be_wrapped(score):
 def test_an_integer_score_beyond_float32_is_refused():
     with pytest.raises(ValueError, match="neighbouring integers"):
         rare.probability(0, rare.Model(lambda u: (1e7 * u[0]).astype(int), 1), above=2**24)
+
+
+def test_discrete_values_that_are_not_whole_and_tails_that_scipy_rounds():
+    table = stats.rv_discrete(values=([0.2, 0.9, 1.5], [0.5, 0.499, 0.001]))()
+    np.testing.assert_allclose(mapped(table, [-0.1, 0.1, 3.08, 3.1]), [0.2, 0.9, 0.9, 1.5])
+    np.testing.assert_allclose(mapped(stats.poisson(3, loc=0.1), [0.6]), [4.1])
+    law = stats.betabinom(1000, 2, 200)
+    edge = stats.norm.isf(law.pmf(np.arange(242, 1001)).sum())
+    assert mapped(law, [edge - 1e-3, edge + 1e-3]).tolist() == [241, 242]
+
+
+def test_a_wide_law_keeps_its_digits_near_the_median():
+    normals = np.array([-3e-6, -1e-9, 1e-9, 3e-6])
+    expected = 2e5 * normals * stats.norm.pdf(0)
+    np.testing.assert_allclose(mapped(stats.uniform(-1e5, 2e5), normals), expected, rtol=1e-4)
+
+
+def test_past_its_table_an_input_is_nan_unless_it_has_reached_its_end():
+    assert np.isnan(mapped(stats.expon(), [40.0])).all()
+    assert mapped(stats.uniform(), [40.0]) == 1
+
+
+def test_a_new_model_sees_a_changed_global_and_otherwise_shares_the_program():
+    outside = {"shift": 0.0, "weights": np.ones(2)}
+
+    def score(u):
+        return u @ outside["weights"] + outside["shift"]
+
+    def structure():
+        return jax.tree.structure(rare.Model(score, 2))
+
+    seen = [structure()]
+    assert structure() == seen[0]
+    for change in ({"shift": 1e-6}, {"weights": np.array([1.0, 2.0])}):
+        outside.update(change)
+        assert structure() not in seen
+        seen.append(structure())

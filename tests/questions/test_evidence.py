@@ -92,8 +92,11 @@ def test_everything_stays_in_logs():
 
 
 def test_constant_mostly_zero_and_nan_likelihoods():
-    constant = ask(weight=0.0, shift=-3.0)
-    assert constant.ok and constant.log_value == pytest.approx(-3)
+    # A constant cannot be told from a floor that hides a narrow peak.
+    with pytest.warns(rare.UntrustedWarning, match="flat_score"):
+        assert ask(weight=0.0, shift=-3.0).log_value == pytest.approx(-3)
+    with pytest.warns(rare.UntrustedWarning, match="flat_score"):
+        ask(edge=6.0, outside=-1e4)
     assert_near(ask(weight=0.0, edge=3.0), stats.norm.sf(3))
     with pytest.warns(rare.UntrustedWarning):
         assert ask(edge=np.inf).status == rare.Status.NOT_REACHED

@@ -112,14 +112,14 @@ def test_an_infinite_mean_is_reported(tails):
 
 
 def test_constants_shifts_scales_and_rare_bumps():
-    assert ask(0, shift=2.5).value == 2.5
     shifted = ask(0, up=3, shift=1e4)
     assert_near(shifted, 1e4 + 1.5)
     assert shifted.relative_error < 1e-5
     assert_near(ask(0, up=3, scale=1e-25), 1.5e-25)
     assert_near(ask(0, bump=1), 3.16712e-5)
-    with pytest.warns(rare.UntrustedWarning):
-        assert ask(0).status == rare.Status.NOT_REACHED
+    for constant in (0, 2.5):
+        with pytest.warns(rare.UntrustedWarning, match="flat_score"):
+            assert ask(0, shift=constant).value == constant
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,14 @@ def test_thresholds_atoms_and_infinities(model, limit, truth):
 
 def test_a_certain_event_is_exactly_one():
     estimate = ask(shaped(low=1), at_least=1)
-    assert (estimate.value, estimate.relative_error, estimate.interval()) == (1, 0, (1, 1))
+    assert (estimate.value, estimate.relative_error) == (1, 0)
+    assert estimate.interval() == pytest.approx((0.025 ** (1 / WALKS), 1))
+
+
+def test_a_threshold_within_rounding_of_much_probability_is_reported():
+    almost = np.nextafter(np.float32(3), np.float32(0))
+    estimate = untrusted(shaped(high=almost, cut=3.5, beyond=3), at_least=3)
+    assert estimate.status == rare.Status.COARSE_SCORE
 
 
 @pytest.mark.parametrize(
