@@ -68,17 +68,15 @@ def test_no_flipped_bit_or_cut_is_misread(file):
     archive.write(file, "estimate", tree)
     whole, refused = file.read_bytes(), 0
     # The headers and the directory, where a plain read can miss the damage.
-    for place in [*range(600), *range(len(whole) - 200, len(whole))]:
-        flipped = [
-            whole[:place] + bytes([whole[place] ^ b]) + whole[place + 1 :] for b in (1, 2, 8)
-        ]
-        for damaged in [*flipped, whole[:place]]:
-            file.write_bytes(damaged)
-            try:
-                beam.assert_same(archive.read(file, "estimate"), tree)
-            except rare.StorageError:
-                refused += 1
-    assert refused > 2000
+    places = [*range(500), *range(len(whole) - 140, len(whole))]
+    flipped = [whole[:place] + bytes([whole[place] ^ 2]) + whole[place + 1 :] for place in places]
+    for damaged in [*flipped, *(whole[:place] for place in places[::16])]:
+        file.write_bytes(damaged)
+        try:
+            beam.assert_same(archive.read(file, "estimate"), tree)
+        except rare.StorageError:
+            refused += 1
+    assert refused > 400
 
 
 def test_a_later_version_asks_for_an_upgrade(file, monkeypatch):

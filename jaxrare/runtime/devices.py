@@ -61,6 +61,13 @@ def on_each(mesh: Mesh | None, run: Callable[[Any, Any, Any], Any], shared: Any,
     )(shared, own)
 
 
+def wait_until_idle(mesh: Mesh | None) -> None:
+    """Wait for work in flight, even if an interrupt has dropped the arrays that it returns."""
+    jax.block_until_ready(jax.live_arrays())
+    # A device runs its programs in order.
+    jax.block_until_ready(jax.jit(lambda: on_each(mesh, lambda index, *_: index, None, None))())
+
+
 def gather(mesh: Mesh | None, tree: Any) -> Any:
     """Every device's row of a result of ``on_each``, as NumPy arrays on every host."""
     if mesh is None:

@@ -58,7 +58,7 @@ def run(
     _check_budget(plan, engine.first_cost * plan.devices)
     program = compiled.Program.of(engine, plan.mesh)
     traced = is_traced((program, key))
-    with _watched():
+    with _watched(plan):
         if plan.checkpoint is not None:
             # Under jit even a constant is traced.
             if traced or is_traced(jnp.zeros(())):
@@ -78,13 +78,13 @@ class _Traced(Exception):
 
 
 @contextlib.contextmanager
-def _watched() -> Iterator[None]:
+def _watched(plan: Plan) -> Iterator[None]:
     with WATCH.running():
         try:
             yield
         except KeyboardInterrupt:
             # Left alone, a chunk would go on calling an external score, and abort Python's exit.
-            jax.block_until_ready(jax.live_arrays())
+            devices.wait_until_idle(plan.mesh)
             raise
 
 

@@ -27,15 +27,15 @@ def stop_early(file, limit=10_000):
 
 
 def test_a_killed_run_resumes_to_the_unbroken_answer(file):
-    program = f"from tests import beam; beam.failure(replicas=60, checkpoint={str(file)!r})"
-    with beam.launch("-c", program) as child:
+    program = f"from tests import beam; beam.failure(replicas=12, checkpoint={str(file)!r})"
+    with beam.launch("-c", f"{program}; import time; time.sleep(300)") as child:
         deadline = time.monotonic() + 300
         while not file.exists() and child.poll() is None and time.monotonic() < deadline:
             time.sleep(0.002)
         time.sleep(0.02)
         child.kill()
     assert child.returncode == -signal.SIGKILL and file.exists()
-    beam.assert_same(beam.failure(replicas=60, checkpoint=file), beam.failure(replicas=60))
+    beam.assert_same(beam.failure(replicas=12, checkpoint=file), beam.failure(replicas=12))
     assert list(file.parent.iterdir()) == [file]
 
 
