@@ -138,5 +138,5 @@ def _record(name: str, fields: tuple[str, ...], items: list[Any]) -> Any:
 def _record_type(name: str, fields: tuple[str, ...]) -> Any:
     """A stand-in for a user's named tuple. No module holds it, so it says how it is pickled."""
     record: Any = collections.namedtuple(name, fields)  # type: ignore[misc]
-    record.__reduce__ = lambda self: (_record, (name, fields, list(self)))
+    record.__reduce__ = lambda self: (_record, (name, fields, [*self]))  # type: ignore
     return record

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -120,12 +121,12 @@ def as_key(key: Any) -> jax.Array:
             raise ValueError(f"An integer seed must fit in 64 bits; got {seed}.")
         # jax.random.key would drop the upper half of the seed unless float64 is enabled.
         words = np.array([(seed >> 32) & 0xFFFFFFFF, seed & 0xFFFFFFFF], np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(words, impl="threefry2x32")  # type: ignore[arg-type]
     if isinstance(key, jax.Array | np.ndarray):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         if key.shape == () and np.issubdtype(key.dtype, np.integer):
             return jax.random.key(key)
     raise TypeError(
