@@ -16,7 +16,7 @@ def main() -> None:
     model = rare.Model(lambda u: jnp.maximum(linear(u), 2.0), inputs=20)
     ax = plot.tail_curve(rare.probability(0, model, above=6.0))
     levels = np.linspace(2, 6, 9)
-    ax.plot(levels, np.log10(stats.norm.sf(levels)), "k+", label="truth")
+    ax.plot(levels, stats.norm.sf(levels), "k+", label="truth")
     ax.legend()
     ax.figure.set_size_inches(5.6, 3.0)
     save_figure(ax.figure, "cover")

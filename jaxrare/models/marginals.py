@@ -113,10 +113,14 @@ def tabulate(name: str, frozen: Any) -> Marginal:
         cubics, limits, medians = map(
             np.array, zip(*(_spline_table(name, law) for law in laws), strict=True)
         )
-    median = jnp.asarray(loc + scale * medians[rows], float)
-    loc, scale = jnp.asarray(loc, float), jnp.asarray(scale, float)
     return Spline(
-        jnp.asarray(cubics), jnp.asarray(limits), jnp.asarray(rows), loc, median, scale, shape
+        coefficients=jnp.asarray(cubics),
+        limits=jnp.asarray(limits),
+        rows=jnp.asarray(rows),
+        loc=jnp.asarray(loc, float),
+        median=jnp.asarray(loc + scale * medians[rows], float),
+        scale=jnp.asarray(scale, float),
+        shape=shape,
     )
 
 

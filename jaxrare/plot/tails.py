@@ -1,5 +1,6 @@
 """Pictures of a probability: its tail curve and its samples."""
 
+import itertools
 import math
 from typing import Any
 
@@ -27,37 +28,44 @@ def tail_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = Non
     with np.errstate(invalid="ignore"):
         low, high = logs - margin, np.minimum(logs + margin, 0)
         atoms = curve.log_at_or_beyond - curve.log_beyond > _LEAST_ATOM
-    (line,) = ax.plot(levels, logs, label="estimate")
+    # A formula's share of solutions can lie beyond float64. Its log is then drawn instead.
+    fits = logs[np.isfinite(logs)].min(initial=0) > -300
+    heights, low, high = (10**powers if fits else powers for powers in (logs, low, high))
+    (line,) = ax.plot(levels, heights, label="estimate")
     colour = line.get_color()
     ax.fill_between(
         levels, low, high, color=colour, alpha=0.25, linewidth=0, label=f"{level:.0%} band"
     )
     if atoms.any():
         ax.plot(
-            curve.levels[atoms], logs[::2][atoms], "o", color=colour, markersize=4, label="atom"
+            curve.levels[atoms], heights[::2][atoms], "o", color=colour, markersize=4, label="atom"
         )
-    # Drawing the logs themselves keeps probabilities below 1e-308 on the page.
-    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    ax.yaxis.set_major_formatter(lambda power, _: f"$10^{{{power:g}}}$")
-    ax.set(xlabel="score", ylabel="probability beyond")
+    name = f"P[score {'<' if levels[-1] < levels[0] else '>'} level]"
+    ax.set(xlabel="level", ylabel=name if fits else f"log10 {name}")
+    ax.set_yscale("log" if fits else "linear")
     ax.legend()
     return ax
 
 
-def samples(estimate: Estimate, x: Any = 0, y: Any = 1, *, ax: Axes | None = None) -> Axes:
+def samples(estimate: Estimate, x: Any = None, y: Any = None, *, ax: Axes | None = None) -> Axes:
     """Samples of the event or posterior over two inputs, with those of earlier levels behind.
 
     Args:
-        x, y: An input's name, such as ``"load"`` or ``"load[2]"``, or its position.
+        x, y: An input's name, such as ``"load"`` or ``"load[2]"``, or its position, with a
+            dict's keys in sorted order. By default, the first two inputs that are not constant.
     """
     if estimate.samples is None or not np.size(estimate.weights):
         raise ValueError(f"This {estimate.question} has no samples. {estimate.status.message}")
     columns = named_columns(estimate.samples, 1)
-    first, second = (_name(columns, choice) for choice in (x, y))
+    given = [_name(columns, choice) for choice in (x, y) if choice is not None]
+    others = sorted(columns, key=lambda name: (name in given, np.ptp(columns[name]) == 0))
+    spare = itertools.cycle(others)
+    first, second = (next(spare) if choice is None else _name(columns, choice) for choice in (x, y))
     ax = axes_or_new(ax)
     if "level_samples" in estimate.details:
         earlier = named_columns(estimate.details["level_samples"], 2)
-        ax.scatter(earlier[first], earlier[second], s=6, color="0.75", linewidths=0, label="levels")
+        points = earlier[first], earlier[second]
+        ax.scatter(*points, s=6, color="0.75", linewidths=0, label="on the way there")
     # Even steps through the cumulative weights give equally weighted points.
     shown = min(len(estimate.weights), 2000)
     rows = np.searchsorted(np.cumsum(estimate.weights), (np.arange(shown) + 0.5) / shown)

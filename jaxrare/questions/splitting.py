@@ -15,6 +15,7 @@ from jaxrare.models.cnf import Formula
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.runtime import driver
+from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Controls, Plan, positive, whole_number
 from jaxrare.samplers import Gaussian, Gibbs, Rejection, Sampler
 
@@ -94,7 +95,9 @@ def population(
     rule = given.get("ties", "auto")
     if rule not in tie_rules.RULES:
         raise ValueError(f"ties must be one of {', '.join(tie_rules.RULES)}; got {rule!r}.")
-    total = given.get("walks", _default_walks(model, sampler, plan, usual_walks))
+    total = (
+        given["walks"] if "walks" in given else _default_walks(model, sampler, plan, usual_walks)
+    )
     total = whole_number("walks", total, least=2)
     walks = max(plan.share(total), 2)
     if walks > MOST_WALKS:
@@ -160,6 +163,9 @@ def _is_slow(model: ScoredModel) -> bool:
 
 
 def _default_walks(model: ScoredModel, sampler: Sampler, plan: Plan, usual: int) -> int:
+    # A resumed run keeps its size, though its budget or its accuracy may have been raised.
+    if (saved := saved_setting(plan, "walks")) is not None:
+        return saved * plan.devices
     walks = usual
     if _is_slow(model) or isinstance(sampler, Rejection):
         walks = min(walks, 4096)

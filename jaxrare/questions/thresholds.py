@@ -64,4 +64,6 @@ class Event:
 
     def named(self) -> dict[str, float | None]:
         """The limit as the user gave it, for a checkpoint."""
-        return {self.name: None if is_traced(self.threshold) else float(self.sign * self.threshold)}
+        if is_traced(self.threshold):
+            return {self.name: None}
+        return {self.name: float(self.sign * self.threshold) + 0.0}  # Never -0.0.

@@ -30,8 +30,7 @@ class Checkpoint:
 
     @classmethod
     def of(cls, plan: Plan, key: jax.Array, identity: dict[str, Any]) -> "Checkpoint":
-        """On several hosts each process has its own file, so no state crosses the network."""
-        assert plan.checkpoint is not None
+        """The checkpoint of the run that a plan, a key and an identity describe."""
         process = jax.process_index() if devices.spans_hosts(plan.mesh) else None
         # These are compared first, since other devices or another precision change settings too.
         common = {
@@ -40,8 +39,7 @@ class Checkpoint:
             "precision": jnp.result_type(float).name,
             "key": [str(jax.random.key_impl(key)), np.asarray(jax.random.key_data(key))],
         }
-        suffix = "" if process is None else f".{process}"
-        return cls(Path(os.fspath(plan.checkpoint) + suffix), common | identity, plan.mesh)
+        return cls(_own_path(plan), common | identity, plan.mesh)
 
     def save(self, finished: Any, state: Any) -> None:
         """Store the finished replicas and the state of the current one."""
@@ -90,6 +88,20 @@ class Checkpoint:
             return leaf
 
         return jax.tree.map(to_device, self.rebuild(named, like), like)
+
+
+def saved_setting(plan: Plan, name: str) -> Any:
+    """A setting of the run in the plan's checkpoint, or ``None`` if there is none yet."""
+    if plan.checkpoint is None or not _own_path(plan).exists():
+        return None
+    return archive.read(_own_path(plan), "checkpoint")["identity"].get(name)
+
+
+def _own_path(plan: Plan) -> Path:
+    """On several hosts each process has its own file, so no state crosses the network."""
+    assert plan.checkpoint is not None
+    suffix = f".{jax.process_index()}" if devices.spans_hosts(plan.mesh) else ""
+    return Path(os.fspath(plan.checkpoint) + suffix)
 
 
 def _is_key(leaf: Any) -> bool:

@@ -25,7 +25,7 @@ def test_the_tail_curve_shows_the_estimate_and_its_atom(estimate):
     ax = pyplot.subplots()[1]
     assert plot.tail_curve(estimate, ax=ax) is ax
     curve, atoms = ax.lines
-    assert curve.get_ydata()[-1] == pytest.approx(np.log10(estimate.value))
+    assert curve.get_ydata()[-1] == pytest.approx(estimate.value, rel=1e-4)
     assert atoms.get_xdata().tolist() == [1]
 
 
@@ -36,6 +36,22 @@ def test_samples_by_name_and_position(estimate):
     assert np.isin(ax.collections[0].get_offsets()[:, 0], estimate.samples[:, 2]).all()
     with pytest.raises(ValueError, match=r"no input 'wind'.*load\[0\]"):
         plot.samples(named, "wind")
+
+
+def test_samples_skip_constants_by_default(estimate):
+    first, second = estimate.samples.T[:2]
+    inputs = {"area": np.ones_like(first), "load": first, "wind": second}
+    named = dataclasses.replace(estimate, samples=inputs, details={})
+    ax = plot.samples(named)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("load", "wind")
+    assert plot.samples(named, y="load").get_xlabel() == "wind"
+
+
+def test_a_lower_tail_is_labelled_so(estimate):
+    mirrored = dataclasses.replace(estimate.curve, levels=-estimate.curve.levels)
+    assert plot.tail_curve(estimate).get_ylabel() == "P[score > level]"
+    lower = dataclasses.replace(estimate, curve=mirrored)
+    assert plot.tail_curve(lower).get_ylabel() == "P[score < level]"
 
 
 def test_evidence_by_depth(estimate):

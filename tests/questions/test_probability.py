@@ -183,6 +183,13 @@ def test_a_nearly_missed_mode_is_reported():
     assert misses <= stats.binom.ppf(0.999, 60, 0.05)
 
 
+def test_a_resumed_run_keeps_the_size_that_its_first_budget_chose(tmp_path):
+    run = {"above": 12, "checkpoint": tmp_path / "run.npz"}
+    with pytest.warns(rare.UntrustedWarning, match="evaluation_limit"):
+        rare.probability(0, shaped(), **run, max_evaluations=50 * WALKS)
+    assert rare.probability(0, shaped(), **run).value == ask(shaped(), above=12).value
+
+
 def test_float64():
     with jax.enable_x64(True):
         estimate = ask(rare.Model(lambda u: 1 + 1e-9 * u[0], 1), above=1 + 5e-9)
