@@ -79,13 +79,21 @@ def test_a_threshold_within_rounding_of_much_probability_is_reported():
 
 
 @pytest.mark.parametrize(
-    ("model", "most"),
-    [(shaped(low=1, high=1), 1e-4), (shaped(high=3), 1e-7), (shaped(band=1), 1e-9)],
+    ("model", "plateau"), [(shaped(low=1, high=1), 1), (shaped(high=3), tail(3))]
 )
-def test_an_impossible_event_ends_with_a_bound(model, most):
+def test_an_event_above_a_plateau_ends_with_a_bound(model, plateau):
     estimate = untrusted(model, above=5, patience=10**6)
     assert estimate.status == rare.Status.NOT_REACHED
-    assert estimate.value == estimate.interval()[0] == 0 < estimate.interval()[1] < most
+    assert estimate.value == estimate.interval()[0] == 0
+    # Sixteen draws count as one trial. The bound adds two errors of the plateau's own estimate.
+    exact = plateau * -np.log(0.025) / (10**6 / 16)
+    assert abs(np.log(estimate.interval()[1] / exact) - 2 * 0.08) < 4 * 0.08
+
+
+def test_an_event_above_a_peak_ends_with_a_bound():
+    estimate = untrusted(shaped(band=1), above=5, patience=10**6)
+    assert estimate.status == rare.Status.NOT_REACHED
+    assert estimate.value == estimate.interval()[0] == 0 < estimate.interval()[1] < 1e-9
 
 
 def test_bounds_hold_the_truth():
