@@ -92,7 +92,7 @@ def rows(runs: int, dynesty_runs: int) -> Iterator[dict[str, Any]]:
     timings: dict[str, Timing] = {}
     for name, run in TOOLS.items():
         setup = f"from experiments.benchmarks.nested_sampling import {run.__name__} as run"
-        first = first_call_seconds(setup, "run(0)")
+        first = "" if name == "dynesty" else first_call_seconds(setup, "run(0)")
         timing = timings[name] = Timing.of(run, dynesty_runs if name == "dynesty" else runs)
         yield {
             "tool": name,

@@ -57,10 +57,13 @@ class Timing:
         return f"{ratio:.1f} ± {ratio * np.hypot(self.uncertainty, ours.uncertainty):.1f}"
 
 
-def first_call_seconds(setup: str, call: str) -> float:
-    """The time of a statement in a fresh interpreter, compile included."""
+def first_call_seconds(setup: str, call: str, repeats: int = 5) -> str:
+    """The median and range of a statement's time in fresh interpreters, compile included."""
     program = (
         f"import time\n{setup}\nt = time.perf_counter()\n{call}\nprint(time.perf_counter() - t)"
     )
-    output = subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
-    return round(float(output.stdout.split()[-1]), 2)
+    seconds = [
+        float(subprocess.check_output([sys.executable, "-c", program]).split()[-1])
+        for _ in range(repeats)
+    ]
+    return f"{np.median(seconds):.1f} ({min(seconds):.1f} to {max(seconds):.1f})"
