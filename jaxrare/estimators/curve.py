@@ -13,7 +13,7 @@ from jaxrare.estimators.record import Descent, Survey
 from jaxrare.primitives.masks import ratio, sums
 from jaxrare.primitives.pytrees import pytree, take
 
-_POINTS_A_ROUND = 6
+_POINTS_A_ROUND = 9
 
 
 @pytree
@@ -56,7 +56,9 @@ def segment(survey: Survey, threshold: Array) -> TailCurve:
     scores, descent = survey.walks.scores, survey.descent
     lowest = jnp.where(scores > -jnp.inf, scores, jnp.inf).min()
     way, top = np.linspace(0, 1, _POINTS_A_ROUND - 1), jnp.fmin(survey.level, threshold)
-    levels = jnp.where(way < 1, lowest + (top - lowest) * way, top)
+    # Even steps move up to the nearest score, so that they land on the atoms between two levels.
+    steps = (lowest + (top - lowest) * way)[:, None]
+    levels = jnp.where(way < 1, jnp.where(scores >= steps, scores, jnp.inf).min(axis=1), top)
     # The next level itself waits until its ties have been resolved.
     known = (levels < survey.level) & (levels <= top)
     beyond, at_or_beyond = sums(scores > levels[:, None], scores >= levels[:, None])

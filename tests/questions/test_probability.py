@@ -119,6 +119,13 @@ def test_curve_and_samples():
     assert (kept.sum(2) / 2 > levels[:, None] - 1e-5).all()
 
 
+def test_the_curve_has_the_atoms_that_one_round_passes():
+    curve = ask(shaped(floor=1), at_least=3).curve
+    assert {-2, -1, 0, 1, 2} <= set(curve.levels)
+    errors = curve.log_at_or_beyond - np.log(tail(curve.levels))
+    assert (abs(errors) < 4.5 * curve.relative_error + 0.03).all()
+
+
 @pytest.mark.parametrize("replicas", [1, 3])
 def test_the_curve_of_a_lower_tail_and_of_replicas(replicas):
     curve = ask(shaped(floor=1), below=-3, replicas=replicas).curve
