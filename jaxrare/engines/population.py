@@ -19,6 +19,7 @@ from jaxrare.engines.protocol import Progress
 from jaxrare.estimators.outcome import Outcome
 from jaxrare.estimators.record import Descent, Goal, Standing, Survey, Walks
 from jaxrare.estimators.walks import Ledger
+from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
@@ -69,6 +70,11 @@ class Population:
     def first_cost(self) -> int:
         """The evaluations that ``init`` makes."""
         return self.walks
+
+    @property
+    def brief(self) -> bool:
+        """A moderate population that moves in batches. A formula's sweeps need the best code."""
+        return isinstance(self.model, Model) and self.batch > 1 and self.walks <= 2**17
 
     def init(self, key: Array) -> PopulationState:
         """Independent draws from the model's own law."""

@@ -1,11 +1,13 @@
 """The compiled pieces of a run: start, advance by a chunk, report."""
 
 import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh
@@ -17,6 +19,9 @@ from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.runtime.devices import on_each
 
 _OUTSIDE_ALL_TRANSFORMS = get_opaque_trace_state()
+# The older CPU code generator of jaxlib 0.10 compiles a third faster, and its code is a bit slower.
+_HAS_QUICK_GENERATOR = jaxlib.__version__.startswith("0.10.")
+_QUICK_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 
 @pytree
@@ -27,6 +32,7 @@ class Program:
     constants: tuple[Any, ...] = static()
     structure: Any = static()
     mesh: Mesh | None = static()
+    quick: bool = static()
 
     @classmethod
     def of(cls, engine: Engine, mesh: Mesh | None) -> "Program":
@@ -36,13 +42,31 @@ class Program:
         pairs = list(zip(leaves, dynamic, strict=True))
         arrays = [leaf if is_array else None for leaf, is_array in pairs]
         constants = tuple(None if is_array else leaf for leaf, is_array in pairs)
-        return cls(arrays, constants, structure, mesh)
+        platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+        quick = _HAS_QUICK_GENERATOR and platform == "cpu" and getattr(engine, "brief", False)
+        return cls(arrays, constants, structure, mesh, quick)
 
     @property
     def engine(self) -> Engine:
         """The engine, put together again."""
         pairs = zip(self.arrays, self.constants, strict=True)
         return self.structure.unflatten([c if a is None else a for a, c in pairs])
+
+
+class _Jitted:
+    """``jax.jit`` for a function of a program, with the compiler options that suit the program."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._usual = jax.jit(function, **options)
+        self._quick = jax.jit(function, compiler_options=_QUICK_GENERATOR, **options)
+
+    def of(self, program: Program) -> Any:
+        """Only the outermost ``jit`` may have compiler options."""
+        outermost = get_opaque_trace_state() == _OUTSIDE_ALL_TRANSFORMS
+        return self._quick if program.quick and outermost else self._usual
+
+    def __call__(self, program: Program, *arguments: Any) -> Any:
+        return self.of(program)(program, *arguments)
 
 
 def start(program: Program, key: Array, replica: Any) -> Any:
@@ -53,7 +77,7 @@ def start(program: Program, key: Array, replica: Any) -> Any:
     return _start(program, key, replica)
 
 
-@jax.jit
+@_Jitted
 def _start(program: Program, key: Array, replica: Array) -> Any:
     def run(device: Array, shared: Any, _: None) -> Any:
         program, key, replica = shared
@@ -63,7 +87,7 @@ def _start(program: Program, key: Array, replica: Array) -> Any:
     return on_each(program.mesh, run, (program, key, replica), None)
 
 
-@functools.partial(jax.jit, donate_argnames="state")
+@functools.partial(_Jitted, donate_argnames="state")
 def advance(
     program: Program, state: Any, steps: Array | None, budget: Counter
 ) -> tuple[Any, Progress, Array]:
@@ -90,7 +114,7 @@ def advance(
     return on_each(program.mesh, run, (program, steps, budget), state)
 
 
-@jax.jit
+@_Jitted
 def report(program: Program, state: Any) -> Any:
     """Each device's outcome and details."""
     return on_each(
@@ -103,10 +127,11 @@ def _compile_together(structure: Any, types: tuple[Any, ...], precision: Any) ->
     """Fill JAX's caches with the three programs, tracing each while the one before compiles."""
     shapes = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     program, key = structure.unflatten(shapes)
+    begin, go_on, end = (function.of(program) for function in (_start, advance, report))
     with ThreadPoolExecutor(3) as pool:
-        jobs = [pool.submit(_start.lower(program, key, np.int32(0)).compile)]
-        state = _start.eval_shape(program, key, np.int32(0))
-        jobs.append(pool.submit(advance.lower(program, state, np.int32(1), Counter.of()).compile))
-        jobs.append(pool.submit(report.lower(program, state).compile))
+        jobs = [pool.submit(begin.lower(program, key, np.int32(0)).compile)]
+        state = begin.eval_shape(program, key, np.int32(0))
+        jobs.append(pool.submit(go_on.lower(program, state, np.int32(1), Counter.of()).compile))
+        jobs.append(pool.submit(end.lower(program, state).compile))
     for job in jobs:
         job.result()
