@@ -57,13 +57,15 @@ class _Jitted:
     """``jax.jit`` for a function of a program, with the compiler options that suit the program."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._nested = jax.jit(function)
         self._usual = jax.jit(function, **options)
         self._quick = jax.jit(function, compiler_options=_QUICK_GENERATOR, **options)
 
     def of(self, program: Program) -> Any:
-        """Only the outermost ``jit`` may have compiler options."""
-        outermost = get_opaque_trace_state() == _OUTSIDE_ALL_TRANSFORMS
-        return self._quick if program.quick and outermost else self._usual
+        """Inside a transform, compiler options are refused and donated buffers draw a warning."""
+        if get_opaque_trace_state() != _OUTSIDE_ALL_TRANSFORMS:
+            return self._nested
+        return self._quick if program.quick else self._usual
 
     def __call__(self, program: Program, *arguments: Any) -> Any:
         return self.of(program)(program, *arguments)
