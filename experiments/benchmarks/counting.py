@@ -129,15 +129,15 @@ def peer(name: str, formula: rare.Formula, limit: float) -> tuple[int | None, st
     return int(count), f"{float(seconds):.2g}"
 
 
-def peer_rows(formula: rare.Formula, limit: float, runs: int) -> Rows:
-    """The peers at their defaults, and warm default counts."""
+def peer_rows(formula: rare.Formula, limit: float, runs: int, walks: int) -> Rows:
+    """The peers at their defaults, and warm counts."""
     for name in PEERS:
         count, seconds = peer(name, formula, limit)
         shown = "none" if count is None else float(count)
         yield {"formula": formula, "counter": name, "count": shown, "error": "", "seconds": seconds}
 
     def run(seed: int) -> tuple[float, float]:
-        estimates.append(rare.count(seed, formula))
+        estimates.append(rare.count(seed, formula, walks=walks))
         return estimates[-1].relative_error, estimates[-1].evaluations
 
     estimates: list[rare.Estimate] = []
@@ -177,14 +177,15 @@ def scaling_rows(quick: bool) -> Rows:
 @formulas.formula_argument
 @click.option("--part", type=click.Choice(["sweep", "peers", "loose", "scaling"]), multiple=True)
 @click.option("--limit", default=60.0, show_default=True, help="Seconds for each peer.")
+@click.option("--walks", default=2816, show_default=True, help="Enough for 10% on uf75-01.")
 @quick_option
-def main(path: Path | None, part: tuple[str, ...], limit: float, quick: bool) -> None:
+def main(path: Path | None, part: tuple[str, ...], limit: float, walks: int, quick: bool) -> None:
     formula = formulas.given_or_small(path, quick)
     loose = formulas.random_formula(*(30, 60) if quick else (150, 375))
     tables = {
         "sweep": sweep_rows(formula, quick),
-        "peers": peer_rows(formula, limit, runs=10),
-        "loose": peer_rows(loose, limit, runs=3),
+        "peers": peer_rows(formula, limit, runs=10, walks=walks),
+        "loose": peer_rows(loose, limit, runs=3, walks=walks),
         "scaling": scaling_rows(quick),
     }
     for name in part or tables:

@@ -18,6 +18,8 @@ from jaxrare.samplers.protocol import Draws, Sampler, Target
 
 # With room for several sweeps, a move aims to flip this share of the variables.
 _FLIPS_A_MOVE = 0.13
+# One sweep leaves the score correlated with the last, and a second adds little to a move's time.
+_FEWEST_SWEEPS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,8 +30,8 @@ class Gibbs(Sampler):
     whatever the lengths of the clauses.
 
     Attributes:
-        most_sweeps: A move makes up to this many sweeps where few variables are free to flip, as
-            they are near the solutions of a structured formula.
+        most_sweeps: Above 1, a move makes two sweeps, and up to this many where few variables
+            are free to flip, as they are near the solutions of a structured formula.
     """
 
     most_sweeps: int = 1
@@ -72,7 +74,7 @@ class Gibbs(Sampler):
         sweeps: Any = 1
         if self.most_sweeps > 1:
             wanted = _FLIPS_A_MOVE / jnp.maximum(tuning, _FLIPS_A_MOVE / self.most_sweeps)
-            sweeps = jnp.maximum(jnp.round(wanted), 1).astype(jnp.int32)
+            sweeps = jnp.maximum(jnp.round(wanted), _FEWEST_SWEEPS).astype(jnp.int32)
 
         def sweep(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             _, values, slack = carry

@@ -112,7 +112,7 @@ def test_other_models_are_refused():
         Gibbs().check(object())
 
 
-@pytest.mark.parametrize(("frozen", "sweeps"), [(False, 1), (True, 5)])
+@pytest.mark.parametrize(("frozen", "sweeps"), [(False, 2), (True, 5)])
 def test_sweeps_are_added_where_little_flips(frozen, sweeps):
     formula, active = formulas.padded([[k] for k in range(1, 9)]), np.ones(256, bool)
     draws = Draws.at(np.ones((256, 8), bool), np.full(256, 12, np.float32))
@@ -120,5 +120,5 @@ def test_sweeps_are_added_where_little_flips(frozen, sweeps):
     sampler = Gibbs(most_sweeps=5)
     first, tuning = adaptive_move(sampler, jax.random.key(0), target, draws, sampler.init(draws))
     second, _ = adaptive_move(sampler, jax.random.key(1), target, first, tuning)
-    assert (first.evaluations == 1).all()
-    assert (second.evaluations == 1 + sweeps).all()
+    assert (first.evaluations == 2).all()
+    assert (second.evaluations == 2 + sweeps).all()
