@@ -1,7 +1,6 @@
 import collections
 import dataclasses
 import pickle
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,7 +9,6 @@ import pytest
 import jaxrare as rare
 from jaxrare import archive
 from tests import beam, toy
-from tests.checks import assert_near
 
 
 def path_expectation():
@@ -45,15 +43,6 @@ def test_every_kind_of_copy_is_whole(question, file):
         beam.assert_same(copy, estimate)
         assert repr(copy) == repr(estimate)
         np.testing.assert_array_equal(copy.interval(0.9), estimate.interval(0.9))
-
-
-@pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
-def test_a_file_of_each_version_loads(version):
-    estimate = rare.Estimate.load(Path(__file__).parent / "data" / f"estimate-v{version}.npz")
-    assert_near(estimate, beam.TRUTH)
-    assert estimate.question == "probability" and estimate.curve.levels[-1] == 0
-    assert (estimate.samples["strength"] < estimate.samples["load"]).all()
-    assert estimate.weights.sum() == pytest.approx(1)
 
 
 def test_named_tuples_keep_their_fields_and_can_be_pickled(file):

@@ -1,8 +1,6 @@
 import dataclasses
-import shutil
 import signal
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +9,6 @@ from scipy import stats
 
 import jaxrare as rare
 from tests import beam, toy
-from tests.checks import assert_near
-
-STORED = Path(__file__).parents[1] / "data" / "checkpoint.npz"
 
 
 @pytest.fixture
@@ -61,13 +56,6 @@ def test_limits_and_accuracy_may_change_between_starts(file):
     for _ in range(2):
         finer = beam.failure(checkpoint=file, relative_error=0.05)
         beam.assert_same(finer, beam.failure(relative_error=0.05))
-
-
-def test_the_stored_checkpoint_resumes(file):
-    shutil.copy(STORED, file)
-    # A new run could not have made this many evaluations.
-    assert stop_early(file, limit=beam.WALKS).evaluations > 4 * beam.WALKS
-    assert_near(beam.failure(checkpoint=file), beam.TRUTH)
 
 
 def other_model(score=lambda x, extra: jnp.log(x["strength"] / x["load"]), **changes):

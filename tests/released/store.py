@@ -1,0 +1,25 @@
+"""Store each question's estimate and half-finished checkpoint: ``python -m tests.released.store``.
+
+Files of a format version are written once. They prove that what users stored still opens.
+"""
+
+import warnings
+from pathlib import Path
+
+import jaxrare as rare
+from jaxrare.archive import FORMAT_VERSION
+from tests.released.runs import RUNS
+
+DATA = Path(__file__).parent / "data"
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", rare.UntrustedWarning)
+    folder = DATA / f"v{FORMAT_VERSION}"
+    folder.mkdir(exist_ok=True)
+    for name, run in RUNS.items():
+        if not (saved := folder / f"{name}.npz").exists():
+            whole = run.ask()
+            whole.save(saved)
+            pilot = int(whole.details.get("pilot_evaluations", 0))
+            half = (whole.evaluations + pilot) // 2
+            run.ask(checkpoint=folder / f"{name}-checkpoint.npz", max_evaluations=half)

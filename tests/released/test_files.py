@@ -1,0 +1,39 @@
+"""What users stored with a released version opens whole, and resumes."""
+
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrare as rare
+from jaxrare.runtime.checkpoint import Checkpoint
+from tests.checks import assert_near
+from tests.released.runs import RUNS
+from tests.released.store import DATA, FORMAT_VERSION
+
+STORED = [(version, name) for version in range(1, FORMAT_VERSION + 1) for name in RUNS]
+
+
+@pytest.mark.parametrize(("version", "name"), STORED)
+def test_an_estimate_loads_whole(version, name):
+    file = DATA / f"v{version}" / f"{name}.npz"
+    estimate = rare.Estimate.load(file)
+    assert_near(estimate, RUNS[name].truth)
+    loaded = {np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(estimate)}
+    with np.load(file) as arrays:
+        assert json.loads(arrays["manifest"].tobytes())["version"] == version
+        assert all(arrays[key].tobytes() in loaded for key in arrays if key != "manifest")
+
+
+@pytest.mark.parametrize(("version", "name"), STORED)
+def test_a_checkpoint_resumes(version, name, tmp_path, monkeypatch):
+    file = shutil.copy(DATA / f"v{version}" / f"{name}-checkpoint.npz", tmp_path)
+    restored = []
+    restore = Checkpoint.restore
+    monkeypatch.setattr(
+        Checkpoint, "restore", lambda *arguments: restored.append(1) or restore(*arguments)
+    )
+    assert_near(RUNS[name].ask(checkpoint=file), RUNS[name].truth)
+    assert restored
