@@ -3,26 +3,26 @@
 import importlib as _importlib
 
 from jaxrare import potentials, samplers, theory, tuning
-from jaxrare.estimate import Estimate
-from jaxrare.estimators.truncation import Truncation
-from jaxrare.models.chain import Chain
-from jaxrare.models.cnf import Formula
-from jaxrare.models.dimacs import read_dimacs
+from jaxrare.counting.cnf import Formula
+from jaxrare.counting.count import count
+from jaxrare.counting.dimacs import read_dimacs
+from jaxrare.markov.chain import Chain
+from jaxrare.markov.hitting.question import hitting_probability
+from jaxrare.markov.particles.question import path_expectation
+from jaxrare.markov.path_maximum import PathMaximum
+from jaxrare.markov.sde import SDE
+from jaxrare.markov.steady_state.question import steady_state_probability
+from jaxrare.means.evidence import evidence
+from jaxrare.means.mean import mean
+from jaxrare.means.truncation import Truncation
+from jaxrare.means.tune import tune
 from jaxrare.models.external import external
 from jaxrare.models.model import Model
-from jaxrare.models.path_maximum import PathMaximum
-from jaxrare.models.sde import SDE
-from jaxrare.questions.count import count
-from jaxrare.questions.evidence import evidence
-from jaxrare.questions.hitting import hitting_probability
-from jaxrare.questions.increasing_walks import increasing_walks
-from jaxrare.questions.mean import mean
-from jaxrare.questions.path_expectation import path_expectation
-from jaxrare.questions.probability import probability
-from jaxrare.questions.quantile import quantile
-from jaxrare.questions.steady_state import steady_state_probability
-from jaxrare.questions.tune import tune
-from jaxrare.status import NanScoreError, Status, StorageError, UntrustedWarning
+from jaxrare.results.estimate import Estimate
+from jaxrare.results.status import NanScoreError, Status, StorageError, UntrustedWarning
+from jaxrare.tails.increasing_walks import increasing_walks
+from jaxrare.tails.probability import probability
+from jaxrare.tails.quantile import quantile
 
 __all__ = [
     "SDE",

@@ -16,8 +16,8 @@ from typing import Any
 import click
 
 import jaxrare as rare
-from jaxrare import archive
 from jaxrare import demo as demonstration
+from jaxrare.results import archive
 
 TRUSTED, UNTRUSTED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _FILE = click.Path(dir_okay=False, path_type=Path)

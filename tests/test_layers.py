@@ -8,16 +8,16 @@ from pathlib import Path
 import jaxrare
 
 ROOT = Path(jaxrare.__file__).parent
+FRONT = ["cli", "demo", "plot", "__main__", "__init__"]
+RE_EXPORTS = ["samplers", "tuning", "potentials", "theory"]
+SCORES = ["counting", "means", "tails", "importance", "walks"]
 LAYERS = [
-    ["cli", "demo", "plot", "__main__", "__init__"],
-    ["questions"],
-    ["tuning", "potentials", "estimate"],
-    ["runtime"],
-    ["engines"],
-    ["samplers"],
-    ["estimators", "theory"],
-    ["models"],
-    ["archive", "primitives", "status"],
+    FRONT + RE_EXPORTS,
+    *([name] for name in SCORES),
+    ["markov"],
+    ["models", "runtime"],
+    ["results"],
+    ["primitives"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 
@@ -30,14 +30,20 @@ def imported(path):
             yield from (alias.name for alias in node.names)
 
 
+def may_import(own, other):
+    if other in RE_EXPORTS:
+        return own == "__init__"
+    beside = own in SCORES and other == "markov"
+    return DEPTH.get(other, 0) >= DEPTH[own] and not beside
+
+
 def test_imports_run_down_the_layers():
     faults = []
     for path in ROOT.rglob("*.py"):
-        own = DEPTH[path.relative_to(ROOT).parts[0].removesuffix(".py")]
+        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for name in imported(path):
             package, part, *_ = [*name.split("."), "__init__"]
-            upward = package == "jaxrare" and DEPTH[part] < own
-            if upward or "._src" in name:
+            if (package == "jaxrare" and not may_import(own, part)) or "._src" in name:
                 faults.append((path.name, name))
     assert not faults
 

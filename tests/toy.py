@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.engines.protocol import Progress
-from jaxrare.estimate import Estimate
-from jaxrare.estimators.outcome import Outcome
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import pytree
+from jaxrare.results.estimate import Estimate
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
 from jaxrare.runtime import driver
 from jaxrare.runtime.controls import Plan, as_key
-from jaxrare.status import Status
+from jaxrare.runtime.engine import Progress
 
 DRAWS = 8
 

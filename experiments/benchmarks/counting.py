@@ -22,8 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrare as rare
-from experiments import formulas
 from experiments.benchmarks.timing import Timing
+from experiments.calibration import formulas
 from experiments.reporting import print_table, quick_option
 from jaxrare.samplers import Draws, Gibbs, Target
 

@@ -18,7 +18,7 @@ from scipy import special
 
 import jaxrare as rare
 from experiments.benchmarks.timing import Timing, first_call_seconds
-from experiments.posteriors import POSTERIORS, gaussian
+from experiments.calibration.posteriors import POSTERIORS, gaussian
 from experiments.reporting import print_table
 
 MODEL, TRUTH = POSTERIORS["Gaussian, 10 inputs"]

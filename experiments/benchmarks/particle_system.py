@@ -19,9 +19,10 @@ import jax
 import numpy as np
 
 import jaxrare as rare
-from experiments import chains, diffusion
-from experiments.hitting import UP, share_of
+from experiments.calibration import chains
+from experiments.calibration.hitting import UP, share_of
 from experiments.reporting import print_table
+from experiments.walter_ties import diffusion
 
 EVENT = rare.potentials.Autoregression(steps=10, level=15.0)
 STRENGTH = 1.4

@@ -17,10 +17,10 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.reporting import print_table, quick_option
-from jaxrare.estimators.tail import Tail
-from jaxrare.questions import splitting
 from jaxrare.runtime import compiled
 from jaxrare.runtime.controls import Plan
+from jaxrare.tails.tail_goal import Tail
+from jaxrare.walks import splitting
 
 CASES = [(10**4, 20), (10**5, 20), (10**6, 20), (10**4, 200), (10**4, 2000)]
 THRESHOLD = 6.0

@@ -7,7 +7,7 @@ import click
 import openturns as ot
 
 from experiments.benchmarks.timing import Run, Timing, first_call_seconds
-from experiments.events import EVENTS, Event
+from experiments.calibration.events import EVENTS, Event
 from experiments.reporting import print_table
 
 
@@ -57,7 +57,7 @@ def rows(names: list[str], runs: int) -> Iterator[dict[str, Any]]:
     """Both tools on each event."""
     for name in names:
         first = first_call_seconds(
-            "from experiments.events import EVENTS", f"EVENTS[{name!r}].estimate(0)"
+            "from experiments.calibration.events import EVENTS", f"EVENTS[{name!r}].estimate(0)"
         )
         ours = Timing.of(jaxrare_run(EVENTS[name]), runs)
         yield {"event": name, "tool": "jaxrare", **ours.row(), "ratio": 1, "first call, s": first}

@@ -1,1 +1,1 @@
-"""What is random: scores and their inputs, formulas, chains and SDEs."""
+"""A score and the law of its inputs."""

@@ -18,7 +18,7 @@ from jaxrare.models.inputs import InputMap
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
 from jaxrare.primitives.pytrees import is_traced, take
-from jaxrare.status import NanScoreError
+from jaxrare.results.status import NanScoreError
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float
 class ScoredModel(Protocol):
     """A law of states and a score on them, as a pytree. States have walks on their first axis.
 
-    A model that does no work for inactive lanes says so with ``skips_inactive = True``.
+    A model that does no work for inactive lanes says so with ``skips_inactive = True``. One that
+    brings its own moves names them in ``default_sampler``.
     """
 
     @property

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxrare.estimate import Estimate
+from jaxrare.means.best_truncation import Tuned
 from jaxrare.plot.axes import Axes, axes_or_new
-from jaxrare.tuning import Tuned
+from jaxrare.results.estimate import Estimate
 
 
 def evidence_by_depth(estimate: Estimate, *, ax: Axes | None = None) -> Axes:

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.estimate import Estimate
 from jaxrare.plot.axes import Axes, axes_or_new
 from jaxrare.plot.columns import named_columns
+from jaxrare.results.estimate import Estimate
 
 _BEST_STAGE_PROBABILITY = 0.2032
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.estimate import Estimate
-from jaxrare.estimators.intervals import critical_value
 from jaxrare.plot.axes import Axes, axes_or_new
 from jaxrare.plot.columns import named_columns
+from jaxrare.results.estimate import Estimate
+from jaxrare.results.intervals import critical_value
 
 # Repeated MCMC states make tiny ties. A level counts as an atom if it holds this much of the tail.
 _LEAST_ATOM = 0.05

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxrare import archive
+from jaxrare.results import archive
+from jaxrare.results.status import StorageError
 from jaxrare.runtime import devices
 from jaxrare.runtime.controls import Plan
-from jaxrare.status import StorageError
+
+# The names of fields and settings in format version 1, and their names now.
+_RENAMED = {
+    "bar": "least_passing",
+    "culprit": "offender",
+    "descent": "volume",
+    "effects": "influences",
+    "inbreeding": "coalescence",
+    "keep_ledger": "count_events",
+    "ledger": "event_counts",
+    "luck": "stop_variate",
+    "marks": "sublevels",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +35,7 @@ class Checkpoint:
     """One process's checkpoint file.
 
     ``identity`` names everything that the answer depends on. Leaves are stored by their path in
-    the state, so renaming a field of an engine's state changes the format.
+    the state, so a field that is renamed needs an entry in ``_RENAMED``.
     """
 
     path: Path
@@ -53,7 +67,7 @@ class Checkpoint:
         if not self.path.exists():
             return None
         content = archive.read(self.path, "checkpoint")
-        saved = content["identity"]
+        saved = _matched(content["identity"], self.identity)
         for name in [*self.identity, *saved]:
             then, now = saved.get(name), self.identity.get(name)
             if not _same(then, now):
@@ -67,6 +81,7 @@ class Checkpoint:
 
     def rebuild(self, named: dict[str, Any], like: Any) -> Any:
         """Arrange stored leaves as the pytree ``like``."""
+        named = _matched(named, _named(like))
         if named.keys() != _named(like).keys():
             raise StorageError(
                 f"The checkpoint {self.path} comes from another run: its state has other fields."
@@ -120,6 +135,16 @@ def _raw(leaf: jax.Array) -> jax.Array:
 
 def _named(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _matched(stored: dict[str, Any], current: dict[str, Any]) -> dict[str, Any]:
+    """Stored entries under their current names. Paths may also hold the user's own names."""
+
+    def renamed(path: str) -> str:
+        return re.sub(r"\w+", lambda word: _RENAMED.get(word[0], word[0]), path)
+
+    missing = {renamed(path): path for path in current if path not in stored}
+    return {p if p in current else missing.get(renamed(p), p): v for p, v in stored.items()}
 
 
 def _same(saved: Any, current: Any) -> bool:

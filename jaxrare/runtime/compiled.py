@@ -13,10 +13,10 @@ from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxrare.engines.protocol import Engine, Progress
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.runtime.devices import on_each
+from jaxrare.runtime.engine import Engine, Progress
 
 _OUTSIDE_ALL_TRANSFORMS = get_opaque_trace_state()
 # The older CPU code generator of jaxlib 0.10 compiles a third faster, and its code is a bit slower.

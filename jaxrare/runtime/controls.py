@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxrare import archive
 from jaxrare.primitives.counter import LARGEST
+from jaxrare.results import archive
 from jaxrare.runtime.devices import device_mesh
 
 

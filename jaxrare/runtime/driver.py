@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.engines.protocol import Engine
-from jaxrare.estimators.outcome import Outcome, pool
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.primitives.watch import WATCH
+from jaxrare.results.outcome import Outcome, pool
+from jaxrare.results.status import Status
 from jaxrare.runtime import compiled, devices
 from jaxrare.runtime.checkpoint import Checkpoint
 from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.engine import Engine
 from jaxrare.runtime.progress import ProgressBar
-from jaxrare.status import Status
 
 CHUNK_SECONDS = 0.5
 MOST_REPLICAS = 4096

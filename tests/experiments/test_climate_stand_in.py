@@ -1,6 +1,6 @@
 from click.testing import CliRunner
 
-from experiments import climate_stand_in
+from experiments.bisewski_cycles import climate_stand_in
 
 
 def test_the_quick_mode_agrees_with_monte_carlo():

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from experiments import figure5, figure6, formulas, satlib
+from experiments.calibration import counts, formulas
+from experiments.walter_ties import formula_counts, formula_estimates
 
 TAIL = formulas.exact_tail(formulas.small_formula())
 
@@ -15,8 +16,8 @@ def quick(experiment):
     return experiment.main(["--quick"], standalone_mode=False)
 
 
-def test_satlib():
-    (row,) = quick(satlib)
+def test_counts():
+    (row,) = quick(counts)
     assert row["truth"] == TAIL[-1]
     assert abs(row["bias, in s.e."]) < 3.5
     assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 100)
@@ -29,16 +30,16 @@ def test_figure5(tmp_path):
         "non_strict": ((1 / chances - 1).sum(), ((1 - chances) / chances**2).sum()),
         "pure_poisson": (-np.log(chances).sum(), -np.log(chances).sum()),
     }
-    for row in quick(figure5):
+    for row in quick(formula_counts):
         mean, variance = laws[row["walk"]]
         # Gibbs draws are correlated, which up to doubles the variance of a mean.
         for column in ("mean", "law's mean"):
             assert abs(row[column] - mean) < 4 * np.sqrt(2 * variance / 256)
-    assert (tmp_path / "results" / "figure5.png").exists()
+    assert (tmp_path / "results" / "formula_counts.png").exists()
 
 
 def test_figure6(tmp_path):
-    rows = quick(figure6)
+    rows = quick(formula_estimates)
     assert [row["estimator"] for row in rows] == [
         "strict",
         "non_strict",
@@ -47,4 +48,4 @@ def test_figure6(tmp_path):
     ]
     for row in rows:
         assert abs(row["mean"] - TAIL[-1]) < 3.5 * row["standard error"] < 0.2 * TAIL[-1]
-    assert (tmp_path / "results" / "figure6.png").exists()
+    assert (tmp_path / "results" / "formula_estimates.png").exists()

@@ -3,17 +3,9 @@
 import numpy as np
 import pytest
 
-from experiments import (
-    calibration,
-    diffusion,
-    figure3,
-    figure4,
-    heavy_spike,
-    integrals,
-    pareto,
-    reliability,
-    spike,
-)
+from experiments.calibration import integrals, probabilities, reliability
+from experiments.walter_means import heavy_spike, pareto, spike
+from experiments.walter_ties import diffusion, diffusion_counts, diffusion_estimates
 
 
 @pytest.fixture(autouse=True)
@@ -26,20 +18,20 @@ def quick(experiment):
 
 
 def test_figure3(tmp_path):
-    for row in quick(figure3):
+    for row in quick(diffusion_counts):
         assert abs(row["mean"] - row["law's mean"]) < 4 * np.sqrt(row["law's variance"] / 200)
         assert abs(row["variance"] / row["law's variance"] - 1) < 4 * np.sqrt(2 / 200)
-    assert (tmp_path / "results" / "figure3.png").exists()
+    assert (tmp_path / "results" / "diffusion_counts.png").exists()
 
 
 def test_figure4():
-    rows = quick(figure4)
+    rows = quick(diffusion_estimates)
     errors = [abs(row["mean"] - diffusion.PROBABILITY) / row["standard error"] for row in rows]
     assert max(errors[:3]) < 4 < 20 < min(errors[3:])
     assert all(abs(row["variance"] / row["theory"] - 1) < 4 * np.sqrt(2 / 200) for row in rows[:3])
 
 
-@pytest.mark.parametrize("experiment", [calibration, reliability, integrals])
+@pytest.mark.parametrize("experiment", [probabilities, reliability, integrals])
 def test_calibration(experiment):
     (row,) = quick(experiment)
     assert abs(row["bias, in s.e."]) < 4 and row["warned"] == 0

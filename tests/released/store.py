@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 import jaxrare as rare
-from jaxrare.archive import FORMAT_VERSION
+from jaxrare.results.archive import FORMAT_VERSION
 from tests.released.runs import RUNS
 
 DATA = Path(__file__).parent / "data"

@@ -11,9 +11,13 @@ import jaxrare as rare
 from jaxrare.runtime.checkpoint import Checkpoint
 from tests.checks import assert_near
 from tests.released.runs import RUNS
-from tests.released.store import DATA, FORMAT_VERSION
+from tests.released.store import DATA
 
-STORED = [(version, name) for version in range(1, FORMAT_VERSION + 1) for name in RUNS]
+STORED = [
+    (int(file.parent.name[1:]), name)
+    for name in RUNS
+    for file in sorted(DATA.glob(f"v*/{name}.npz"))
+]
 
 
 @pytest.mark.parametrize(("version", "name"), STORED)

@@ -5,7 +5,7 @@ import signal
 import socket
 import subprocess
 
-from jaxrare import archive
+from jaxrare.results import archive
 from tests import beam
 
 

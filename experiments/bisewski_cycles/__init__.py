@@ -1,0 +1,1 @@
+"""Bisewski, Crommelin and Mandjes on steady states by recurrency cycles."""

@@ -1,0 +1,1 @@
+"""Repeated runs at default settings, beside exact answers."""

@@ -1,0 +1,35 @@
+"""Calibration of default ``evidence`` and ``mean``."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+import jaxrare as rare
+from experiments.calibration.posteriors import MEANS, POSTERIORS
+from experiments.reporting import Calibration, print_table, quick_option
+
+NAMES = [name for name in POSTERIORS | MEANS if name != "spike and plateau"]
+
+
+def rows(names: list[str], runs: int) -> Iterator[dict[str, Any]]:
+    """A row of the table for each problem."""
+    for name in names:
+        question = rare.mean if name in MEANS else rare.evidence
+        model, truth = (POSTERIORS | MEANS)[name]
+        study = Calibration.of(lambda seed, q=question, m=model: q(seed, m), truth, runs)
+        yield {"problem": name, **study.row()}
+
+
+@click.command(help=__doc__)
+@click.option("--runs", default=100, show_default=True)
+@click.option("--problem", "names", multiple=True, type=click.Choice(NAMES))
+@quick_option
+def main(runs: int, names: tuple[str, ...], quick: bool) -> Any:
+    return print_table(
+        rows(["zero on two thirds"], 12) if quick else rows(list(names or NAMES), runs)
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Chraibi, Dutfoy, Galtier and Garnier on optimal potential functions."""

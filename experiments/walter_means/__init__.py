@@ -1,0 +1,1 @@
+"""Walter, "Point process-based Monte Carlo estimation"."""

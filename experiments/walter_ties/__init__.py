@@ -1,0 +1,1 @@
+"""Walter, "Rare event simulation and splitting for discontinuous random variables"."""

@@ -1,0 +1,1 @@
+"""CNF formulas, DIMACS files, Gibbs sweeps and ``count``."""

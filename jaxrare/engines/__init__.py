@@ -1,1 +1,0 @@
-"""Pure ``init`` and ``step`` functions on fixed-shape pytrees."""

@@ -1,1 +1,0 @@
-"""Pure reductions of what an engine records. They draw no random numbers."""

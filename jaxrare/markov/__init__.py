@@ -1,0 +1,1 @@
+"""Markov processes and the questions about them."""

@@ -1,0 +1,1 @@
+"""Reaching one set before another."""

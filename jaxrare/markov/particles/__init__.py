@@ -1,0 +1,1 @@
+"""Expectations at a fixed time, by an interacting particle system."""

@@ -1,0 +1,142 @@
+"""The mean of a function of a chain's state at a fixed time."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Literal, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.markov import chains
+from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.particles import potentials
+from jaxrare.markov.particles.potential_pilot import PotentialPilot
+from jaxrare.markov.particles.system import ParticleSystem
+from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.primitives.resampling import SCHEMES
+from jaxrare.results.answer import deliver
+from jaxrare.results.estimate import Estimate
+from jaxrare.results.outcome import Outcome
+from jaxrare.runtime.controls import Controls, Plan, as_key, whole_number
+
+
+def path_expectation(
+    key: Any,
+    chain: Chain,
+    observable: Callable[[Any], Any],
+    *,
+    steps: int,
+    log_potential: Callable[[Any, Any, Any], Any] | None = None,
+    coordinate: Callable[[Any], Any] | None = None,
+    particles: int = 10_000,
+    resampling: Literal["systematic", "multinomial"] = "systematic",
+    paths: int = 0,
+    pilot_chain: Chain | None = None,
+    pilot_particles: int = 4096,
+    **controls: Unpack[Controls],
+) -> Estimate:
+    """The mean of ``observable(state)`` after ``steps`` steps, by an interacting particle system.
+
+    Before each step, particles are resampled in proportion to a potential, which the estimate
+    then divides out. It is unbiased for any finite ``log_potential``.
+
+    Args:
+        observable: A number of either sign; for a probability, a boolean.
+        log_potential: ``log_potential(k, previous, current)`` for ``k`` from 0 to ``steps - 1``.
+            At ``k = 0`` both states are the first one. See ``jaxrare.potentials``.
+        coordinate: With no ``log_potential``, a pilot learns one as a function of this number and
+            of time. It defaults to the state, if that is a single number.
+        particles: The size of the population, over all devices.
+        paths: How many ancestral paths to return. If any, every state of the run is kept.
+        pilot_chain: A cheaper chain with the same kind of state, for the pilot to learn from.
+        pilot_particles: The size of the population in each of the pilot's four rounds.
+
+    Returns:
+        An estimate whose ``samples`` are the final states, weighted by their shares of it. Its
+        ``details`` hold one run's ``effective_sizes`` at each time and, if asked for, its
+        ``paths``, with leaves ``[path, time, ...]``; after a pilot, also the ``potential`` and
+        the ``losses`` along each round's fit.
+    """
+    key, plan = as_key(key), Plan.of(controls)
+    chains.check_chain("chain", chain)
+    chains.check_function("observable", observable)
+    if resampling not in SCHEMES:
+        raise ValueError(f"resampling must be one of {list(SCHEMES)}; got {resampling!r}.")
+    settings: dict[str, Any] = {
+        "steps": int(chains.step_count("steps", steps)),
+        "particles": plan.share(whole_number("particles", particles, least=2 * plan.devices)),
+        "resampling": resampling,
+        "paths": whole_number("paths", paths, least=0),
+    }
+    is_scalar, is_event = _kinds(chain, observable)
+    details, pilot = {}, None
+    if log_potential is None:
+        coordinate = _coordinate(coordinate, is_scalar)
+        source = chain if pilot_chain is None else pilot_chain
+        chains.check_chain("pilot_chain", source)
+        size = whole_number("pilot_particles", pilot_particles, least=2)
+        learner = PotentialPilot(source, observable, coordinate, settings["steps"], size)
+        key, pilot_key = jax.random.split(key)
+        learnt = chains.run_chain(learner, pilot_key, plan.for_pilot())
+        details = {name: take(learnt.details[name], 0) for name in ("potential", "losses")}
+        log_potential = potentials.tabulated(**details["potential"], coordinate=coordinate)
+        pilot, plan = learnt.pooled, plan.after(learner.cost)
+    elif coordinate is not None or pilot_chain is not None:
+        raise ValueError(
+            "coordinate and pilot_chain serve to learn a potential, but log_potential was given. "
+            "Pass one or the other."
+        )
+    chains.check_function("log_potential", log_potential)
+
+    def identity() -> dict[str, Any]:
+        def weigh(*states: Any) -> list[Any]:
+            times = np.unique(np.linspace(0, steps - 1, 8).astype(np.int32))
+            at = (functools.partial(log_potential, jnp.asarray(k)) for k in times)
+            return [measure("log_potential", potential, *states) for potential in at]
+
+        readings = chains.reading("observable", observable) | {"log_potential": weigh}
+        return {"question": "path_expectation", **settings, **chain.fingerprint(**readings)}
+
+    engine = ParticleSystem(chain, observable, log_potential, **settings)
+    result = chains.run_chain(engine, key, plan, identity)
+    outcome = result.pooled if pilot is None else _after_pilot(result.pooled, pilot)
+    one = chains.first_success(result)
+    details |= {name: one[name] for name in ("effective_sizes", "paths") if name in one}
+    weights, samples = chains.pooled_samples(result, "samples")
+    signed = is_traced(result.runs) or result.details["signed"].any() or outcome.mantissa < 0
+    ceiling = 0.0 if is_event else None if signed else math.inf
+    return deliver(
+        Estimate("path_expectation", outcome, ceiling, samples, weights, details=details)
+    )
+
+
+def _kinds(chain: Chain, observable: Callable[[Any], Any]) -> tuple[bool, bool]:
+    """Whether the state is a single number, and whether the observable is a boolean."""
+    state, value = jax.eval_shape(_first_values, chain, jax.tree_util.Partial(observable))
+    return getattr(state, "ndim", None) == 1, getattr(value, "dtype", None) == jnp.bool_
+
+
+def _first_values(chain: Chain, observable: Callable[[Any], Any]) -> tuple[Any, Any]:
+    states = chain.begin(jnp.zeros((1, 2), jnp.uint32))
+    return states, jax.vmap(observable)(states)
+
+
+def _coordinate(coordinate: Any, is_scalar: bool) -> Callable[[Any], Any]:
+    if coordinate is None and not is_scalar:
+        raise ValueError(
+            "The state is not a single number, so name the number to steer by: pass "
+            "coordinate=lambda state: ..., or a log_potential of your own."
+        )
+    chosen = jnp.asarray if coordinate is None else coordinate
+    chains.check_function("coordinate", chosen)
+    return chosen
+
+
+def _after_pilot(outcome: Outcome, pilot: Outcome) -> Outcome:
+    """Charge for the pilot, and keep its status if it was stopped or met a NaN."""
+    xp: Any = jnp if is_traced((outcome, pilot)) else np
+    status = xp.maximum(outcome.status, pilot.status)
+    return dataclasses.replace(chains.with_cost(outcome, pilot.evaluations), status=status)

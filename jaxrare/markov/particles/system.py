@@ -1,0 +1,200 @@
+"""The interacting particle system: weigh, resample, and step with the chain's own dynamics.
+
+After Chraibi, Dutfoy, Galtier and Garnier, "Optimal potential functions for the interacting
+particle system method", equation (16).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.families import effective_number, family_variance, multinomial_variance
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import choose, put, pytree, static, take
+from jaxrare.primitives.resampling import SCHEMES, systematic
+from jaxrare.primitives.streams import Seeds, as_keys, new_seeds, offset
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime.engine import Progress
+
+
+@pytree
+class Particles:
+    """The population at one time.
+
+    Attributes:
+        seed: Lane ``i`` moves with the offset ``(i, time)``, and lane -1 resamples.
+        previous: The state that each particle has just left; at time 0, its present state.
+        log_products: The sum of the log potentials along each ancestry, less their largest
+            value at each time. No path need be stored.
+        log_scale: The sum over time of the log of the mean potential, on the same scale.
+        founders: Each particle's ancestor at time 0.
+        history: If paths are wanted, the states at each time and the parents of the next ones.
+        fault: A ``Status`` that has ended the run, or 0.
+    """
+
+    seed: Seeds
+    time: Int[Array, ""]
+    previous: Any
+    current: Any
+    log_products: Float[Array, " particles"]
+    log_scale: Float[Array, ""]
+    founders: Int[Array, " particles"]
+    effective_sizes: Float[Array, " steps"]
+    history: Any
+    fault: Int[Array, ""]
+    offender: Any
+    evaluations: Counter
+
+
+@pytree
+class ParticleSystem:
+    """Estimates the mean of ``observable`` after ``steps`` steps, without bias.
+
+    Attributes:
+        paths: How many ancestral paths to report. If any, every state is kept.
+    """
+
+    chain: Chain
+    observable: Callable[[Any], Any]
+    log_potential: Callable[[Any, Any, Any], Any]
+    steps: int = static()
+    particles: int = static()
+    resampling: str = static(default="systematic")
+    paths: int = static(default=0)
+
+    @property
+    def first_cost(self) -> int:
+        """Starting takes no chain step."""
+        return 0
+
+    def init(self, key: Array) -> Particles:
+        """Independent particles at time 0."""
+        seed, lanes = new_seeds(key), jnp.arange(self.particles, dtype=jnp.int32)
+        states = self.chain.begin(offset(seed, lanes))
+        history = jax.tree.map(
+            lambda leaf: jnp.zeros((self.steps, *leaf.shape), leaf.dtype),
+            (states, lanes) if self.paths else None,
+        )
+        return Particles(
+            seed=seed,
+            time=jnp.int32(0),
+            previous=states,
+            current=states,
+            log_products=jnp.zeros(self.particles),
+            log_scale=jnp.zeros(()),
+            founders=lanes,
+            effective_sizes=jnp.zeros(self.steps),
+            history=history,
+            fault=jnp.int32(0),
+            offender=take(states, 0),
+            evaluations=Counter.of(),
+        )
+
+    def step(self, state: Particles) -> Particles:
+        """Weigh, resample and move."""
+        potential = functools.partial(self.log_potential, state.time)
+        log_weights = measure("log_potential", potential, state.previous, state.current)
+        # A NaN becomes +inf, which a maximum is sure to keep. Neither is a weight.
+        log_weights = jnp.where(jnp.isnan(log_weights), jnp.inf, log_weights)
+        top = log_weights.max()
+        fault = jnp.select([top == jnp.inf, top == -jnp.inf], [Status.NAN_SCORE, Status.EXTINCT])
+        offender = jax.lax.cond(
+            top == jnp.inf,
+            lambda: take(state.current, jnp.argmax(log_weights)),
+            lambda: state.offender,
+        )
+        log_weights -= top
+        weights = jnp.exp(log_weights)
+        key = as_keys(offset(state.seed, -1, state.time))
+        parents = SCHEMES[self.resampling](key, weights, self.particles)
+        chosen, log_products, founders = jax.tree.map(
+            lambda leaf: leaf.at[parents].get(mode="clip", wrap_negative_indices=False),
+            (state.current, state.log_products + log_weights, state.founders),
+        )
+        seeds = offset(state.seed, jnp.arange(self.particles), state.time + 1)
+        return Particles(
+            seed=state.seed,
+            time=state.time + 1,
+            previous=chosen,
+            current=self.chain.advance(seeds, chosen),
+            log_products=log_products,
+            log_scale=state.log_scale + jnp.log(weights.mean()),
+            founders=founders,
+            effective_sizes=state.effective_sizes.at[state.time].set(effective_number(weights)),
+            history=put(state.history, state.time, (state.current, parents))
+            if self.paths
+            else None,
+            fault=fault.astype(jnp.int32),
+            offender=offender,
+            evaluations=state.evaluations.add(self.particles),
+        )
+
+    def progress(self, state: Particles) -> Progress:
+        """Where the run stands."""
+        done = (state.time == self.steps) | (state.fault != 0)
+        failed = state.fault == Status.NAN_SCORE
+        return Progress(done, state.evaluations, self.particles, state.time / self.steps, failed)
+
+    def report(self, state: Particles) -> tuple[Outcome, dict[str, Any]]:
+        """The estimate, the final particles with their shares of it, and diagnostics."""
+        values = measure("observable", self.observable, state.current)
+        finished = (state.time == self.steps) & (state.fault == 0)
+        broken = finished & ~jnp.isfinite(values)
+        counted = finished & (values != 0) & ~broken
+        logs = jnp.where(counted, jnp.log(abs(values)) - state.log_products, -jnp.inf)
+        top = logs.max()
+        terms = jnp.where(counted, jnp.sign(values) * jnp.exp(logs - top), 0) / self.particles
+        totals = jax.ops.segment_sum(terms, state.founders, self.particles)
+        ancestors = effective_number(totals)
+        status = jnp.select(
+            [state.fault != 0, ~finished, broken.any(), ~counted.any()],
+            [state.fault, Status.EVALUATION_LIMIT, Status.NAN_SCORE, Status.EXTINCT],
+        )
+        outcome = Outcome(
+            mantissa=terms.sum(),
+            error=jnp.sqrt(self._variance(terms, totals)),
+            log_scale=jnp.where(counted.any(), state.log_scale + top, 0),
+            status=status.astype(jnp.int32),
+            evaluations=state.evaluations,
+            degrees=jnp.maximum(ancestors - 1, 1),
+            ancestors=ancestors,
+            log_bound=jnp.where(status == Status.OK, jnp.nan, jnp.inf),
+        )
+        details = {
+            "samples": state.current,
+            "weights": abs(terms),
+            "signed": (terms < 0).any(),
+            "effective_sizes": state.effective_sizes,
+            "offender": choose(broken.any(), take(state.current, broken.argmax()), state.offender),
+        }
+        if self.paths:
+            details["paths"] = self._trace_back(state, abs(terms))
+        return outcome, details
+
+    def _variance(self, terms: Array, totals: Array) -> Array:
+        if self.resampling == "systematic":
+            return family_variance(totals, self.particles)
+        # The unbiased formula can fall below the variance that the last step alone causes.
+        last_step = family_variance(terms, self.particles)
+        return jnp.maximum(multinomial_variance(totals, self.steps), last_step)
+
+    def _trace_back(self, state: Particles, weights: Array) -> Any:
+        """The ancestral paths of particles drawn by weight, with time on the second axis."""
+        ends = systematic(as_keys(offset(state.seed, -1, self.steps)), weights, self.paths)
+
+        def back(children: Array, generation: tuple[Any, Array]) -> tuple[Array, Any]:
+            states, parents = generation
+            return parents[children], take(states, parents[children])
+
+        _, earlier = jax.lax.scan(back, ends, state.history, reverse=True)
+        return jax.tree.map(
+            lambda past, last: jnp.concatenate([past, last[None]]).swapaxes(0, 1),
+            earlier,
+            take(state.current, ends),
+        )

@@ -1,0 +1,53 @@
+"""A batch of a chain's paths, of which only the present state and a summary are kept."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxrare.markov.chain import Chain, measure
+from jaxrare.primitives.fusion import unfused
+from jaxrare.primitives.pytrees import pytree, take
+from jaxrare.primitives.streams import Seeds
+
+
+def reaches_one(heights: Array) -> Array:
+    """Whether heights are at least 1, up to rounding.
+
+    XLA divides by a constant through its reciprocal, so that ``n / 41`` is below 1 at ``n = 41``.
+    """
+    return heights >= 1 - 2 * jnp.finfo(jnp.float32).eps
+
+
+@pytree
+class Paths:
+    """Where each path is.
+
+    Attributes:
+        heights: The coordinate of each state; NaN if the path has diverged.
+        peaks: The largest height so far.
+        ages: The steps made so far.
+    """
+
+    states: Any
+    heights: Float[Array, " lanes"]
+    peaks: Float[Array, " lanes"]
+    ages: Int[Array, " lanes"]
+
+    @classmethod
+    def begin(cls, chain: Chain, coordinate: Callable[[Any], Any], seeds: Seeds) -> "Paths":
+        """One new path for each seed."""
+        states = chain.begin(seeds)
+        heights = measure("coordinate", coordinate, states)
+        return cls(states, heights, heights, jnp.zeros(len(heights), jnp.int32))
+
+    def advance(self, chain: Chain, coordinate: Callable[[Any], Any], seeds: Seeds) -> "Paths":
+        """Each path, one step later."""
+        states = unfused(lambda old: chain.advance(seeds, old), self.states, self.ages[0])
+        heights = measure("coordinate", coordinate, states)
+        return Paths(states, heights, jnp.maximum(self.peaks, heights), self.ages + 1)
+
+    def diverged_state(self) -> Any:
+        """The state of a path that has diverged, if one has."""
+        return take(self.states, jnp.argmax(jnp.isnan(self.heights)))

@@ -1,0 +1,1 @@
+"""Stationary probabilities, by recurrent multilevel splitting."""

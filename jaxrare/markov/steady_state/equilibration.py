@@ -1,0 +1,174 @@
+"""Finds how long a chain takes to forget its start, and a level that it often comes back to.
+
+Independent copies run in windows that double in length, until the copies agree with each other
+and with the window before.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrare.markov.chain import Chain
+from jaxrare.markov.paths import Paths
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import choose, pytree, static, when
+from jaxrare.primitives.streams import Seeds, new_seeds, offset
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime.engine import Progress
+
+_TICKS = 128
+_CANDIDATES = 64
+_FEWEST_CYCLES = 8
+# A window's mean varies this little between copies once it spans about 20 correlation times.
+_MOST_DISAGREEMENT = 0.1
+# The count of returns is flat near its peak, and cycles from a higher level are cheaper to finish.
+_NEAR_PEAK = 0.9
+
+
+@pytree
+class Window:
+    """Sums over the present window, of heights measured from ``centre``.
+
+    Attributes:
+        candidates: Levels, taken from the heights at the window's start.
+        returns: How often the copies have come down through each.
+    """
+
+    length: Int[Array, ""]
+    candidates: Float[Array, " candidates"]
+    returns: Float[Array, " candidates"]
+    centre: Float[Array, ""]
+    sums: Float[Array, " copies"]
+    squares: Float[Array, " copies"]
+
+
+@pytree
+class Copies:
+    """The copies, with their mean heights over the last window that has ended."""
+
+    seed: Seeds
+    paths: Paths
+    window: Window
+    means: Float[Array, " copies"]
+    done: Bool[Array, ""]
+    verdict: Int[Array, ""]
+    evaluations: Counter
+
+
+@pytree
+class Equilibration:
+    """An engine whose details are a level, its rate of returns and a window. It makes no estimate.
+
+    Attributes:
+        level: The level to use, or NaN to choose one below the threshold.
+        burn_in: If not negative, the copies count as settled after this many steps.
+    """
+
+    chain: Chain
+    coordinate: Callable[[Any], Any]
+    threshold: Any
+    level: Any
+    burn_in: Any
+    max_steps: Any
+    copies: int = static()
+
+    @property
+    def first_cost(self) -> int:
+        """Starting takes no chain step."""
+        return 0
+
+    def init(self, key: Array) -> Copies:
+        """Copies at their first states."""
+        seed = new_seeds(key)
+        paths = Paths.begin(self.chain, self.coordinate, offset(seed, jnp.arange(self.copies)))
+        unknown = jnp.full(self.copies, jnp.nan, float)
+        window = self._open(paths)
+        return Copies(seed, paths, window, unknown, jnp.bool_(False), jnp.int32(0), Counter.of())
+
+    def step(self, state: Copies) -> Copies:
+        """Run the copies for a while, and judge the window if it has ended."""
+        window = state.window
+
+        def tick(_: Array, carry: tuple[Paths, Any]) -> tuple[Paths, Any]:
+            before, (returns, sums, squares) = carry
+            seeds = offset(state.seed, jnp.arange(self.copies), before.ages + 1)
+            after = before.advance(self.chain, self.coordinate, seeds)
+            after = choose(jnp.isnan(before.heights), before, after)
+            came_down = (before.heights[:, None] > window.candidates) & (
+                after.heights[:, None] <= window.candidates
+            )
+            shifted = after.heights - window.centre
+            return after, (returns + came_down.sum(0, float), sums + shifted, squares + shifted**2)
+
+        # Summing each batch of ticks apart keeps float32 accurate over a long window.
+        totals = window.returns, window.sums, window.squares
+        paths, extra = jax.lax.fori_loop(
+            0, _TICKS, tick, (state.paths, jax.tree.map(jnp.zeros_like, totals))
+        )
+        returns, sums, squares = jax.tree.map(jnp.add, totals, extra)
+        window = Window(
+            window.length + _TICKS, window.candidates, returns, window.centre, sums, squares
+        )
+        evaluations = state.evaluations.add(_TICKS * self.copies)
+        state = dataclasses.replace(state, paths=paths, window=window, evaluations=evaluations)
+        return when(2 * window.length >= paths.ages.max(), self._judge, state)
+
+    def progress(self, state: Copies) -> Progress:
+        """Where the run stands."""
+        failed = jnp.isnan(state.paths.heights).any()
+        fraction = state.paths.ages.max() / self.max_steps
+        cost = _TICKS * self.copies
+        return Progress(state.done | failed, state.evaluations, cost, fraction, failed)
+
+    def report(self, state: Copies) -> tuple[Outcome, dict[str, Any]]:
+        """The status, and what the last window showed."""
+        status = jnp.select(
+            [self.progress(state).failed, state.done],
+            [Status.NAN_SCORE, state.verdict],
+            Status.EVALUATION_LIMIT,
+        )
+        level, returns = self._best(state.window)
+        details = {
+            "level": level,
+            "rate": returns / self.copies / state.window.length,
+            "window": state.window.length,
+            "offender": state.paths.diverged_state(),
+        }
+        return Outcome(0.0, 0.0, 0.0, status, state.evaluations, log_bound=0.0), details
+
+    def _open(self, paths: Paths) -> Window:
+        seen, nothing = paths.heights[:_CANDIDATES], jnp.zeros(self.copies)
+        candidates = jnp.where(jnp.isnan(self.level), seen, self.level)
+        centre = paths.heights.mean()
+        return Window(jnp.int32(0), candidates, jnp.zeros_like(seen), centre, nothing, nothing)
+
+    def _best(self, window: Window) -> tuple[Array, Array]:
+        """The highest level with nearly the most returns (Bisewski and others, 4.4)."""
+        returns = jnp.where(window.candidates < self.threshold, window.returns, 0)
+        good = returns >= _NEAR_PEAK * returns.max()
+        best = jnp.argmax(jnp.where(good, window.candidates, -jnp.inf))
+        return window.candidates[best], returns[best]
+
+    def _judge(self, state: Copies) -> Copies:
+        window, age = state.window, state.paths.ages.max()
+        means = window.sums / window.length
+        variance = window.squares.mean() / window.length - means.mean() ** 2
+        changes = means + window.centre - state.means
+        mixed = means.var() <= _MOST_DISAGREEMENT * variance
+        steady = abs(changes.mean()) <= 4 * changes.std() / self.copies**0.5
+        settled = jnp.where(self.burn_in < 0, mixed & steady, age - window.length >= self.burn_in)
+        recurrent = self._best(window)[1] >= _FEWEST_CYCLES * self.copies
+        verdict = jnp.select([~recurrent, ~settled], [Status.NO_RETURN, Status.NOT_STATIONARY])
+        done = (verdict == Status.OK) | (age > self.max_steps // 2)
+        return dataclasses.replace(
+            state,
+            window=choose(done, window, self._open(state.paths)),
+            means=means + window.centre,
+            done=done,
+            verdict=verdict.astype(jnp.int32),
+        )

@@ -1,0 +1,273 @@
+"""Recurrent multilevel splitting: the rate of cycles, times the time in the event per cycle.
+
+After Bisewski, Crommelin and Mandjes, "Rare event simulation for steady-state probabilities via
+recurrency cycles", whose equations the numbers refer to.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jaxrare.markov.chain import Chain
+from jaxrare.markov.families import effective_number, family_variance
+from jaxrare.markov.steady_state.cycles import CycleRun, Cycles
+from jaxrare.markov.steady_state.origins import compare_origins
+from jaxrare.markov.steady_state.stages import (
+    SUBLEVELS,
+    Entrances,
+    Stage,
+    StageTotals,
+    sublevels_between,
+)
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import choose, put, pytree, static, take, when
+from jaxrare.primitives.queue import Queue
+from jaxrare.primitives.streams import Seeds, as_keys, new_seeds, offset
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime.engine import Progress
+
+MOST_LEVELS = 128
+_TICKS = 128
+# Beyond these, the origins of high cycles differ from the rest, and the check (5.7) fails.
+_MOST_SHIFT = 0.7
+_MOST_EXCESS = 2.0
+
+
+@pytree
+class Design:
+    """Everything that pilots decide. It is all arrays, so a new design does not compile again.
+
+    Attributes:
+        batch_steps: The steps of each copy after its burn-in.
+        stride: One cycle origin in this many is kept.
+        roots: How many origins are drawn to start the first stage from.
+        stages: The number of levels. Stage ``stages`` counts the time in the event.
+        levels: The recurrency level, then the levels up to the threshold, which pads the rest.
+        factors: How many paths each source of each stage starts.
+        enough: A stage starts no more paths once this many have succeeded. Only pilots stop so.
+    """
+
+    burn_in: Any
+    batch_steps: Any
+    stride: Any
+    roots: Any
+    stages: Any
+    levels: Any
+    factors: Any
+    enough: Any
+
+
+@pytree
+class RecurrentState:
+    """A run, which is in stage -1 while it counts cycles.
+
+    Attributes:
+        owners: The copy that each root comes from.
+        size: How many of the ``sources`` are real.
+        started: The paths of each stage.
+        reached: How many of them rose to each of its sublevels.
+    """
+
+    seeds: Seeds
+    stage: Int[Array, ""]
+    cycles: Cycles
+    owners: Int[Array, " capacity"]
+    sources: Entrances
+    size: Int[Array, ""]
+    queue: Queue
+    started: Int[Array, " stages"]
+    reached: Int[Array, "stages sublevels"]
+    verdict: Int[Array, ""]
+    evaluations: Counter
+    useful: Counter
+
+    @property
+    def fault(self) -> Array:
+        """The ``Status`` that has cut the run short, or 0."""
+        diverged = jnp.where(jnp.isnan(self.cycles.paths.heights).any(), Status.NAN_SCORE, 0)
+        return jnp.maximum(jnp.maximum(self.verdict, self.queue.results.fault), diverged)
+
+
+@pytree
+class RecurrentSplitting:
+    """Estimates the share of time that the coordinate spends at or above the last level."""
+
+    chain: Chain
+    coordinate: Callable[[Any], Any]
+    design: Design
+    max_steps: Any
+    copies: int = static()
+    lanes: int = static()
+    capacity: int = static()
+
+    @property
+    def first_cost(self) -> int:
+        """Starting takes no chain step."""
+        return 0
+
+    def init(self, key: Array) -> RecurrentState:
+        """Copies of the chain at their first states, and idle lanes."""
+        seeds = new_seeds(key, MOST_LEVELS + 2)
+        cycles = self._cycle_run(seeds).begin(self.copies, self.capacity)
+        room = Entrances(cycles.origins.states, cycles.origins.heights, cycles.owners)
+        stage, size = jnp.int32(-1), jnp.int32(0)
+        return RecurrentState(
+            seeds=seeds,
+            stage=stage,
+            cycles=cycles,
+            owners=cycles.owners,
+            sources=room,
+            size=size,
+            queue=Queue.idle(
+                self._stage(seeds, stage, room, size), self.lanes, StageTotals.empty(room)
+            ),
+            started=jnp.zeros(MOST_LEVELS + 1, jnp.int32),
+            reached=jnp.zeros((MOST_LEVELS + 1, SUBLEVELS), jnp.int32),
+            verdict=jnp.int32(0),
+            evaluations=Counter.of(),
+            useful=Counter.of(),
+        )
+
+    def step(self, state: RecurrentState) -> RecurrentState:
+        """Count cycles or move the lanes for a while, and go on to the next stage if it is due."""
+        left = self.design.burn_in + self.design.batch_steps - state.cycles.age
+        ticks, run = jnp.minimum(left, _TICKS), self._cycle_run(state.seeds)
+        cycles = jax.lax.fori_loop(jnp.int32(0), ticks, lambda _, c: run.tick(c), state.cycles)
+        work = self._stage(state.seeds, state.stage, state.sources, state.size)
+        queue, made, useful = state.queue.run(work, _TICKS)
+        state = dataclasses.replace(
+            state,
+            cycles=cycles,
+            queue=queue,
+            evaluations=state.evaluations.add(made + ticks * self.copies),
+            useful=state.useful.add(useful + ticks * self.copies),
+        )
+        due = (left == ticks) & queue.drained(work) & (state.fault == 0)
+        state = when(due & (state.stage >= 0), self._next_stage, state)
+        return when(due & (state.stage < 0), self._draw_roots, state)
+
+    def progress(self, state: RecurrentState) -> Progress:
+        """Where the run stands."""
+        return Progress(
+            done=(state.stage > self.design.stages) | (state.fault != 0),
+            evaluations=state.evaluations,
+            next_cost=_TICKS * jnp.where(state.stage < 0, self.copies, self.lanes),
+            fraction=(state.stage + 1) / (self.design.stages + 2),
+            failed=state.fault == Status.NAN_SCORE,
+        )
+
+    def report(self, state: RecurrentState) -> tuple[Outcome, dict[str, Any]]:
+        """The estimate (2.5) and the diagnostics.
+
+        Each copy, with the roots that come from it, is an independent estimate. Their spread
+        includes the error from having finitely many origins, which the sum (5.7) leaves out.
+        """
+        design, cycles, totals = self.design, state.cycles, state.queue.results
+        finished = (state.stage > design.stages) & (state.fault == 0)
+        visits = jnp.where(finished, totals.visits, 0)
+        rates = cycles.returns / design.batch_steps
+        log_paths = jnp.log(design.roots) + jnp.log(design.factors).sum()
+        by_copy = jax.ops.segment_sum(visits, state.owners, self.copies)
+        variance, ancestors = family_variance(by_copy, self.copies), effective_number(by_copy)
+        rate_error = jnp.sqrt(family_variance(rates, self.copies)) / rates.sum()
+        time_error = jnp.sqrt(family_variance(visits, design.roots)) / visits.sum()
+        excess = variance / visits.sum() ** 2 / (rate_error**2 + time_error**2)
+        origins = compare_origins(cycles.origins.states, cycles.peaks, cycles.kept)
+        status = jnp.select(
+            [
+                state.fault != 0,
+                ~finished,
+                origins["origin_shift"] > _MOST_SHIFT,
+                excess > _MOST_EXCESS,
+            ],
+            [state.fault, Status.EVALUATION_LIMIT, Status.ORIGIN_DEPENDENCE, Status.FEW_ORIGINS],
+        )
+        outcome = Outcome(
+            mantissa=rates.mean() * visits.sum(),
+            error=rates.mean() * jnp.sqrt(variance),
+            log_scale=-log_paths,
+            status=status.astype(jnp.int32),
+            evaluations=state.evaluations,
+            degrees=jnp.maximum(ancestors - 1, 1),
+            ancestors=ancestors,
+            log_bound=jnp.where(finished, jnp.nan, 0),
+        )
+        in_event = state.started[design.stages]
+        stay = visits.sum() / in_event
+        details = origins | {
+            "cycle_rate": rates.mean(),
+            "cycle_rate_error": rate_error,
+            "time_error": time_error,
+            "variance_ratio": excess,
+            "stay": stay,
+            "stay_spread": jnp.sqrt(jnp.maximum(totals.squares / in_event / stay**2 - 1, 0)),
+            "sublevels": sublevels_between(design.levels[:-1], design.levels[1:]),
+            "reached": state.reached[:-1] / state.started[:-1, None],
+            "useful_share": state.useful.as_float() / state.evaluations.as_float(),
+            "offender": choose(
+                state.stage < 0,
+                cycles.paths.diverged_state(),
+                state.queue.paths.paths.diverged_state(),
+            ),
+        }
+        return outcome, details
+
+    def _cycle_run(self, seeds: Seeds) -> CycleRun:
+        design = self.design
+        return CycleRun(
+            self.chain, self.coordinate, seeds[0], design.levels[0], design.burn_in, design.stride
+        )
+
+    def _stage(self, seeds: Seeds, stage: Array, sources: Entrances, size: Array) -> Stage:
+        design, levels = self.design, self.design.levels
+        return Stage(
+            chain=self.chain,
+            coordinate=self.coordinate,
+            seed=seeds[stage + 1],
+            sources=sources,
+            size=size,
+            factor=design.factors[stage],
+            sublevels=sublevels_between(levels[stage], levels[stage + 1]),
+            last=stage == design.stages,
+            enough=design.enough,
+            recurrency_level=levels[0],
+            threshold=levels[-1],
+            max_steps=self.max_steps,
+        )
+
+    def _draw_roots(self, state: RecurrentState) -> RecurrentState:
+        cycles, key = state.cycles, as_keys(offset(state.seeds[0], -2))
+        picks = jax.random.randint(key, (self.capacity,), 0, cycles.kept, jnp.int32)
+        roots = take(cycles.origins, picks)
+        return dataclasses.replace(
+            state,
+            stage=jnp.int32(0),
+            owners=cycles.owners[picks],
+            sources=Entrances(
+                roots.states, roots.heights, jnp.arange(self.capacity, dtype="int32")
+            ),
+            size=jnp.asarray(self.design.roots),
+            verdict=self._verdict(cycles.kept, if_none=Status.NO_RETURN),
+        )
+
+    def _next_stage(self, state: RecurrentState) -> RecurrentState:
+        totals, last = state.queue.results, state.stage == self.design.stages
+        return dataclasses.replace(
+            state,
+            stage=state.stage + 1,
+            sources=totals.entrances,
+            size=totals.successes,
+            queue=state.queue.reopened(choose(last, totals, StageTotals.empty(totals.entrances))),
+            started=put(state.started, state.stage, state.queue.started),
+            reached=put(state.reached, state.stage, totals.reached),
+            verdict=jnp.where(last, 0, self._verdict(totals.successes, if_none=Status.EXTINCT)),
+        )
+
+    def _verdict(self, stored: Array, if_none: Status) -> Array:
+        faults = [stored == 0, stored > self.capacity]
+        return jnp.select(faults, [if_none, Status.BUFFER_FULL]).astype(jnp.int32)

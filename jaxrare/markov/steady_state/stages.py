@@ -1,0 +1,142 @@
+"""One stage of fixed splitting within a cycle, as work for a queue."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrare.markov.chain import Chain
+from jaxrare.markov.paths import Paths
+from jaxrare.markov.steady_state.cycles import came_down
+from jaxrare.primitives.masks import count, ranks
+from jaxrare.primitives.pytrees import put, pytree, take
+from jaxrare.primitives.streams import Seeds, offset
+from jaxrare.results.status import Status
+
+SUBLEVELS = 16
+
+
+@pytree
+class Entrances:
+    """States at which paths first reached a level, with the root that each descends from."""
+
+    states: Any
+    heights: Float[Array, " capacity"]
+    roots: Int[Array, " capacity"]
+
+
+@pytree
+class Legs:
+    """Paths since their entrance, with the number of their states that lie in the event."""
+
+    paths: Paths
+    roots: Int[Array, " lanes"]
+    returned: Bool[Array, " lanes"]
+    visits: Int[Array, " lanes"]
+
+
+@pytree
+class StageTotals:
+    """What the paths of a stage have come to.
+
+    Attributes:
+        successes: How many have reached the level. Above the capacity, some were lost.
+        reached: How many rose to each of the sublevels on the way.
+        visits: The time in the event, for each root. Only the last stage has any.
+        squares: The sum over paths of the square of that time.
+        fault: A ``Status``, or 0.
+    """
+
+    entrances: Entrances
+    successes: Int[Array, ""]
+    reached: Int[Array, " sublevels"]
+    visits: Float[Array, " capacity"]
+    squares: Float[Array, ""]
+    fault: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, room: Entrances) -> "StageTotals":
+        """Before the first path. The contents of ``room`` do not matter."""
+        nothing, sublevels = jnp.int32(0), jnp.zeros(SUBLEVELS, jnp.int32)
+        return cls(room, nothing, sublevels, jnp.zeros_like(room.heights), jnp.zeros(()), nothing)
+
+
+def sublevels_between(low: Array, high: Array) -> Float[Array, "... sublevels"]:
+    """Even heights after ``low``. The last is exactly ``high``."""
+    shares = jnp.arange(SUBLEVELS - 1, -1, -1) / SUBLEVELS
+    return high[..., None] - (high - low)[..., None] * shares
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """Each source starts ``factor`` paths, which end at the level or with their cycle.
+
+    Attributes:
+        sublevels: Heights up to the level, which is the last of them.
+        last: In the last stage, paths run to the end of the cycle and count their visits.
+        enough: No path starts once this many have succeeded.
+    """
+
+    chain: Chain
+    coordinate: Callable[[Any], Any]
+    seed: Seeds
+    sources: Entrances
+    size: Array
+    factor: Array
+    sublevels: Array
+    last: Array
+    enough: Array
+    recurrency_level: Array
+    threshold: Array
+    max_steps: Array
+
+    def available(self, totals: StageTotals) -> Array:
+        """How many paths may start."""
+        going = (totals.fault == 0) & (totals.successes < self.enough)
+        return jnp.where(going, self.size * self.factor, 0)
+
+    def launch(self, jobs: Array) -> Legs:
+        """Paths at their sources, which are used in turn. The entrance counts as a visit."""
+        source = take(self.sources, jobs % jnp.maximum(self.size, 1))
+        paths = Paths(source.states, source.heights, source.heights, jnp.zeros_like(jobs))
+        visits = (source.heights >= self.threshold).astype(jnp.int32)
+        return Legs(paths, source.roots, jnp.zeros(len(jobs), bool), visits)
+
+    def advance(self, jobs: Array, legs: Legs) -> Legs:
+        """One step."""
+        seeds = offset(self.seed, jobs, legs.paths.ages)
+        after = legs.paths.advance(self.chain, self.coordinate, seeds)
+        returned = came_down(legs.paths, after, self.recurrency_level)
+        return Legs(after, legs.roots, returned, legs.visits + (after.heights >= self.threshold))
+
+    def ended(self, jobs: Array, legs: Legs) -> Array:
+        """A source that has already overshot the level succeeds without a step."""
+        broken = jnp.isnan(legs.paths.heights) | (legs.paths.ages >= self.max_steps)
+        return legs.returned | self._succeeded(legs) | broken
+
+    def collect(self, totals: StageTotals, jobs: Array, legs: Legs, ended: Array) -> StageTotals:
+        """Keep the entrances, and count the visits."""
+        paths, capacity = legs.paths, len(totals.visits)
+        won = ended & self._succeeded(legs)
+        slots = jnp.where(won, totals.successes + ranks(won), capacity)
+        visits = jnp.where(ended & self.last, legs.visits, 0).astype(float)
+        faults = jnp.select(
+            [~ended | won, jnp.isnan(paths.heights), ~legs.returned],
+            [Status.OK, Status.NAN_SCORE, Status.PATH_CUT_OFF],
+        )
+        peaks = jnp.where(ended, paths.peaks, -jnp.inf)
+        return StageTotals(
+            entrances=put(
+                totals.entrances, slots, Entrances(paths.states, paths.heights, legs.roots)
+            ),
+            successes=totals.successes + count(won),
+            reached=totals.reached + (peaks >= self.sublevels[:, None]).sum(1, jnp.int32),
+            visits=totals.visits.at[legs.roots].add(visits, mode="drop"),
+            squares=totals.squares + (visits**2).sum(),
+            fault=jnp.maximum(totals.fault, faults.max().astype(jnp.int32)),
+        )
+
+    def _succeeded(self, legs: Legs) -> Array:
+        return ~self.last & (legs.paths.heights >= self.sublevels[-1])

@@ -1,0 +1,1 @@
+"""``mean``, ``evidence`` and ``tune``: integrals of the tail curve, and where to cut them."""

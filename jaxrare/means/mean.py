@@ -1,0 +1,123 @@
+"""The mean of a score, even when its variance is infinite."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.means.best_truncation import Tuned
+from jaxrare.means.choices import ClassicalStop, Estimator, Weights
+from jaxrare.means.integral import Integral
+from jaxrare.means.several_populations import BothTails
+from jaxrare.means.stopping import Classical
+from jaxrare.means.truncation import Truncation
+from jaxrare.models.protocol import ScoredModel
+from jaxrare.primitives.pytrees import is_traced
+from jaxrare.results.answer import deliver
+from jaxrare.results.estimate import Estimate
+from jaxrare.results.status import Status
+from jaxrare.runtime.controls import Plan, as_key, positive
+from jaxrare.walks import splitting
+from jaxrare.walks.population import Population
+from jaxrare.walks.splitting import Options
+
+# The pilot for the tail index halves its volume this often, which reaches 1e-9.
+_PILOT_WALKS, _PILOT_ROUNDS = 512, 30
+
+
+def mean(
+    key: Any,
+    model: ScoredModel,
+    *,
+    truncation: Truncation | None = None,
+    budget: float | None = None,
+    tail_index: float | None = None,
+    weights: Weights = "ideal",
+    stop: ClassicalStop | None = None,
+    **options: Unpack[Options],
+) -> Estimate:
+    """``E[score]``, for scores of either sign, with atoms or with heavy tails.
+
+    By default one population walks up each tail. The other arguments select the estimators of
+    Walter's paper and of classical nested sampling, which walk up the upper tail only.
+
+    Args:
+        key: A JAX PRNG key or an integer seed.
+        truncation: Average small replicas that each stop after a random number of rounds.
+        budget: The expected number of draws for those replicas.
+        tail_index: With ``truncation``, the ``a`` in ``P[X > x] ~ x ** -a``, by which the
+            variance is judged. Unless it is given or tuned, a pilot of 8,000 draws estimates it.
+        weights: ``"classical"`` selects nested sampling's biased weights ``exp(-i / N)``.
+        stop: A classical, biased rule: ``("increment", share)``, ``("information", multiple)``
+            or ``("count", rounds)``.
+        **options: See ``Options`` and ``Controls``.
+
+    Returns:
+        An ``Estimate`` with ``details["tail_index"]``.
+
+    >>> import jaxrare as rare
+    >>> from scipy import stats
+    >>> round(rare.mean(0, rare.Model(lambda x: x, stats.pareto(1.5))).value)
+    3
+    """
+    key, plan, method = (
+        as_key(key),
+        splitting.plan_of(options),
+        Estimator(weights, stop, truncation, budget),
+    )
+    population = splitting.population(
+        model,
+        method.goal(),
+        plan,
+        method.options(options, plan),
+        usual_walks=2**14,
+    )
+    if model.nan != "raise":
+        raise ValueError(f"nan={model.nan!r} has no meaning for a mean. Replace NaN in the score.")
+    engine: Any = BothTails(population) if (weights, stop) == ("ideal", None) else population
+    pilot_cost: Any = 0
+    if truncation is not None:
+        if tail_index is None and isinstance(truncation, Tuned):
+            slope = truncation.profile.slope
+        elif tail_index is None:
+            slope, pilot_cost = _tail_slope(jax.random.fold_in(key, 2**31 - 1), population, plan)
+            plan = plan if is_traced(pilot_cost) else plan.after(int(pilot_cost))
+        else:
+            slope = 1 / positive("tail_index", tail_index)
+        engine, plan = method.replicate(population, plan)
+    result = splitting.run(engine, key, plan, population, question="mean", **method.identity())
+    outcome = result.pooled
+    xp: Any = jnp if is_traced(outcome) else np
+    if truncation is None:
+        slope = result.details["tail_slope"].mean()
+    else:
+        status = xp.maximum(outcome.status, _judge_tail(slope, truncation, population, xp))
+        outcome = replace(outcome, status=status, evaluations=outcome.evaluations.add(pilot_cost))
+    details = {"tail_index": 1 / xp.maximum(slope, 1e-30)}
+    return deliver(Estimate("mean", outcome, details=details))
+
+
+def _tail_slope(key: Any, population: Population, plan: Plan) -> tuple[Any, Any]:
+    """One over the tail index from a separate run, and the evaluations that it took."""
+    goal = Integral(Classical(np.int32(_PILOT_ROUNDS), "count"))
+    options = Options(
+        walks=_PILOT_WALKS, batch=_PILOT_WALKS // 2, sampler=population.sampler, ties="strict"
+    )
+    pilot = splitting.population(population.model, goal, plan.for_pilot(), options)
+    result = splitting.run(pilot, key, plan.for_pilot(), pilot)
+    return result.details["tail_slope"][0], Estimate("mean", result.pooled).evaluations
+
+
+def _judge_tail(slope: Any, truncation: Truncation, population: Population, xp: Any) -> Any:
+    """The variance is finite if a round's mean square shrinks faster than its chance of running.
+
+    A removal among ``n`` walks multiplies ``W^2`` by ``(1 - 1/n)^2``, and the mean square of a
+    Pareto level by ``n / (n - 2 slope)``.
+    """
+    live = np.arange(population.walks, population.walks - population.batch, -1)
+    shrink = (live - 1) ** 2 / (live * xp.maximum(live - 2 * slope, 1e-6))
+    unbounded = xp.log(shrink).sum() + truncation.rate >= 0
+    heavy = xp.where(unbounded, Status.INFINITE_VARIANCE, Status.OK)
+    return xp.where(slope >= 0.95, Status.INFINITE_MEAN, heavy)

@@ -1,0 +1,174 @@
+"""The result of every question."""
+
+import dataclasses
+import math
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import is_traced, static
+from jaxrare.results import archive, intervals
+from jaxrare.results.curve import TailCurve
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status, StorageError
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """An estimate with its error, its cost and a verdict on whether to trust it.
+
+    It is a pytree. Under ``jit`` or ``vmap``, read ``log_value``, ``relative_error`` and ``ok``.
+
+    Attributes:
+        question: The name of the function that made it.
+        samples: Draws of the event, posterior or paths, in the user's variables, or ``None``.
+        weights: Their weights, which sum to one.
+        curve: The tail probability at each level up to the threshold, or ``None``.
+        details: Further arrays by name. Each question lists its own.
+    """
+
+    question: str = dataclasses.field(metadata={"static": True})
+    _outcome: Outcome
+    # The log of the largest possible value of a quantity that is never negative; else None.
+    _log_ceiling: float | None = static(default=None)
+    samples: Any = None
+    weights: Any = None
+    curve: TailCurve | None = None
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def value(self) -> Any:
+        """The estimate, as float64 on the host: 1e-60 survives a float32 run."""
+        outcome, xp = self._numbers()
+        with np.errstate(over="ignore", invalid="ignore"):
+            return _plain(outcome.mantissa * xp.exp(outcome.log_scale))
+
+    @property
+    def log_value(self) -> Any:
+        """The natural log of the estimate; NaN if the estimate is negative."""
+        outcome, xp = self._numbers()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _plain(xp.log(outcome.mantissa) + outcome.log_scale)
+
+    @property
+    def relative_error(self) -> Any:
+        """The standard error over the size of the estimate; also the error of ``log_value``."""
+        outcome, xp = self._numbers()
+        exact = (outcome.error == 0) & (outcome.status == Status.OK)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = xp.where(outcome.mantissa == 0, xp.inf, outcome.error / abs(outcome.mantissa))
+        return _plain(xp.where(exact, 0.0, ratio))
+
+    @property
+    def evaluations(self) -> Any:
+        """The score calls or chain steps that were made, masked lanes and pilots included."""
+        counter = self._outcome.evaluations
+        return counter.as_float() if is_traced(counter) else _plain(counter.exact())
+
+    @property
+    def status(self) -> Any:
+        """A ``Status``, whose ``message`` gives cause and remedy; codes if traced or batched."""
+        code = self._outcome.status
+        return code if is_traced(code) or np.ndim(code) else Status(int(code))
+
+    @property
+    def ok(self) -> Any:
+        """Whether the estimate and its interval can be trusted."""
+        return _plain(self._outcome.status == int(Status.OK))
+
+    @property
+    def effective_size(self) -> Any:
+        """Kish's effective number of ``samples``. It ignores their correlation under MCMC."""
+        if self.weights is None:
+            return 0.0
+        weights = self.weights if is_traced(self.weights) else np.asarray(self.weights, float)
+        return _plain(weights.sum(-1) ** 2 / (weights**2).sum(-1).clip(min=1e-37))
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval ``(low, high)``. A run that fell short gives only a bound."""
+        if self._log_ceiling is not None:
+            with np.errstate(over="ignore"):
+                ends = np.exp(self.log_interval(level))
+            # Rounding in the logs must not leave the value itself outside.
+            low, high = np.fmin(ends[0], self.value), np.fmax(ends[1], self.value)
+        elif self.question == "quantile":
+            low, high = intervals.quantile_interval(self._on_host(), self.details, level)
+        else:
+            low, high = intervals.linear_interval(self._on_host(), level)
+        return _plain(low), _plain(high)
+
+    def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The logs of the ends of ``interval``, for values beyond the range of float64."""
+        if self._log_ceiling is None:
+            with np.errstate(divide="ignore"):
+                low, high = np.log(np.maximum(self.interval(level), 0))
+        else:
+            ends = intervals.log_interval(self._on_host(), level, self.question == "probability")
+            low, high = np.minimum(ends, self._log_ceiling)
+        return _plain(low), _plain(high)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole estimate to a file that every later release can load."""
+        archive.write(path, "estimate", {name.lstrip("_"): v for name, v in vars(self).items()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Estimate":
+        """Read a file that ``save`` wrote."""
+        stored = archive.read(path, "estimate")
+        try:
+            outcome, curve = stored.pop("outcome"), stored.pop("curve")
+            return cls(
+                _outcome=Outcome(**outcome | {"evaluations": Counter(**outcome["evaluations"])}),
+                _log_ceiling=stored.pop("log_ceiling"),
+                curve=None if curve is None else TailCurve(**curve),
+                **stored,
+            )
+        except (KeyError, TypeError, AttributeError) as error:
+            raise StorageError(f"{path} does not hold a whole estimate: {error!r}") from error
+
+    def __repr__(self) -> str:
+        if is_traced(self._outcome) or np.ndim(self._outcome.mantissa):
+            return f"Estimate({self.question}, log_value={self.log_value})"
+        if self._log_ceiling is None:
+            value, low, high = (f"{x:.6g}" for x in (self.value, *self.interval()))
+        else:
+            value, low, high = map(_from_log, (self.log_value, *self.log_interval()))
+        if self.question == "evidence":
+            value += f"  (log {self.log_value:.3f})"
+        rows = {
+            self.question.replace("_", " "): value,
+            "95% interval": f"{low} to {high}",
+            "relative error": f"{100 * self.relative_error:.3g}%",
+            "evaluations": f"{self.evaluations:,}",
+            "status": "ok" if self.ok else f"{self.status}. {self.status.message}",
+        }
+        width = max(map(len, rows))
+        return "\n".join(f"{name:<{width}}  {text}" for name, text in rows.items())
+
+    def _numbers(self) -> tuple[Outcome, Any]:
+        return (self._outcome, jnp) if is_traced(self._outcome) else (self._on_host(), np)
+
+    def _on_host(self) -> Outcome:
+        if is_traced(self._outcome):
+            raise TypeError(
+                "Intervals are computed on the host. Return the Estimate from jit first."
+            )
+        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self._outcome)
+
+
+def _plain(value: Any) -> Any:
+    """A Python number where there is just one."""
+    return value if is_traced(value) or np.ndim(value) else np.asarray(value).item()
+
+
+def _from_log(log_value: float) -> str:
+    """Four digits of a number that may lie beyond float64."""
+    if not math.isfinite(log_value) or abs(log_value) < 700:
+        return f"{math.exp(log_value):.4g}"
+    exponent, fraction = divmod(log_value / math.log(10), 1)
+    return f"{10**fraction:.4g}e{int(exponent):+d}"

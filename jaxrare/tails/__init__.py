@@ -1,0 +1,1 @@
+"""``probability``, ``quantile`` and ``increasing_walks``."""

@@ -1,0 +1,104 @@
+import anesthetic
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import stats as densities
+from scipy import stats
+
+import jaxrare as rare
+from experiments.reporting import Calibration
+from tests.checks import assert_near
+
+USUAL = dict(
+    width=0.1, across=0.1, weight=1.0, shift=0.0, edge=-np.inf, outside=-np.inf, top=np.inf
+)
+
+
+def _log_likelihood(u, p):
+    turned = jnp.array([u[0] + u[1], u[0] - u[1]]) / 2**0.5
+    peak = densities.norm.logpdf(turned, 0, jnp.array([p["width"], p["across"]])).sum()
+    return jnp.where(
+        u[0] > p["edge"], p["shift"] + jnp.minimum(p["weight"] * peak, p["top"]), p["outside"]
+    )
+
+
+_MODEL = rare.Model(_log_likelihood, 2, params=USUAL)
+
+
+def ask(seed=0, **changes):
+    return rare.evidence(seed, _MODEL.with_params(USUAL | changes), walks=1024, patience=10**5)
+
+
+def gaussian(*widths):
+    return np.prod(stats.norm.pdf(0, 0, np.hypot(1, widths)))
+
+
+# With the log-likelihood capped at 0, the flat top has squared radius below this.
+_TOP = 0.02 * np.log(1 / (0.02 * np.pi))
+CASES = {
+    "gaussian": ({}, gaussian(0.1, 0.1)),
+    "narrow and correlated": ({"across": 1e-4}, gaussian(0.1, 1e-4)),
+    "zero on half": ({"edge": 0.0}, gaussian(0.1, 0.1) / 2),
+    "flat top": ({"top": 0.0}, -np.expm1(-_TOP / 2) + np.exp(-_TOP / 2) / 101),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_unbiased_with_honest_intervals(case):
+    changes, truth = CASES[case]
+    row = Calibration.of(lambda seed: ask(seed, **changes), truth, 50).row()
+    assert abs(row["bias, in s.e."]) < 3.5 and row["warned"] <= 1
+    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 50)
+    assert 1 / 1.5 < row["reported error"] / row["real error"] < 1.5
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_anesthetic_reads_the_export(case):
+    estimate = ask(**CASES[case][0])
+    details = estimate.details
+    run = anesthetic.NestedSamples(
+        estimate.samples, logL=details["death"], logL_birth=details["birth"]
+    )
+    assert len(run) == len(estimate.weights)
+    assert abs(run.logZ() - np.log(CASES[case][1])) < 4 * run.logZ(100).std()
+    assert run.D_KL() == pytest.approx(details["information"], abs=0.25)
+
+
+def test_the_posterior_and_its_information():
+    estimate, variance = ask(), 0.01 / 1.01
+    second = estimate.weights @ estimate.samples**2
+    assert (abs(second / variance - 1) < 4 * np.sqrt(2 * 2 / estimate.effective_size)).all()
+    information = variance - 1 - np.log(variance)
+    assert estimate.details["information"] == pytest.approx(
+        information, abs=4 * estimate.relative_error
+    )
+
+
+def test_thinned_dead_points_keep_their_evidence(monkeypatch):
+    monkeypatch.setattr("jaxrare.means.evidence.MOST_DEAD_POINTS", 4096)
+    estimate = ask()
+    details = estimate.details
+    assert 1024 < len(estimate.weights) <= 4096
+    run = anesthetic.NestedSamples(
+        estimate.samples, logL=details["death"], logL_birth=details["birth"]
+    )
+    assert abs(run.logZ() - np.log(gaussian(0.1, 0.1))) < 4 * run.logZ(100).std()
+
+
+def test_everything_stays_in_logs():
+    estimate = ask(shift=-5000.0)
+    assert abs(estimate.log_value + 5000 - np.log(gaussian(0.1, 0.1))) < 4 * estimate.relative_error
+    assert estimate.log_interval()[0] < estimate.log_value < estimate.log_interval()[1]
+
+
+def test_constant_mostly_zero_and_nan_likelihoods():
+    # A constant cannot be told from a floor that hides a narrow peak.
+    with pytest.warns(rare.UntrustedWarning, match="flat_score"):
+        assert ask(weight=0.0, shift=-3.0).log_value == pytest.approx(-3)
+    with pytest.warns(rare.UntrustedWarning, match="flat_score"):
+        ask(edge=6.0, outside=-1e4)
+    assert_near(ask(weight=0.0, edge=3.0), stats.norm.sf(3))
+    with pytest.warns(rare.UntrustedWarning):
+        assert ask(edge=np.inf).status == rare.Status.NOT_REACHED
+    with pytest.raises(rare.NanScoreError):
+        ask(edge=-2.0, outside=np.nan)
