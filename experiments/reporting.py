@@ -1,6 +1,7 @@
 """Tables, pictures and summary statistics that the experiments share."""
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -14,14 +15,45 @@ import jaxrare as rare
 quick_option = click.option("--quick", is_flag=True, help="A small run, to check that it works.")
 
 
+class Percent(float):
+    """A share that a table shows as a percentage."""
+
+
+def cell(value: Any, header: str = "") -> str:
+    """A value as a table shows it: three digits, and three decimals under a ratio's header.
+
+    >>> [cell(v) for v in (Percent(0.0528), Percent(0.935), 9.775e-4, 0.05911, 250_000.0, np.nan)]
+    ['5.3%', '93.5%', '9.78e-4', '0.0591', '250,000', '']
+    >>> cell(1.00213, "mean / truth")
+    '1.002'
+    """
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    if isinstance(value, Percent):
+        return f"{value:.1%}".replace(".0%", "%") if value >= 0.1 else f"{100 * value:.2g}%"
+    if " / " in header and 0.5 < value < 2:
+        return f"{value:.3f}"
+    if 100 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    if value == 0 or 0.01 <= abs(value) < 100:
+        return f"{value + 0:.3g}"
+    return re.sub(r"\.?0*e\+?(-?)0*", r"e\1", f"{value:.2e}")
+
+
+def _header(name: str) -> str:
+    words = name.replace("s.e.", "standard errors")
+    return words if words.startswith("jaxrare") else words[:1].upper() + words[1:]
+
+
 def print_table(rows: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
     """Print rows as a Markdown table as they arrive, and return them."""
     seen: list[Mapping[str, Any]] = []
     for row in rows:
         if not seen:
-            click.echo(f"| {' | '.join(row)} |\n|{'---|' * len(row)}")
-        cells = (f"{v:.4g}" if isinstance(v, float | np.floating) else str(v) for v in row.values())
-        click.echo(f"| {' | '.join(cells)} |")
+            click.echo(f"| {' | '.join(map(_header, row))} |\n|{'---|' * len(row)}")
+        click.echo(f"| {' | '.join(cell(value, name) for name, value in row.items())} |")
         seen.append(row)
     return seen
 
@@ -62,12 +94,12 @@ class Calibration:
         reported = np.array([estimate.relative_error for estimate in self.estimates])
         low, high = np.transpose([estimate.interval() for estimate in self.estimates])
         return {
-            "truth": float(f"{self.truth:.4g}"),
-            "mean / truth": round(ratios.mean(), 4),
+            "truth": self.truth,
+            "mean / truth": ratios.mean(),
             "bias, in s.e.": round((ratios.mean() - 1) / spread * len(ratios) ** 0.5, 1),
-            "real error": float(f"{spread:.3g}"),
-            "reported error": float(f"{np.sqrt(np.mean(reported**2)):.3g}"),
-            "coverage": np.mean((low <= self.truth) & (self.truth <= high)),
+            "real error": Percent(spread),
+            "reported error": Percent(np.sqrt(np.mean(reported**2))),
+            "coverage": Percent(np.mean((low <= self.truth) & (self.truth <= high))),
             "warned": sum(not estimate.ok for estimate in self.estimates),
             "evaluations": float(f"{np.mean([e.evaluations for e in self.estimates]):.2g}"),
         }

@@ -34,6 +34,14 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_documented_experiments_exist():
+    prose = "".join(page.read_text() for page in PAGES)
+    index = (ROOT / "experiments" / "README.md").read_text()
+    names = re.findall(r"-m experiments\.([\w.]+)", prose) + re.findall(r"\| `(\w+\.\w+)", index)
+    paths = [ROOT / "experiments" / f"{name.replace('.', '/')}.py" for name in names]
+    assert len(paths) > 20 and [path for path in paths if not path.exists()] == []
+
+
 def test_the_reference_is_complete():
     text = (ROOT / "docs" / "reference.md").read_text()
     modules = (

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 import jaxrare as rare
-from experiments.reporting import print_table, quick_option
+from experiments.reporting import Percent, cell, print_table, quick_option
 
 # A name, the question as a function of the seed, and the exact answer.
 Case = tuple[str, Callable[..., rare.Estimate], float]
@@ -59,7 +59,7 @@ def measure(case: Case, runs: int, devices: int | None) -> dict[str, Any]:
         "first call, s": seconds[0],
         "warm, s": warm,
         "million evaluations / s": np.mean([e.evaluations for e in estimates]) / warm / 1e6,
-        "reported error": np.mean([e.relative_error for e in estimates]),
+        "reported error": Percent(np.mean([e.relative_error for e in estimates])),
         "mean / truth": np.mean([e.value for e in estimates]) / truth,
     }
     return {"question": name} | {label: float(f"{x:.3g}") for label, x in figures.items()}
@@ -78,7 +78,7 @@ def main(scale: int, devices: int | None, runs: int, quick: bool) -> Any:
     click.echo(heading, err=True)
     chosen = list(cases(scale))[: 1 if quick else None]
     rows = print_table(measure(case, runs, devices) for case in chosen)
-    lines = [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    lines = [rows[0], ["---"] * len(rows[0]), *(map(cell, row.values(), row) for row in rows)]
     table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
     Path("results").mkdir(exist_ok=True)
     Path("results/device.md").write_text(f"{heading}\n\n{table}")

@@ -21,7 +21,7 @@ import numpy as np
 import jaxrare as rare
 from experiments.calibration import chains
 from experiments.calibration.hitting import UP, share_of
-from experiments.reporting import print_table
+from experiments.reporting import Percent, print_table
 from experiments.walter_ties import diffusion
 
 EVENT = rare.potentials.Autoregression(steps=10, level=15.0)
@@ -90,7 +90,7 @@ def lane_use() -> Iterator[dict[str, Any]]:
             at_least=chains.threshold(rates, truth),
         )
     for name, estimate in estimates.items():
-        yield {"problem": name, "useful lanes": estimate.details["useful_share"]}
+        yield {"problem": name, "useful lanes": Percent(estimate.details["useful_share"])}
 
 
 @click.command(help=__doc__)

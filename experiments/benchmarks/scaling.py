@@ -16,7 +16,7 @@ import numpy as np
 from scipy import stats
 
 import jaxrare as rare
-from experiments.reporting import print_table, quick_option
+from experiments.reporting import Percent, print_table, quick_option
 from jaxrare.runtime import compiled
 from jaxrare.runtime.controls import Plan
 from jaxrare.tails.tail_goal import Tail
@@ -45,7 +45,7 @@ def measure(walks: int, inputs: int) -> dict[str, Any]:
         "progress bytes": progress,
         "report kB": round(report / 1e3),
         "value / truth": round(estimate.value / stats.norm.sf(THRESHOLD), 3),
-        "error": round(estimate.relative_error, 3),
+        "error": Percent(estimate.relative_error),
     }
 
 

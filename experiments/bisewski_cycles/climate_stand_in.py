@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrare as rare
-from experiments.reporting import print_table, quick_option
+from experiments.reporting import Percent, print_table, quick_option
 from jaxrare.primitives.streams import new_seeds, offset
 
 STEP_LENGTH = 0.01
@@ -97,10 +97,10 @@ def rows(
         yield {
             "level": level,
             "splitting": split.value,
-            "its error": split.relative_error,
+            "error of splitting": Percent(split.relative_error),
             "Monte Carlo": plain,
-            "its error ": error / plain,
-            "gap, in s.e.": gap,
+            "error of Monte Carlo": Percent(error / plain),
+            "gap, in standard errors": round(gap, 1),
             "status": split.status,
         }
 

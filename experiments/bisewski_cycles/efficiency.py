@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxrare as rare
 from experiments.calibration import chains
-from experiments.reporting import Calibration, print_table, quick_option
+from experiments.reporting import Calibration, Percent, print_table, quick_option
 
 PROBABILITIES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 THETAS = (0.5, 1.0, 1.5, 2.0, 3.0)
@@ -53,9 +53,9 @@ def table_row(rates: Any, probability: float, replicas: int) -> dict[str, Any]:
     return {
         "truth": probability,
         "estimate / truth": estimate.value / probability,
-        "error": estimate.relative_error,
-        "error of one replica": estimate.relative_error * replicas**0.5,
-        "error of its T_B": estimate.details["time_error"],
+        "error": Percent(estimate.relative_error),
+        "error of one replica": Percent(estimate.relative_error * replicas**0.5),
+        "error of its time in the set": Percent(estimate.details["time_error"]),
         "efficiency": chains.monte_carlo_cost(rates, probability) / cost,
         "origin shift": estimate.details["origin_shift"],
         "status": estimate.status,
@@ -92,7 +92,7 @@ def coverage_row(case: str, runs: int) -> dict[str, Any]:
     steps = np.mean([_steps(estimate) for estimate in study.estimates])
     return study.row() | {
         "efficiency": plain_cost / (steps * np.mean((study.ratios - 1) ** 2)),
-        "useful lanes": np.mean([estimate.details["useful_share"] for estimate in study.estimates]),
+        "useful lanes": Percent(np.mean([e.details["useful_share"] for e in study.estimates])),
     }
 
 

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 import jaxrare as rare
 from experiments.calibration import chains
-from experiments.reporting import Calibration, print_table, quick_option
+from experiments.reporting import Calibration, Percent, print_table, quick_option
 from experiments.walter_ties import diffusion
 
 UP = 1 / 3
@@ -47,7 +47,7 @@ def rows(runs: int, tops: tuple[int, ...], plain_paths: int) -> Iterator[dict[st
         ask = functools.partial(rare.hitting_probability, chain=chain, coordinate=coordinate)
         study = Calibration.of(ask, truth, runs)
         useful = np.mean([estimate.details["useful_share"] for estimate in study.estimates])
-        yield {"problem": name} | study.row() | {"useful lanes": useful}
+        yield {"problem": name} | study.row() | {"useful lanes": Percent(useful)}
 
 
 @click.command(help=__doc__)

@@ -19,7 +19,7 @@ def main() -> None:
     ax.plot(levels, stats.norm.sf(levels), "k+", label="truth")
     ax.legend()
     ax.figure.set_size_inches(5.6, 3.0)
-    save_figure(ax.figure, "cover")
+    save_figure(ax.figure, "tail_picture")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 import jaxrare as rare
-from experiments.reporting import print_table, quick_option
+from experiments.reporting import Percent, print_table, quick_option
 from jaxrare import potentials
 from jaxrare.potentials import Autoregression
 
@@ -74,7 +74,7 @@ def _repeat(chain: rare.Chain, observable: Any, potential: Any, steps: int, runs
 
 
 def measured(event: Autoregression, potential: Any, runs: int) -> dict[str, Any]:
-    """The mean, the variance with its standard error, and the mean one-run variance estimate.
+    """The mean, the variance with its relative error, and the mean one-run variance estimate.
 
     With no potential, each run learns its own.
     """
@@ -82,9 +82,9 @@ def measured(event: Autoregression, potential: Any, runs: int) -> dict[str, Any]
     values = np.exp(logs)
     squares = PARTICLES * (values - event.probability) ** 2
     return {
-        "mean / p": values.mean() / event.probability,
+        "mean / truth": values.mean() / event.probability,
         "variance": squares.mean(),
-        "its error": squares.std() / math.sqrt(runs),
+        "its error": Percent(squares.std() / squares.mean() / math.sqrt(runs)),
         "one-run variance": PARTICLES * np.mean((np.where(values > 0, errors, 0) * values) ** 2),
     }
 
@@ -94,8 +94,10 @@ def table_2(runs: int) -> Rows:
     for sigmas in (4, 5, 6, 7):
         event = Autoregression(10, sigmas * math.sqrt(10))
         potential = potentials.large_deviation(event)
-        row = {"level / sqrt(n)": sigmas, "p": event.probability} | measured(event, potential, runs)
-        yield row | {"(18)": event.variance(potential)}
+        row = {"level, in standard deviations": sigmas, "truth": event.probability} | measured(
+            event, potential, runs
+        )
+        yield row | {"exact limit": event.variance(potential)}
 
 
 def comparison(table: int, runs: int, best: bool) -> Rows:
@@ -107,7 +109,7 @@ def comparison(table: int, runs: int, best: bool) -> Rows:
     named["optimal"] = potentials.optimal(event)
     for name, potential in named.items():
         row = {"table": table, "potential": name} | measured(event, potential, runs)
-        yield row | {"(18)": event.variance(potential)}
+        yield row | {"exact limit": event.variance(potential)}
 
 
 def diffusion_table(table: int, runs: int, best: bool) -> Rows:
@@ -143,8 +145,12 @@ def learnt_table(runs: int) -> Rows:
     for table in (3, 6):
         event = EVENTS[table]
         row, best = measured(event, None, runs), event.optimal_variance()
-        ratios = {"variance / (21)": row["variance"] / best, "its error": row["its error"] / best}
-        yield {"table": table, "mean / p": row["mean / p"], "(21)": best} | ratios
+        ratios = {"variance / optimal": row["variance"] / best, "its error": row["its error"]}
+        yield {
+            "table": table,
+            "mean / truth": row["mean / truth"],
+            "optimal variance": best,
+        } | ratios
 
 
 @click.command(help=__doc__)

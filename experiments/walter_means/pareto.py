@@ -32,7 +32,7 @@ def row(shape: float, budget: float) -> dict[str, Any]:
     # Importance sampling from a Pareto law with half the index that would be perfect.
     proposal = (shape - 1) / 2
     return {
-        "a": shape,
+        "index": shape,
         "Monte Carlo": mean * (mean - 1) ** 2 / (2 - mean) if shape > 2 else np.inf,
         "importance": shape**2 / (proposal * (2 * shape - 2 - proposal)) - mean**2,
         "ideal, N = 100": 100 * theory.pareto_mean_variance(100, shape),

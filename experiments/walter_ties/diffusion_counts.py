@@ -28,7 +28,7 @@ def main(runs: int, quick: bool) -> Any:
             "law's variance": law @ (events - law @ events) ** 2,
         }
         rows.append({"walk": name, **observed, **expected})
-    save_figure(figure, "figure3")
+    save_figure(figure, "diffusion_counts")
     return print_table(rows)
 
 

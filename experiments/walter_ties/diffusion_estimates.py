@@ -24,7 +24,7 @@ def main(runs: int, quick: bool) -> Any:
         )
     for rule in ("strict", "non_strict"):
         values[f"{RULES[rule]}*"] = np.exp(details["log_tie_blind"][rule].astype(float))
-    save_figure(plot.estimators(values, PROBABILITY).figure, "figure4")
+    save_figure(plot.estimators(values, PROBABILITY).figure, "diffusion_estimates")
     return print_table(
         {
             "estimator": name,

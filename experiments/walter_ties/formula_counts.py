@@ -59,7 +59,7 @@ def main(path: Path | None, walks: int, reference_walks: int, quick: bool) -> An
                 "largest gap between the cdfs": np.abs(np.cumsum(seen - law)).max(),
             }
         )
-    save_figure(figure, "figure5")
+    save_figure(figure, "formula_counts")
     return print_table(rows)
 
 

@@ -49,7 +49,7 @@ def main(
     results = repeat(formula, runs, walks, smoothed_walks)
     ax = plots.estimators({name: rows[:, 0] for name, rows in results.items()}, exact)
     ax.set(ylabel="count")
-    save_figure(ax.figure, "figure6")
+    save_figure(ax.figure, "formula_estimates")
     return print_table(
         {
             "estimator": name,

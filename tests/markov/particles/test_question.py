@@ -41,9 +41,9 @@ def test_systematic_resampling_is_unbiased_and_covers():
 def test_multinomial_variance_and_its_one_run_estimate_match_the_formula():
     potential = potentials.increment(1.4)
     row, exact = variances.measured(WALK, potential, 600), WALK.variance(potential)
-    assert abs(row["variance"] - exact) < 4 * row["its error"]
-    assert abs(row["one-run variance"] - exact) < 4 * row["its error"]
-    assert abs(row["mean / p"] - 1) < 4 * math.sqrt(exact / 2000 / 600) / WALK.probability
+    assert abs(row["variance"] - exact) < 4 * row["its error"] * row["variance"]
+    assert abs(row["one-run variance"] - exact) < 4 * row["its error"] * row["variance"]
+    assert abs(row["mean / truth"] - 1) < 4 * math.sqrt(exact / 2000 / 600) / WALK.probability
 
 
 def test_ancestral_paths_are_bridges_to_the_event():
