@@ -42,6 +42,7 @@ class Formula:
     _tautologies: Any
     occurrences: Occurrences
     default_sampler: ClassVar[Gibbs] = Gibbs()
+    nan: ClassVar[str] = "raise"
 
     @classmethod
     def from_clauses(
@@ -116,11 +117,6 @@ class Formula:
     def size(self) -> int:
         """The work of one draw. Packing makes a literal about a quarter of a number."""
         return self.num_variables + (len(self._literals) - self.num_clauses) // 4
-
-    @property
-    def nan(self) -> str:
-        """A number of clauses is never NaN."""
-        return "raise"
 
     def sample(self, key: Array, walks: int) -> Bool[Array, "walks variables"]:
         """Uniform assignments, at one random bit for each value."""

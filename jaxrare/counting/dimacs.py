@@ -23,10 +23,7 @@ _EXTENSIONS = {
     "a quantifier": r"[aer]\s+\d",
     "a multiplier for the count": r"c\s+must\s+multiply\s+by\b",
 }
-_EXTENSION = re.compile(
-    "|".join(f"(?P<kind{i}>{pattern})" for i, pattern in enumerate(_EXTENSIONS.values())),
-    re.IGNORECASE,
-)
+_EXTENSION = re.compile("|".join(_EXTENSIONS.values()), re.IGNORECASE)
 
 
 class DimacsError(ValueError):
@@ -81,8 +78,8 @@ class _Reader:
     def read_line(self, piece: re.Match[str]) -> None:
         """Read the rest of a line that does not go on with an integer."""
         line, at = piece[0], piece.start()
-        if extension := _EXTENSION.match(line):
-            kind = list(_EXTENSIONS)[int(str(extension.lastgroup).removeprefix("kind"))]
+        if _EXTENSION.match(line):
+            kind = next(k for k, form in _EXTENSIONS.items() if re.match(form, line, re.IGNORECASE))
             self._refuse(
                 at,
                 f"{_quote(line)} asks for {kind}, which is not supported. "

@@ -65,7 +65,7 @@ class Gibbs(Sampler):
         """Sweep every active lane."""
         formula: Any = target.model
         lanes, most = len(draws.scores), formula.num_clauses + 1
-        occurrences, direction = formula.occurrences.on_device(), jnp.int32(target.sign)
+        occurrences = jax.tree.map(jnp.asarray, formula.occurrences)
         # The level may be infinite, and beyond the range of scores all levels act alike.
         least = jnp.clip(jnp.ceil(target.level), -most, most).astype(jnp.int32)
         # No flip makes up for the slack that an inactive lane is given.
@@ -78,7 +78,7 @@ class Gibbs(Sampler):
         def sweep(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             _, values, slack = carry
             coins = bits.coins(key, len(values), lanes, stream=index)
-            return values, *_sweep(occurrences, values, coins, slack, direction)
+            return values, *_sweep(occurrences, values, coins, slack, jnp.int32(target.sign))
 
         before = pack_assignments(draws.states)
         last_but_one, after, slack = jax.lax.fori_loop(

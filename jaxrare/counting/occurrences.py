@@ -63,10 +63,6 @@ class Occurrences:
         following.flat[slot[linked]] = slot[linked + 1]
         return cls(owner, sign, previous, following, np.int32(needed.sum()))
 
-    def on_device(self) -> "Occurrences":
-        """The same as JAX arrays, which a loop counter can index."""
-        return jax.tree.map(jnp.asarray, self)
-
     def true_from_here(
         self, values: UInt8[Array, "variables bytes"]
     ) -> UInt8[Array, "blocks width bytes"]:

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.primitives.queue import Queue
 from jaxrare.primitives.streams import new_seeds, offset
 from jaxrare.results.status import NanScoreError
+
+# The scores, and whether any path has failed.
+_Results = tuple[Array, Array]
 
 
 @pytree
@@ -36,6 +39,9 @@ class PathMaximum:
     coordinate: Callable[[Any], Any] = static()
     max_steps: int = static(default=100_000)
     lanes: int = static(default=256)
+    # A guess at the work of one path, whose length is not known beforehand.
+    size: ClassVar[int] = 100
+    nan: ClassVar[str] = "raise"
 
     def __post_init__(self) -> None:
         if not isinstance(self.chain, Chain):
@@ -44,16 +50,6 @@ class PathMaximum:
             value = getattr(self, name)
             if not (isinstance(value, numbers.Integral) and 1 <= int(value) < 2**31):
                 raise ValueError(f"{name} must be an integer from 1 to 2**31 - 1; got {value!r}.")
-
-    @property
-    def size(self) -> int:
-        """A guess at the work of one path, whose length is not known beforehand."""
-        return 100
-
-    @property
-    def nan(self) -> str:
-        """A path that diverges is always an error."""
-        return "raise"
 
     def sample(self, key: Array, walks: int) -> UInt32[Array, "walks 2"]:
         """The seeds of independent paths."""
@@ -99,10 +95,7 @@ class PathMaximum:
 
 @dataclasses.dataclass(frozen=True)
 class _Maxima:
-    """The queue's work: job ``j`` is the path of row ``rows[j]``.
-
-    The results are the scores, and whether any path has failed.
-    """
+    """The queue's work: job ``j`` is the path of row ``rows[j]``."""
 
     model: PathMaximum
     seeds: Array
@@ -113,7 +106,7 @@ class _Maxima:
         nothing = jnp.full(len(self.rows), -jnp.inf, float), jnp.bool_(False)
         return Queue.idle(self, lanes, nothing).run(self)[0]
 
-    def available(self, results: tuple[Array, Array]) -> Array:
+    def available(self, results: _Results) -> Array:
         # One failure ends the run, so the paths behind it need not each run to max_steps.
         return jnp.where(results[1], 0, self.total)
 
@@ -127,9 +120,7 @@ class _Maxima:
     def ended(self, jobs: Array, paths: Paths) -> Array:
         return ~_between(paths) | (paths.ages >= self.model.max_steps)
 
-    def collect(
-        self, results: tuple[Array, Array], jobs: Array, paths: Paths, ended: Array
-    ) -> tuple[Array, Array]:
+    def collect(self, results: _Results, jobs: Array, paths: Paths, ended: Array) -> _Results:
         scores, any_failed = results
         rows = jnp.where(ended, self.rows[jobs], len(scores))
         failed = ended & (_between(paths) | jnp.isnan(paths.heights))

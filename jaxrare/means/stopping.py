@@ -10,6 +10,7 @@ from jaxrare.means.truncation import Truncation
 from jaxrare.primitives.pytrees import pytree, static
 
 CLASSICAL_RULES = ("increment", "information", "count")
+Decision = tuple[Array, Array]
 
 
 @pytree
@@ -34,9 +35,7 @@ class StoppingRule(Protocol):
 
     adds_live_walks: ClassVar[bool]
 
-    def decide(
-        self, summary: RoundSummary, log_beta: Array, stop_variate: Array
-    ) -> tuple[Array, Array]:
+    def decide(self, summary: RoundSummary, log_beta: Array, stop_variate: Array) -> Decision:
         """The log of the chance that the next round is run, and whether it is not."""
 
 
@@ -50,9 +49,7 @@ class Roulette:
 
     adds_live_walks: ClassVar[bool] = False
 
-    def decide(
-        self, summary: RoundSummary, log_beta: Array, stop_variate: Array
-    ) -> tuple[Array, Array]:
+    def decide(self, summary: RoundSummary, log_beta: Array, stop_variate: Array) -> Decision:
         """The chance of going on falls as the square root of the volume."""
         log_beta -= jnp.where(summary.remainder < math.ulp(1.0), summary.shrinkage / 2, 0)
         return log_beta, -log_beta > stop_variate
@@ -65,9 +62,7 @@ class Truncated:
     law: Truncation
     adds_live_walks: ClassVar[bool] = False
 
-    def decide(
-        self, summary: RoundSummary, log_beta: Array, stop_variate: Array
-    ) -> tuple[Array, Array]:
+    def decide(self, summary: RoundSummary, log_beta: Array, stop_variate: Array) -> Decision:
         """``T >= i`` exactly when an exponential variable reaches ``-log beta_i``."""
         log_beta = self.law.log_beta(summary.rounds + 1).astype(log_beta.dtype)
         return log_beta, -log_beta > stop_variate
@@ -81,9 +76,7 @@ class Classical:
     rule: str = static()
     adds_live_walks: ClassVar[bool] = True
 
-    def decide(
-        self, summary: RoundSummary, log_beta: Array, stop_variate: Array
-    ) -> tuple[Array, Array]:
+    def decide(self, summary: RoundSummary, log_beta: Array, stop_variate: Array) -> Decision:
         """Stop on a small remainder, at a multiple of the information, or after a set count."""
         met = {
             "increment": summary.remainder < self.value,

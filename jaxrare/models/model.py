@@ -17,7 +17,7 @@ from jaxrare.models.external import External
 from jaxrare.models.inputs import InputMap
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
-from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.primitives.pytrees import is_key, is_traced, take
 from jaxrare.results.status import NanScoreError
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -82,10 +82,7 @@ class Model:
         """The number of standard normals behind one sample."""
         return self._inputs.dimension
 
-    @property
-    def size(self) -> int:
-        """Roughly the work of one draw."""
-        return self.dimension
+    size = dimension
 
     @property
     def skips_inactive(self) -> bool:
@@ -180,10 +177,8 @@ class Model:
         return () if self.params is None else (self.params,)
 
     def _variables(self, normals: Array) -> Any:
-        variables = self._inputs(normals)
-        return (
-            variables if self._transform.function is None else self._transform.function(variables)
-        )
+        variables, transform = self._inputs(normals), self._transform.function
+        return variables if transform is None else transform(variables)
 
     def _undefined(self, variables: Any) -> Array:
         """The lanes with a NaN *input*, which the user's rule for NaN scores does not cover."""
@@ -201,19 +196,15 @@ class Model:
             return False
         try:
             result, digest = _trace(score, sample, *self._data)
-        except TypeError as error:
-            if not isinstance(error, _UNTRACEABLE) and "Tracer" not in str(error):
+        except (TypeError, IndexError, ValueError) as error:
+            if not _met_tracer(error):
                 raise
-            raise _untraceable(error) from error
-        except (IndexError, ValueError) as error:
-            if not isinstance(error, _UNTRACEABLE) and not isinstance(
-                error.__cause__, _UNTRACEABLE
-            ):
-                raise
-            raise _untraceable(error) from error
-        if getattr(result, "shape", None) != () or jnp.issubdtype(
-            result.dtype, jnp.complexfloating
-        ):
+            raise TypeError(
+                "JAX cannot trace the score. Write it with jax.numpy and without Python branches "
+                "on its inputs, or wrap it: Model(jaxrare.external(score), ...). "
+                f"JAX said: {str(error).splitlines()[0]}"
+            ) from error
+        if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
             raise ValueError(
                 f"The score must return one real scalar for one sample; got {result!r}. "
                 "Reduce it, for example with .sum(), .max() or [0]."
@@ -247,17 +238,15 @@ def _trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
     jaxpr, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(*arguments)
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jaxpr)).encode())
     for constant in jaxpr.consts:
-        opaque = is_traced(constant) or jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        opaque = is_traced(constant) or is_key(constant)
         digest.update(str(id(constant)).encode() if opaque else np.asarray(constant).tobytes())
     return result, digest.hexdigest()
 
 
-def _untraceable(error: Exception) -> TypeError:
-    return TypeError(
-        "JAX cannot trace the score. Write it with jax.numpy and without Python branches on its "
-        "inputs, or wrap it: Model(jaxrare.external(score), ...). "
-        f"JAX said: {str(error).splitlines()[0]}"
-    )
+def _met_tracer(error: Exception) -> bool:
+    if isinstance(error, TypeError):
+        return isinstance(error, _UNTRACEABLE) or "Tracer" in str(error)
+    return isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE)
 
 
 def _as_arrays(params: Any) -> Any:
@@ -268,9 +257,3 @@ def _as_arrays(params: Any) -> Any:
         raise TypeError(
             f"params must be a pytree of numbers and arrays; got {params!r}."
         ) from error
-
-
-def require_gaussian(model: Any, sampler: Any) -> None:
-    """Refuse a model whose states are not standard normals."""
-    if not isinstance(model, Model):
-        raise TypeError(f"{type(sampler).__name__} samples a Model; got a {type(model).__name__}.")

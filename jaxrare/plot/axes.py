@@ -20,6 +20,14 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=_SIZE, layout="constrained")[1] if ax is None else ax
 
 
+def labelled(ax: Axes, **settings: Any) -> Axes:
+    """The axes with their labels and limits set, and a legend if anything on them has a name."""
+    ax.set(**settings)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
 def check_format(path: Path) -> None:
     """Refuse a file name whose format matplotlib cannot write."""
     if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrare.means.best_truncation import Tuned
-from jaxrare.plot.axes import Axes, axes_or_new
+from jaxrare.plot.axes import Axes, axes_or_new, labelled
 from jaxrare.results.estimate import Estimate
 
 
@@ -13,8 +13,8 @@ def evidence_by_depth(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
         raise ValueError(f"This {estimate.question} has no dead points; evidence() gives them.")
     ax, depths = axes_or_new(ax), -estimate.details["log_volume"]
     ax.hist(depths, bins=120, weights=estimate.weights, density=True, alpha=0.7)
-    ax.set(xlabel="depth, $-\\log$ of the prior volume", ylabel="share of the evidence per nat")
-    return ax
+    depth = "depth, $-\\log$ of the prior volume"
+    return labelled(ax, xlabel=depth, ylabel="share of the evidence per nat")
 
 
 def tuning_trace(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
@@ -23,6 +23,4 @@ def tuning_trace(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
     ax.semilogx(np.arange(1, len(tuned.trace) + 1), tuned.trace, label="search")
     chosen = f"chosen, {tuned.walks} walks"
     ax.axhline(tuned.cost_variance, color="black", linestyle="--", linewidth=1, label=chosen)
-    ax.set(xlabel="optimiser step", ylabel="cost x variance")
-    ax.legend()
-    return ax
+    return labelled(ax, xlabel="optimiser step", ylabel="cost x variance")

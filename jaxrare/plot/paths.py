@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.plot.axes import Axes, axes_or_new
+from jaxrare.plot.axes import Axes, axes_or_new, labelled
 from jaxrare.plot.columns import named_columns
 from jaxrare.results.estimate import Estimate
 
@@ -47,16 +47,15 @@ def ancestry(
         raise ValueError("The state is not one number: pass coordinate=lambda state: ...")
     ax = axes_or_new(ax)
     ax.plot(np.transpose(heights), color="C0", linewidth=0.9, alpha=0.35)
-    ax.set(xlabel="step", ylabel="state" if coordinate is None else "coordinate")
-    return ax
+    return labelled(ax, xlabel="step", ylabel="state" if coordinate is None else "coordinate")
 
 
 def effective_sizes(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     """The effective number of particles at each resampling of ``path_expectation``."""
     sizes, ax = _detail(estimate, "effective_sizes", "path_expectation"), axes_or_new(ax)
     ax.plot(sizes, marker=".")
-    ax.set(xlabel="step", ylabel="effective sample size", ylim=(0, 1.05 * np.max(sizes) + 1))
-    return ax
+    top = 1.05 * np.max(sizes) + 1
+    return labelled(ax, xlabel="step", ylabel="effective sample size", ylim=(0, top))
 
 
 def learning(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
@@ -65,21 +64,18 @@ def learning(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax)
     for index, trace in enumerate(losses):
         ax.plot(trace, label=f"round {index + 1}")
-    ax.set(xlabel="iteration", ylabel="excess log variance")
-    ax.legend()
-    return ax
+    return labelled(ax, xlabel="iteration", ylabel="excess log variance")
 
 
 def stage_probabilities(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     """The share of paths that reached each level. In a steady state, about 0.2 is best."""
     shares = _detail(estimate, "stage_probabilities", "a steady-state or hitting probability")
     ax = axes_or_new(ax)
-    ax.plot(estimate.details["levels"], shares, marker="o", label="measured")
+    (line,) = ax.plot(estimate.details["levels"], shares, marker="o")
     if estimate.question == "steady_state_probability":
+        line.set_label("measured")
         ax.axhline(_BEST_STAGE_PROBABILITY, color="black", linestyle="--", label="best")
-        ax.legend()
-    ax.set(xlabel="level", ylabel="stage probability", ylim=(0, 1))
-    return ax
+    return labelled(ax, xlabel="level", ylabel="stage probability", ylim=(0, 1))
 
 
 def origins(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
@@ -96,9 +92,7 @@ def origins(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
             quantiles = [np.quantile(values, shares) for values in (column, top[name])]
             ax.plot(*(np.array(quantiles) - column.mean()) / column.std(), marker=".", label=name)
     ax.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=1, label="no dependence")
-    ax.set(xlabel="origins of all cycles", ylabel="origins of the highest cycles")
-    ax.legend()
-    return ax
+    return labelled(ax, xlabel="origins of all cycles", ylabel="origins of the highest cycles")
 
 
 def _detail(estimate: Estimate, name: str, source: str) -> Any:

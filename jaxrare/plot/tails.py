@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.plot.axes import Axes, axes_or_new
+from jaxrare.plot.axes import Axes, axes_or_new, labelled
 from jaxrare.plot.columns import named_columns
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.intervals import critical_value
@@ -41,10 +41,8 @@ def tail_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = Non
             curve.levels[atoms], heights[::2][atoms], "o", color=colour, markersize=4, label="atom"
         )
     name = f"P[score {'<' if levels[-1] < levels[0] else '>'} level]"
-    ax.set(xlabel="level", ylabel=name if fits else f"log10 {name}")
     ax.set_yscale("log" if fits else "linear")
-    ax.legend()
-    return ax
+    return labelled(ax, xlabel="level", ylabel=name if fits else f"log10 {name}")
 
 
 def samples(estimate: Estimate, x: Any = None, y: Any = None, *, ax: Axes | None = None) -> Axes:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.plot.axes import Axes, axes_or_new
+from jaxrare.plot.axes import Axes, axes_or_new, labelled
 
 
 def counts(observed: Any, law: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -14,13 +14,12 @@ def counts(observed: Any, law: Any = None, *, ax: Axes | None = None) -> Axes:
     low, high = int(observed.min()), int(observed.max())
     width = (high - low) // 60 + 1
     edges = np.arange(low, high + width + 1, width) - 0.5
-    ax.hist(observed, edges.tolist(), density=True, alpha=0.5, label="observed")
+    name = None if law is None else "observed"
+    ax.hist(observed, edges.tolist(), density=True, alpha=0.5, label=name)
     if law is not None:
         shown = np.arange(low, min(high + 1, len(law)))
         ax.plot(shown, np.asarray(law)[shown], color="black", linewidth=1.2, label="law")
-        ax.legend()
-    ax.set(xlabel="events", ylabel="probability")
-    return ax
+    return labelled(ax, xlabel="events", ylabel="probability")
 
 
 def estimators(
@@ -32,6 +31,4 @@ def estimators(
     ax.boxplot(columns, tick_labels=list(values), whis=(0, 100), showmeans=True)
     if truth is not None:
         ax.axhline(truth, color="black", linestyle="--", linewidth=1, label="truth")
-        ax.legend()
-    ax.set(ylabel="estimate")
-    return ax
+    return labelled(ax, ylabel="estimate")

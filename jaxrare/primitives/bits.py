@@ -29,8 +29,7 @@ def row_bytes(lanes: int) -> int:
 
 def coins(key: Array, rows: int, lanes: int, stream: Any = 0) -> UInt8[Array, "rows bytes"]:
     """Packed fair coins, at one random bit each."""
-    shape, unknown = (rows, row_bytes(lanes) // 4), jax.random.key_data(key)[0]
-    words = once(lambda: noise.words(key, shape, stream)[0], unknown)
+    words = once(lambda: noise.words(key, (rows, row_bytes(lanes) // 4), stream)[0], key)
     return jax.lax.bitcast_convert_type(words, jnp.uint8).reshape(rows, -1)
 
 

@@ -11,13 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrare.primitives.pytrees import raw
+
 T = TypeVar("T")
 
 
 def once(compute: Callable[[], T], unknown: Array) -> T:
-    """New arrays, computed exactly once. ``unknown`` is any number only known at run time."""
+    """New arrays, computed exactly once. ``unknown`` is a number or key only known at run time."""
     traced = jax.jit(compute, inline=True)
-    return jax.lax.cond(_always(unknown), traced, lambda: _zeros(traced.eval_shape()))
+    shapes = traced.eval_shape()
+    return jax.lax.cond(_always(unknown), traced, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def unfused(update: Callable[[T], T], value: T, unknown: Array) -> T:
@@ -26,9 +29,6 @@ def unfused(update: Callable[[T], T], value: T, unknown: Array) -> T:
 
 
 def _always(unknown: Array) -> Array:
+    unknown = raw(unknown).ravel()[0]
     bits = jax.lax.bitcast_convert_type(unknown, f"uint{8 * unknown.dtype.itemsize}")
     return bits * bits != 2  # No square is 2 modulo 4.
-
-
-def _zeros(shapes: T) -> T:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

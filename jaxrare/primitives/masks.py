@@ -71,10 +71,7 @@ def grouped(first: Bool[Array, " size"], second: Bool[Array, " size"]) -> Int[Ar
 
 def positions(mask: Bool[Array, " size"]) -> Int[Array, " size"]:
     """The indices of the true entries in order, followed by those of the false entries."""
-    index = jnp.arange(mask.shape[0], dtype=jnp.int32)
-    before = ranks(mask)
-    slots = jnp.where(mask, before, count(mask) + index - before)
-    return jnp.zeros_like(index).at[slots].set(index, unique_indices=True)
+    return grouped(mask, jnp.zeros_like(mask))
 
 
 def spread(key: Array, members: Array, size: int) -> Int[Array, " picks"]:

@@ -45,22 +45,20 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
 
 def split(key: Array, number: int) -> Array:
     """New keys, in one kernel where ``jax.random.split`` compiles a dozen."""
-    data = once(lambda: words(key, (number, 2), _KEY_STREAM)[0], jax.random.key_data(key)[0])
+    data = once(lambda: words(key, (number, 2), _KEY_STREAM)[0], key)
     return jax.random.wrap_key_data(data.reshape(number, 2), impl="threefry2x32")
 
 
 def uniform(key: Array, shape: tuple[int, ...], stream: int = 0) -> Array:
     """Uniform on (0, 1], and fine near zero so that its log is a good exponential."""
-    unknown = jax.random.key_data(key)[0]
-    return once(lambda: _unit(words(key, shape, 2 * stream)[0]), unknown).reshape(shape)
+    return once(lambda: _unit(words(key, shape, 2 * stream)[0]), key).reshape(shape)
 
 
 def normal(key: Array, shape: tuple[int, ...], stream: int = 0) -> Array:
     """Standard normals in the working precision, by Box and Muller's transform."""
     if jnp.result_type(float) == jnp.float64:
         return jax.random.normal(jax.random.fold_in(key, stream), shape)
-    unknown = jax.random.key_data(key)[0]
-    return once(lambda: _box_muller(*words(key, shape, 2 * stream + 1)), unknown).reshape(shape)
+    return once(lambda: _box_muller(*words(key, shape, 2 * stream + 1)), key).reshape(shape)
 
 
 def _box_muller(radial: Array, angular: Array) -> Array:

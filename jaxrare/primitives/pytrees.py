@@ -27,6 +27,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether an array, or the shape of one, holds typed PRNG keys."""
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def raw(leaf: Array) -> Array:
+    """The words of a key, and any other array as it is."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
 def take(tree: T, rows: Any) -> T:
     """The given rows of every leaf."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxrare.primitives.pytrees import is_key, raw
 from jaxrare.results import archive
 from jaxrare.results.status import StorageError
 from jaxrare.runtime import devices
@@ -57,7 +58,7 @@ class Checkpoint:
 
     def save(self, finished: Any, state: Any) -> None:
         """Store the finished replicas and the state of the current one."""
-        rows = jax.tree.map(lambda leaf: devices.local_rows(self.mesh, _raw(leaf)), state)
+        rows = jax.tree.map(lambda leaf: devices.local_rows(self.mesh, raw(leaf)), state)
         content = {"identity": self.identity, "finished": _named(finished), "state": _named(rows)}
         archive.write(self.path, "checkpoint", content)
 
@@ -93,8 +94,8 @@ class Checkpoint:
 
         def to_device(rows: np.ndarray, model: Any) -> Any:
             leaf = devices.from_local_rows(self.mesh, rows)
-            if _is_key(model):
-                leaf = jax.random.wrap_key_data(leaf, impl=_key_kind(model))
+            if is_key(model):
+                leaf = jax.random.wrap_key_data(leaf, dtype=model.dtype)
             if (leaf.shape, leaf.dtype) != (model.shape, model.dtype):
                 raise StorageError(
                     f"The checkpoint {self.path} comes from another run: it holds an array of "
@@ -117,20 +118,6 @@ def _own_path(plan: Plan) -> Path:
     assert plan.checkpoint is not None
     suffix = f".{jax.process_index()}" if devices.spans_hosts(plan.mesh) else ""
     return Path(os.fspath(plan.checkpoint) + suffix)
-
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _key_kind(like: Any) -> Any:
-    kinds = []
-    jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), like)
-    return kinds[0]
-
-
-def _raw(leaf: jax.Array) -> jax.Array:
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
 
 
 def _named(tree: Any) -> dict[str, Any]:

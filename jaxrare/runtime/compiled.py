@@ -119,9 +119,7 @@ def advance(
 @_Jitted
 def report(program: Program, state: Any) -> Any:
     """Each device's outcome and details."""
-    return on_each(
-        program.mesh, lambda _, program, state: program.engine.report(state), program, state
-    )
+    return on_each(program.mesh, lambda _, shared, own: shared.engine.report(own), program, state)
 
 
 @functools.lru_cache(maxsize=256)

@@ -67,9 +67,7 @@ def run(
             return _HostRun(program, key, plan, checkpoint).resume()
         if not traced:
             with contextlib.suppress(_Traced):
-                return _HostRun(program, key, plan).complete(
-                    compiled.start(program, key, np.int32(0))
-                )
+                return _HostRun(program, key, plan).complete()
     return _run_traced(program, key, plan)
 
 
@@ -104,9 +102,8 @@ _NEEDS_HOST = (
 
 def _run_traced(program: compiled.Program, key: Array, plan: Plan) -> Result:
     if plan.relative_error is not None or plan.deadline < math.inf:
-        raise ValueError(
-            _NEEDS_HOST.format("relative_error" if plan.relative_error else "max_seconds")
-        )
+        control = "relative_error" if plan.relative_error else "max_seconds"
+        raise ValueError(_NEEDS_HOST.format(control))
     _check_budget(plan, program.engine.first_cost * plan.devices * plan.replicas)
     budget = Counter.of(plan.max_evaluations // (plan.devices * plan.replicas))
 
@@ -117,8 +114,7 @@ def _run_traced(program: compiled.Program, key: Array, plan: Plan) -> Result:
     if plan.replicas == 1:
         reports = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], finish(np.int32(0)))
     else:
-        indices = jnp.arange(plan.replicas, dtype=jnp.int32)
-        reports = jax.lax.map(finish, indices)
+        reports = jax.lax.map(finish, jnp.arange(plan.replicas, dtype=jnp.int32))
     if plan.mesh is not None:
         reports = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), reports)
     runs, details = reports
@@ -161,17 +157,16 @@ class _HostRun:
         if saved and marks.min() == marks.max():
             return self.complete(self.checkpoint.restore(saved["state"], like))
         kept = slice(max(int(marks.min()), 0) * self.plan.devices)
-        self.runs, self.details = (
-            take((self.runs, self.details), kept) if kept.stop else (None,) * 2
-        )
-        return self.complete(compiled.start(self.program, self.key, np.int32(self.finished)))
+        self.runs, self.details = take((self.runs, self.details), kept) if kept.stop else [None] * 2
+        return self.complete()
 
-    def complete(self, state: Any) -> Result:
-        """Finish the replica in ``state``, then add replicas while the plan asks for more."""
-        bar = ProgressBar(self.plan.progress)
-        try:
+    def complete(self, state: Any = None) -> Result:
+        """Finish the replica in ``state``, if any, and add as many as the plan asks for."""
+        with contextlib.closing(ProgressBar(self.plan.progress)) as bar:
             expected = float(self.plan.replicas)
             while True:
+                if state is None:
+                    state = compiled.start(self.program, self.key, np.int32(self.finished))
                 state = self._finish_replica(state, bar, expected)
                 failure = self._collect(state)
                 pooled = pool(self.runs)
@@ -181,10 +176,7 @@ class _HostRun:
                 if (obstacle := self._obstacle(pooled)) is not None:
                     pooled = dataclasses.replace(pooled, status=np.maximum(pooled.status, obstacle))
                     break
-                del state
-                state = compiled.start(self.program, self.key, np.int32(self.finished))
-        finally:
-            bar.close()
+                state = None
         return Result(pooled, self.runs, self.details, failure)
 
     def _finish_replica(self, state: Any, bar: ProgressBar, expected: float) -> Any:
@@ -249,10 +241,8 @@ class _HostRun:
         """What, if anything, rules out another replica."""
         if self.late:
             return Status.TIME_LIMIT
-        if (
-            self.spent + self.program.engine.first_cost * self.plan.devices
-            > self.plan.max_evaluations
-        ):
+        first_cost = self.program.engine.first_cost * self.plan.devices
+        if self.spent + first_cost > self.plan.max_evaluations:
             return Status.EVALUATION_LIMIT
         # No number of further replicas brings down an error that is infinite or NaN.
         hopeless = not np.isfinite(pooled.error)

@@ -8,7 +8,7 @@ The estimate is then a martingale, so it is unbiased for any coordinate, and no 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -82,11 +82,8 @@ class BranchingPaths:
     max_levels: int = static()
     samples: int = static()
     points: int = static()
-
-    @property
-    def first_cost(self) -> int:
-        """Starting takes no chain step."""
-        return 0
+    # Starting takes no chain step.
+    first_cost: ClassVar[int] = 0
 
     @property
     def scouts(self) -> int:

@@ -8,7 +8,7 @@ says they matter.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -81,11 +81,8 @@ class PotentialPilot:
     coordinate: Callable[[Any], Any]
     steps: int = static()
     particles: int = static()
-
-    @property
-    def first_cost(self) -> int:
-        """Starting takes no chain step."""
-        return 0
+    # Starting takes no chain step.
+    first_cost: ClassVar[int] = 0
 
     @property
     def cost(self) -> int:

@@ -6,7 +6,7 @@ particle system method", equation (16).
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -67,11 +67,8 @@ class ParticleSystem:
     particles: int = static()
     resampling: str = static(default="systematic")
     paths: int = static(default=0)
-
-    @property
-    def first_cost(self) -> int:
-        """Starting takes no chain step."""
-        return 0
+    # Starting takes no chain step.
+    first_cost: ClassVar[int] = 0
 
     def init(self, key: Array) -> Particles:
         """Independent particles at time 0."""

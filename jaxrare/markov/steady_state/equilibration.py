@@ -6,7 +6,7 @@ and with the window before.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -76,11 +76,8 @@ class Equilibration:
     burn_in: Any
     max_steps: Any
     copies: int = static()
-
-    @property
-    def first_cost(self) -> int:
-        """Starting takes no chain step."""
-        return 0
+    # Starting takes no chain step.
+    first_cost: ClassVar[int] = 0
 
     def init(self, key: Array) -> Copies:
         """Copies at their first states."""

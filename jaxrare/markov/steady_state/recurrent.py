@@ -6,7 +6,7 @@ recurrency cycles", whose equations the numbers refer to.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -104,11 +104,8 @@ class RecurrentSplitting:
     copies: int = static()
     lanes: int = static()
     capacity: int = static()
-
-    @property
-    def first_cost(self) -> int:
-        """Starting takes no chain step."""
-        return 0
+    # Starting takes no chain step.
+    first_cost: ClassVar[int] = 0
 
     def init(self, key: Array) -> RecurrentState:
         """Copies of the chain at their first states, and idle lanes."""

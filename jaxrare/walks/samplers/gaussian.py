@@ -7,13 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrare.models.model import require_gaussian
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import pytree
-from jaxrare.walks.samplers.protocol import Draws, Sampler, Target
+from jaxrare.walks.samplers.protocol import Draws, NormalSampler, Target
 
 _PLAIN, _LONG, _ACROSS = range(3)
 # Target acceptances. A radial move pays mostly by leaping between modes, so it aims low.
@@ -47,7 +46,7 @@ class GaussianTuning:
 
 
 @dataclasses.dataclass(frozen=True)
-class Gaussian(Sampler):
+class Gaussian(NormalSampler):
     """The default sampler: preconditioned Crank-Nicolson, with long moves where the tail is thin.
 
     The plain move is ``u' = sqrt(1 - s^2) u + s w`` with ``w`` standard normal. Deep in a tail
@@ -65,10 +64,6 @@ class Gaussian(Sampler):
     def mixing_moves(self, model: ScoredModel) -> int:
         """With fewer, a high-scoring state that is seldom left can found a huge family."""
         return 14
-
-    def check(self, model: ScoredModel) -> None:
-        """The states must be standard normals."""
-        require_gaussian(model, self)
 
     def init(self, draws: Draws) -> GaussianTuning:
         """Long steps, and no fit yet."""

@@ -12,18 +12,18 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array
 
-from jaxrare.models.model import Model, require_gaussian
+from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import noise
 from jaxrare.primitives.pytrees import is_traced
-from jaxrare.walks.samplers.protocol import Draws, Sampler, Target
+from jaxrare.walks.samplers.protocol import Draws, NormalSampler, Target
 from jaxrare.walks.samplers.rejection import until_accepted
 
 _REACH, _HALVINGS, _ATTEMPTS = 38.0, 32, 24
 
 
 @dataclasses.dataclass(frozen=True)
-class InverseTail(Sampler):
+class InverseTail(NormalSampler):
     """Inverts the tail of a score that never falls as its one input rises. Atoms are allowed.
 
     Args:
@@ -42,7 +42,7 @@ class InverseTail(Sampler):
 
     def check(self, model: ScoredModel) -> None:
         """The model must have one input, and a JAX score must be seen not to fall."""
-        require_gaussian(model, self)
+        super().check(model)
         assert isinstance(model, Model)
         if model.dimension != 1:
             raise ValueError(f"InverseTail needs a model with one input; got {model.dimension}.")

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import choose, pytree
@@ -114,6 +115,15 @@ class Sampler:
     def move(self, key: Array, target: Target, draws: Draws, tuning: Any) -> tuple[Draws, Any]:
         """One Markov step for each lane that leaves the target invariant, and the new tuning."""
         raise NotImplementedError(f"{type(self).__name__} must define move().")
+
+
+class NormalSampler(Sampler):
+    """A sampler whose states are the standard normals behind a ``Model``."""
+
+    def check(self, model: ScoredModel) -> None:
+        """Refuse any other model."""
+        if not isinstance(model, Model):
+            raise TypeError(f"{type(self).__name__} samples a Model; got a {type(model).__name__}.")
 
 
 def verdict_after(sampler: Sampler, target: Target, draws: Draws, otherwise: ArrayLike) -> Array:

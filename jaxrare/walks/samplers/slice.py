@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax.scipy import linalg
 from jaxtyping import Array, Float
 
-from jaxrare.models.model import require_gaussian
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import noise
 from jaxrare.primitives.masks import count
 from jaxrare.primitives.pytrees import choose, pytree
-from jaxrare.walks.samplers.protocol import Draws, Sampler, Target
+from jaxrare.walks.samplers.protocol import Draws, NormalSampler, Target
 
 _TARGET_SUCCESS = 0.6
 
@@ -30,7 +29,7 @@ class SliceTuning:
 
 
 @dataclasses.dataclass(frozen=True)
-class Slice(Sampler):
+class Slice(NormalSampler):
     """Slices along great circles of a sphere that is fitted to the survivors.
 
     States are whitened by the survivors' covariance, and projected stereographically onto a sphere
@@ -57,10 +56,6 @@ class Slice(Sampler):
     def mixing_moves(self, model: ScoredModel) -> int:
         """More in more dimensions."""
         return max(6, model.size)
-
-    def check(self, model: ScoredModel) -> None:
-        """The states must be standard normals."""
-        require_gaussian(model, self)
 
     def init(self, draws: Draws) -> SliceTuning:
         """The shape of the standard normal, and whole circles."""
