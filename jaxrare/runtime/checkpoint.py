@@ -36,12 +36,15 @@ class Checkpoint:
     """One process's checkpoint file.
 
     ``identity`` names everything that the answer depends on. Leaves are stored by their path in
-    the state, so a field that is renamed needs an entry in ``_RENAMED``.
+    the state, so a field that is renamed needs an entry in ``_RENAMED``. A run of several
+    engines also stores which ``stage`` the state belongs to, and what came ``earlier``.
     """
 
     path: Path
     identity: dict[str, Any]
     mesh: Mesh | None
+    stage: str = ""
+    earlier: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, plan: Plan, key: jax.Array, identity: dict[str, Any]) -> "Checkpoint":
@@ -59,7 +62,8 @@ class Checkpoint:
     def save(self, finished: Any, state: Any) -> None:
         """Store the finished replicas and the state of the current one."""
         rows = jax.tree.map(lambda leaf: devices.local_rows(self.mesh, raw(leaf)), state)
-        content = {"identity": self.identity, "finished": _named(finished), "state": _named(rows)}
+        content = {"identity": self.identity, "stage": self.stage, "earlier": self.earlier}
+        content |= {"finished": by_path(finished), "state": by_path(rows)}
         archive.write(self.path, "checkpoint", content)
 
     def load(self) -> dict[str, Any] | None:
@@ -82,8 +86,8 @@ class Checkpoint:
 
     def rebuild(self, named: dict[str, Any], like: Any) -> Any:
         """Arrange stored leaves as the pytree ``like``."""
-        named = _matched(named, _named(like))
-        if named.keys() != _named(like).keys():
+        named = _matched(named, by_path(like))
+        if named.keys() != by_path(like).keys():
             raise StorageError(
                 f"The checkpoint {self.path} comes from another run: its state has other fields."
             )
@@ -120,7 +124,8 @@ def _own_path(plan: Plan) -> Path:
     return Path(os.fspath(plan.checkpoint) + suffix)
 
 
-def _named(tree: Any) -> dict[str, Any]:
+def by_path(tree: Any) -> dict[str, Any]:
+    """A pytree's leaves, each under its path."""
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 

@@ -56,19 +56,33 @@ def run(
             for a checkpoint, which is refused if any of them differs.
     """
     _check_budget(plan, engine.first_cost * plan.devices)
+    if (checkpoint := checkpoint_of(plan, key, identity, engine)) is not None:
+        return resume(engine, key, plan, checkpoint)
     program = compiled.Program.of(engine, plan.mesh)
-    traced = is_traced((program, key))
-    with _watched(plan):
-        if plan.checkpoint is not None:
-            # Under jit even a constant is traced.
-            if traced or is_traced(jnp.zeros(())):
-                raise ValueError(_NEEDS_HOST.format("checkpoint"))
-            checkpoint = Checkpoint.of(plan, key, identity())
-            return _HostRun(program, key, plan, checkpoint).resume()
-        if not traced:
-            with contextlib.suppress(_Traced):
-                return _HostRun(program, key, plan).complete()
+    if not is_traced((program, key)):
+        with _watched(plan), contextlib.suppress(_Traced):
+            return _HostRun(program, key, plan).complete()
     return _run_traced(program, key, plan)
+
+
+def checkpoint_of(
+    plan: Plan, key: Array, identity: Callable[[], dict[str, Any]], inputs: Any = None
+) -> Checkpoint | None:
+    """The plan's checkpoint, if it has one. Neither the key nor the ``inputs`` may be traced."""
+    if plan.checkpoint is None:
+        return None
+    # Under jit even a constant is traced.
+    if is_traced((key, inputs, jnp.zeros(()))):
+        raise ValueError(_NEEDS_HOST.format("checkpoint"))
+    with _watched(plan):
+        return Checkpoint.of(plan, key, identity())
+
+
+def resume(engine: Engine, key: Array, plan: Plan, checkpoint: Checkpoint) -> Result:
+    """Run on the host from a checkpoint, or from the start if it holds nothing of this engine."""
+    _check_budget(plan, engine.first_cost * plan.devices)
+    with _watched(plan):
+        return _HostRun(compiled.Program.of(engine, plan.mesh), key, plan, checkpoint).resume()
 
 
 class _Traced(Exception):
@@ -148,6 +162,8 @@ class _HostRun:
         """Carry on from the checkpoint, or begin if there is none."""
         assert self.checkpoint is not None
         saved = self.checkpoint.load()
+        if saved and saved.get("stage", "") != self.checkpoint.stage:
+            saved = None
         like = jax.eval_shape(compiled.start, self.program, self.key, np.int32(0))
         if saved and saved["finished"]:
             shapes = jax.eval_shape(compiled.report, self.program, like)
