@@ -14,6 +14,7 @@ from jaxrare.counting.gibbs import Gibbs
 from jaxrare.counting.occurrences import Occurrences, pack_assignments, unpack_assignments
 from jaxrare.primitives import bits
 from jaxrare.primitives.pytrees import pytree, static
+from jaxrare.runtime.settings import own_settings
 
 MOST_VARIABLES = 1_000_000
 # Scores are floats, and float32 holds every integer up to 2**24.
@@ -104,6 +105,7 @@ class Formula:
         ends = np.flatnonzero(flat == 0)[: self.num_clauses]
         return [flat[start:end].tolist() for start, end in zip([0, *ends + 1], ends, strict=False)]
 
+    @own_settings
     def satisfied(self, assignments: Any) -> Int[Array, " walks"]:
         """How many clauses each row of truth values satisfies. Column 0 is variable 1."""
         states = jnp.asarray(assignments, bool)

@@ -11,6 +11,7 @@ from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.controls import whole_number
+from jaxrare.runtime.settings import own_settings
 from jaxrare.tails.probability import tail_estimate
 from jaxrare.tails.thresholds import Event
 from jaxrare.walks import splitting
@@ -21,6 +22,7 @@ DEFAULT_WALKS = 4096
 _SPARE_DEPTH = 50.0
 
 
+@own_settings
 def count(key: Any, formula: Formula, **options: Unpack[Options]) -> Estimate:
     """The number of assignments that satisfy every clause.
 

@@ -18,6 +18,7 @@ from jaxrare.means.truncation import Truncation
 from jaxrare.primitives.descent import descend
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.runtime.controls import positive, whole_number
+from jaxrare.runtime.settings import own_settings
 from jaxrare.walks.closed_forms import truncated_walks
 
 Family = Literal["geometric", "sequence"]
@@ -75,6 +76,7 @@ def log_cost_variance(
     return jnp.where(rate < decay(walks, profile.slope), log_j, jnp.inf)
 
 
+@own_settings
 def minimise(
     profile: Profile,
     *,

@@ -16,6 +16,7 @@ from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import as_key
 from jaxrare.runtime.driver import Result
+from jaxrare.runtime.settings import own_settings
 from jaxrare.walks import splitting
 from jaxrare.walks.samplers.slice import Slice
 from jaxrare.walks.splitting import Options
@@ -25,6 +26,7 @@ MOST_DEAD_POINTS = 2**16
 _MOST_SLICE_INPUTS = 128
 
 
+@own_settings
 def evidence(
     key: Any,
     model: ScoredModel,

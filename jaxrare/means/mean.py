@@ -19,6 +19,7 @@ from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan, as_key, positive
+from jaxrare.runtime.settings import own_settings
 from jaxrare.walks import splitting
 from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
@@ -27,6 +28,7 @@ from jaxrare.walks.splitting import Options
 _PILOT_WALKS, _PILOT_ROUNDS = 512, 30
 
 
+@own_settings
 def mean(
     key: Any,
     model: ScoredModel,

@@ -9,11 +9,13 @@ import optax
 from jaxrare.means import best_truncation, profiles
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.results.status import Status
+from jaxrare.runtime.settings import own_settings
 from jaxrare.tails.probability import tail_estimate
 from jaxrare.tails.thresholds import Event
 from jaxrare.walks.splitting import Options
 
 
+@own_settings
 def tune(
     key: Any,
     model: ScoredModel,

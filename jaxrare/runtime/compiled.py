@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -17,8 +16,8 @@ from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.runtime.devices import on_each
 from jaxrare.runtime.engine import Engine, Progress
+from jaxrare.runtime.settings import outside_transforms
 
-_OUTSIDE_ALL_TRANSFORMS = get_opaque_trace_state()
 # The older CPU code generator of jaxlib 0.10 compiles a third faster, and its code is a bit slower.
 _HAS_QUICK_GENERATOR = jaxlib.__version__.startswith("0.10.")
 _QUICK_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
@@ -63,7 +62,7 @@ class _Jitted:
 
     def of(self, program: Program) -> Any:
         """Inside a transform, compiler options are refused and donated buffers draw a warning."""
-        if get_opaque_trace_state() != _OUTSIDE_ALL_TRANSFORMS:
+        if not outside_transforms():
             return self._nested
         return self._quick if program.quick else self._usual
 
@@ -73,7 +72,7 @@ class _Jitted:
 
 def start(program: Program, key: Array, replica: Any) -> Any:
     """The first state of a replica, with its own key on each device."""
-    if program.mesh is None and get_opaque_trace_state() == _OUTSIDE_ALL_TRANSFORMS:
+    if program.mesh is None and outside_transforms():
         leaves, structure = jax.tree.flatten((program, key))
         _compile_together(structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float))
     return _start(program, key, replica)

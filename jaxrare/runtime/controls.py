@@ -17,6 +17,9 @@ from jaxrare.primitives.counter import LARGEST
 from jaxrare.results import archive
 from jaxrare.runtime.devices import device_mesh
 
+# The generator of an old-style key whose shape is not that of the default generator.
+_RAW_KEYS = {(2,): "threefry2x32", (4,): "rbg"}
+
 
 class Controls(TypedDict, total=False):
     """How long a question runs, where, and what it leaves behind.
@@ -125,8 +128,10 @@ def as_key(key: Any) -> jax.Array:
     if isinstance(key, jax.Array | np.ndarray):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+        if key.dtype == np.uint32 and key.shape in _RAW_KEYS:
+            usual = jax.random.PRNGKey(0).shape == key.shape
+            kind = None if usual else _RAW_KEYS[key.shape]
+            return jax.random.wrap_key_data(jnp.asarray(key), impl=kind)
         if key.shape == () and np.issubdtype(key.dtype, np.integer):
             return jax.random.key(key)
     raise TypeError(

@@ -12,6 +12,7 @@ from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Controls, as_key, whole_number
+from jaxrare.runtime.settings import own_settings
 from jaxrare.tails.tail_goal import Tail
 from jaxrare.tails.thresholds import Event
 from jaxrare.walks import splitting
@@ -20,6 +21,7 @@ from jaxrare.walks.independent import IndependentWalks
 from jaxrare.walks.samplers.protocol import Sampler
 
 
+@own_settings
 def increasing_walks(
     key: Any,
     model: ScoredModel,

@@ -15,12 +15,14 @@ from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import as_key
 from jaxrare.runtime.driver import Result
+from jaxrare.runtime.settings import own_settings
 from jaxrare.tails.tail_goal import MOST_SAMPLES, Tail
 from jaxrare.tails.thresholds import Event
 from jaxrare.walks import splitting
 from jaxrare.walks.splitting import Options
 
 
+@own_settings
 def probability(
     key: Any,
     model: ScoredModel,

@@ -12,12 +12,14 @@ from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import as_key
+from jaxrare.runtime.settings import own_settings
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
 from jaxrare.tails.thresholds import is_scalar
 from jaxrare.walks import splitting
 from jaxrare.walks.splitting import Options
 
 
+@own_settings
 def quantile(
     key: Any, model: ScoredModel, *, tail: Any, lower: bool = False, **options: Unpack[Options]
 ) -> Estimate:

@@ -12,8 +12,10 @@ from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Controls, Plan, as_key, whole_number
+from jaxrare.runtime.settings import own_settings
 
 
+@own_settings
 def hitting_probability(
     key: Any,
     chain: Chain,

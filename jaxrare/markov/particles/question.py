@@ -21,8 +21,10 @@ from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.controls import Controls, Plan, as_key, whole_number
+from jaxrare.runtime.settings import own_settings
 
 
+@own_settings
 def path_expectation(
     key: Any,
     chain: Chain,

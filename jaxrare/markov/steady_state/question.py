@@ -22,6 +22,7 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Controls, Plan, as_key, whole_number
 from jaxrare.runtime.driver import Result
+from jaxrare.runtime.settings import own_settings
 
 _COPIES = 128
 _DEFAULT_ERROR = 0.05
@@ -33,6 +34,7 @@ _DIAGNOSTICS = (
 )
 
 
+@own_settings
 def steady_state_probability(
     key: Any,
     chain: Chain,
