@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.runtime import compiled, devices, driver
-from jaxrare.runtime.checkpoint import Checkpoint, by_path
+from jaxrare.runtime.checkpoint import by_path
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.engine import Engine
 
