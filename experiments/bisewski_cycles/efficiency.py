@@ -7,7 +7,7 @@ relative error. Idle lanes count, and pilots do not.
 
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
@@ -37,12 +37,12 @@ def _steps(estimate: rare.Estimate) -> int:
     return estimate.evaluations - int(estimate.details["pilot_evaluations"])
 
 
-def table_row(rates: Any, probability: float, replicas: int) -> dict[str, Any]:
+def table_row(rates: Any, probability: float, replicas: int, seed: int = 0) -> dict[str, Any]:
     """One design with the paper's recurrency level, averaged over its replicas."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rare.UntrustedWarning)
         estimate = rare.steady_state_probability(
-            0,
+            seed,
             chains.ornstein_uhlenbeck(rates),
             chains.first,
             at_least=chains.threshold(rates, probability),
@@ -62,14 +62,16 @@ def table_row(rates: Any, probability: float, replicas: int) -> dict[str, Any]:
     }
 
 
-def table(number: int, replicas: int) -> Iterator[dict[str, Any]]:
-    """Table 1 (one dimension), 2 (ten) or 3 (two, rotating)."""
-    if number == 3:
-        for theta in THETAS:
-            yield {"theta": theta} | table_row(chains.rotation(theta), 1e-6, replicas)
-    else:
-        rates = np.eye(1) if number == 1 else random_rates()
-        yield from (table_row(rates, probability, replicas) for probability in PROBABILITIES)
+def table(number: int, replicas: int, rows: Sequence[int]) -> Iterator[dict[str, Any]]:
+    """Rows of Table 1 (one dimension), 2 (ten) or 3 (two, rotating), each with its own seed."""
+    for row in rows:
+        seed = 10 * number + row
+        if number == 3:
+            theta = THETAS[row - 1]
+            yield {"theta": theta} | table_row(chains.rotation(theta), 1e-6, replicas, seed)
+        else:
+            rates = np.eye(1) if number == 1 else random_rates()
+            yield table_row(rates, PROBABILITIES[row - 1], replicas, seed)
 
 
 def coverage_row(case: str, runs: int) -> dict[str, Any]:
@@ -98,16 +100,19 @@ def coverage_row(case: str, runs: int) -> dict[str, Any]:
 
 @click.command(help=__doc__)
 @click.option("--table", "tables", multiple=True, type=click.IntRange(1, 3))
+@click.option("--row", "rows", multiple=True, type=click.IntRange(1, 5), default=range(1, 6))
 @click.option("--coverage", multiple=True, type=click.Choice(["1e-3", "1e-5", "1e-7", "queue"]))
 @click.option("--runs", default=100, show_default=True, help="Replicas or calls for each row.")
 @quick_option
-def main(tables: tuple[int, ...], coverage: tuple[str, ...], runs: int, quick: bool) -> None:
+def main(
+    tables: Sequence[int], rows: Sequence[int], coverage: Sequence[str], runs: int, quick: bool
+) -> None:
     """Print the chosen tables, or Tables 1 to 3."""
     if quick:
         print_table([table_row(np.eye(1), 1e-7, replicas=1)])
         return
     for number in tables or (() if coverage else (1, 2, 3)):
-        print_table(table(number, runs))
+        print_table(table(number, runs, rows))
         click.echo()
     print_table(coverage_row(case, runs) for case in coverage)
 
