@@ -99,6 +99,14 @@ def measure(name: str, function: Callable[..., Any], *states: Any) -> Float[Arra
     return jnp.where(has_nan(states), jnp.nan, values.astype(float))
 
 
+def log_sizes(
+    observable: Callable[[Any], Any], states: Any, in_logs: bool
+) -> tuple[Float[Array, " lanes"], Float[Array, " lanes"]]:
+    """The log of the size of an observable in each state, and its sign."""
+    values = measure("observable", observable, states)
+    return (values, jnp.ones_like(values)) if in_logs else (jnp.log(abs(values)), jnp.sign(values))
+
+
 def _fits(new: Array, old: Array) -> bool:
     """Whether a leaf can take the place of another with nothing lost."""
     return new.shape == old.shape and jnp.result_type(new, old) == old.dtype

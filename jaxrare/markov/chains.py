@@ -45,11 +45,8 @@ def reading(name: str, function: Callable[[Any], Any]) -> dict[str, Callable[[An
     return {name: lambda _, states: measure(name, function, states)}
 
 
-def run_chain(
-    engine: Any, key: jax.Array, plan: Plan, identity: Callable[[], dict[str, Any]] = dict
-) -> Result:
-    """Run an engine, and raise an error if it met a NaN."""
-    result = run(engine, key, plan, identity)
+def checked(result: Result) -> Result:
+    """The result of a run, or an error if it met a NaN."""
     if result.failure is not None:
         state = result.failure["offender"]
         raise NanScoreError(
@@ -58,6 +55,13 @@ def run_chain(
             state,
         )
     return result
+
+
+def run_chain(
+    engine: Any, key: jax.Array, plan: Plan, identity: Callable[[], dict[str, Any]] = dict
+) -> Result:
+    """Run an engine, and raise an error if it met a NaN."""
+    return checked(run(engine, key, plan, identity))
 
 
 def with_cost(outcome: Outcome, pilot: Counter) -> Outcome:

@@ -5,11 +5,13 @@ included (Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1,
 are offsets from one random seed, which halves the cost of a cheap step against ``split``.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array, ArrayLike, UInt32
 
 Seeds = UInt32[Array, "... 2"]
@@ -36,9 +38,18 @@ def as_keys(seeds: Seeds) -> Array:
 
 
 def map_keyed(function: Callable[..., Any], seeds: Seeds, *batches: Any) -> Any:
-    """``function(key, *rows)`` for each seed."""
-    try:
-        return jax.vmap(function)(as_keys(seeds), *batches)
-    except NotImplementedError:
-        # jax.random.poisson accepts only threefry keys.
-        return jax.vmap(function)(jax.random.wrap_key_data(seeds, impl="threefry2x32"), *batches)
+    """``function(key, *rows)`` for each seed, with threefry keys if its draws need them.
+
+    ``jax.random.poisson`` refuses other keys. With them, ``gamma`` and all that is built on it,
+    such as ``beta`` and ``t``, run lane by lane.
+    """
+    batched, keys = jax.jit(jax.vmap(function), inline=True), as_keys(seeds)
+    with contextlib.suppress(NotImplementedError):
+        if not _draws_gamma(batched.trace(keys, *batches).jaxpr.jaxpr):
+            return batched(keys, *batches)
+    return batched(jax.random.wrap_key_data(seeds, impl="threefry2x32"), *batches)
+
+
+def _draws_gamma(program: Jaxpr) -> bool:
+    here = any(equation.primitive.name == "random_gamma" for equation in program.eqns)
+    return here or any(map(_draws_gamma, subjaxprs(program)))

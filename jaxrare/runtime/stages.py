@@ -42,6 +42,10 @@ class Stages:
         self._earlier[name] = self._stored.get(name, value)
         return self._earlier[name]
 
+    def recall(self, name: str, learn: Callable[[], Any]) -> Any:
+        """The same for a value that takes work on the host, done only if none is stored."""
+        return self.setting(name, None if name in self._stored else learn())
+
     def run(self, name: str, engine: Engine, key: Array, plan: Plan) -> driver.Result:
         """Run or resume a stage, or recall its result. ``plan`` may be that of a pilot."""
         if self._checkpoint is None:

@@ -6,7 +6,7 @@ import pytest
 import jaxrare as rare
 from experiments.calibration import chains
 from experiments.walter_ties import diffusion
-from jaxrare.primitives.streams import new_seeds, offset
+from jaxrare.primitives.streams import as_keys, new_seeds, offset
 from tests.checks import deviation
 from tests.markov.gaussian_chain import gaussian, quick_compilation
 
@@ -91,3 +91,22 @@ def test_a_path_that_fails_is_an_error(numbers, error, message):
     seeds, _, broken = maxima(model, np.ones(64, bool))
     with pytest.raises(error, match=message):
         model.raise_failure(seeds[broken.argmax()])
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda key: jax.random.gamma(key, 2.0),
+        lambda key: jax.random.beta(key, 2.0, 3.0),
+        lambda key: jax.lax.fori_loop(0, 2, lambda _, z: z + jax.random.t(key, 3.0), 0.0),
+    ],
+)
+def test_draws_built_on_gamma_stay_vectorised(draw):
+    """A loop over the lanes would compare its counter with their number."""
+
+    def program(step):
+        return jax.jit(step).lower(jnp.zeros((77, 2), jnp.uint32)).as_text()
+
+    chain = rare.Chain(draw, lambda key, z: z)
+    assert "dense<77> : tensor<i32>" in program(lambda seeds: jax.vmap(draw)(as_keys(seeds)))
+    assert "dense<77> : tensor<i32>" not in program(chain.begin)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.chain import Chain, log_sizes, measure
 from jaxrare.markov.particles.energies import ITERATIONS, Energies, fit_energies
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import choose, put, pytree, static, take, when
@@ -81,6 +81,7 @@ class PotentialPilot:
     coordinate: Callable[[Any], Any]
     steps: int = static()
     particles: int = static()
+    in_logs: bool = static(default=False)
     # Starting takes no chain step.
     first_cost: ClassVar[int] = 0
 
@@ -114,7 +115,7 @@ class PotentialPilot:
     def step(self, state: Pilot) -> Pilot:
         """Share the particles out between the bins and move them; fit at the end of a round."""
         heights = measure("coordinate", self.coordinate, state.states)
-        state = _watch(state, heights)
+        state = _watch(state, ~jnp.isfinite(heights))
         grid, bins = _bin(heights)
         log_masses = _log_sums(state.log_weights, bins)
         shares = self._shares(state, grid, log_masses)
@@ -163,8 +164,11 @@ class PotentialPilot:
         return _EVEN_SHARE * even + (1 - _EVEN_SHARE) * focus
 
     def _learn(self, state: Pilot) -> Pilot:
-        sizes = abs(measure("observable", self.observable, state.states))
-        state, record, seen = _watch(state, sizes), state.record, (sizes > 0).any()
+        sizes, _ = log_sizes(self.observable, state.states, self.in_logs)
+        state, record = _watch(state, ~(sizes < jnp.inf)), state.record
+        seen = (sizes > -jnp.inf).any()
+        # A constant factor changes no potential, and its log would cost digits.
+        sizes -= jnp.where(seen, sizes.max(), 0)
 
         def back(log_chances: Array, bins: tuple[Array, Array]) -> tuple[Array, Array]:
             arrivals, departures = bins
@@ -175,7 +179,7 @@ class PotentialPilot:
             return (first - log_counts)[arrivals], second - log_counts
 
         moves = record.arrivals, record.departures
-        _, log_moments = jax.lax.scan(back, jnp.log(sizes), moves, reverse=True)
+        _, log_moments = jax.lax.scan(back, sizes, moves, reverse=True)
         energies, losses = fit_energies(record.grid, record.log_masses, log_moments)
         lowest = 2 * logsumexp(record.log_masses + log_moments / 2, 1).mean()
         energies, grid = choose(seen, (energies, record.grid), (state.energies, state.grid))
@@ -193,9 +197,8 @@ class PotentialPilot:
         )
 
 
-def _watch(state: Pilot, values: Array) -> Pilot:
-    """Hold on to the first state whose value is not finite."""
-    broken = ~jnp.isfinite(values)
+def _watch(state: Pilot, broken: Bool[Array, " particles"]) -> Pilot:
+    """Hold on to the first state that is broken."""
     offender = choose(state.failed, state.offender, take(state.states, broken.argmax()))
     return dataclasses.replace(state, failed=state.failed | broken.any(), offender=offender)
 

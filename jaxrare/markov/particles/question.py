@@ -20,17 +20,21 @@ from jaxrare.primitives.resampling import SCHEMES
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Controls, Plan, as_key, whole_number
 from jaxrare.runtime.settings import own_settings
+from jaxrare.runtime.stages import Stages
 
 
 @own_settings
 def path_expectation(
     key: Any,
     chain: Chain,
-    observable: Callable[[Any], Any],
+    observable: Callable[[Any], Any] | None = None,
     *,
     steps: int,
+    log_observable: Callable[[Any], Any] | None = None,
     log_potential: Callable[[Any, Any, Any], Any] | None = None,
     coordinate: Callable[[Any], Any] | None = None,
     particles: int = 10_000,
@@ -47,6 +51,7 @@ def path_expectation(
 
     Args:
         observable: A number of either sign; for a probability, a boolean.
+        log_observable: In its place, the log of one that would underflow or overflow.
         log_potential: ``log_potential(k, previous, current)`` for ``k`` from 0 to ``steps - 1``.
             At ``k = 0`` both states are the first one. See ``jaxrare.potentials``.
         coordinate: With no ``log_potential``, a pilot learns one as a function of this number and
@@ -64,7 +69,11 @@ def path_expectation(
     """
     key, plan = as_key(key), Plan.of(controls)
     chains.check_chain("chain", chain)
-    chains.check_function("observable", observable)
+    in_logs = log_observable is not None
+    if in_logs and observable is not None:
+        raise ValueError("Pass either observable or log_observable, not both.")
+    function: Any = log_observable if in_logs else observable
+    chains.check_function("log_observable" if in_logs else "observable", function)
     if resampling not in SCHEMES:
         raise ValueError(f"resampling must be one of {list(SCHEMES)}; got {resampling!r}.")
     settings: dict[str, Any] = {
@@ -73,19 +82,36 @@ def path_expectation(
         "resampling": resampling,
         "paths": whole_number("paths", paths, least=0),
     }
-    is_scalar, is_event = _kinds(chain, observable)
-    details, pilot = {}, None
+    is_scalar, is_event = _kinds(chain, function)
+    readings = chains.reading("log_observable" if in_logs else "observable", function)
+
+    def identity(**more: Any) -> dict[str, Any]:
+        return {"question": "path_expectation", **settings, **chain.fingerprint(**readings, **more)}
+
+    details, pilot, stages = {}, None, None
     if log_potential is None:
         coordinate = _coordinate(coordinate, is_scalar)
         source = chain if pilot_chain is None else pilot_chain
         chains.check_chain("pilot_chain", source)
         size = whole_number("pilot_particles", pilot_particles, least=2)
-        learner = PotentialPilot(source, observable, coordinate, settings["steps"], size)
+        learner = PotentialPilot(source, function, coordinate, settings["steps"], size, in_logs)
+
+        def with_pilot() -> dict[str, Any]:
+            behaviour = source.fingerprint(**chains.reading("coordinate", coordinate))
+            return identity() | {"pilot_particles": size, "pilot": behaviour}
+
         key, pilot_key = jax.random.split(key)
-        learnt = chains.run_chain(learner, pilot_key, plan.for_pilot())
+        # A file of format version 1 holds no pilot, only readings of the potential that it learnt.
+        if saved_setting(plan, "log_potential") is None:
+            stages = Stages(key, plan, with_pilot, (chain, learner))
+            learnt = chains.checked(stages.run("pilot", learner, pilot_key, plan.for_pilot()))
+        else:
+            learnt = chains.run_chain(learner, pilot_key, plan.for_pilot())
         details = {name: take(learnt.details[name], 0) for name in ("potential", "losses")}
         log_potential = potentials.tabulated(**details["potential"], coordinate=coordinate)
         pilot, plan = learnt.pooled, plan.after(learner.cost)
+        if plan.checkpoint is not None and pilot.status != Status.OK:
+            stages, plan = None, dataclasses.replace(plan, checkpoint=None)
     elif coordinate is not None or pilot_chain is not None:
         raise ValueError(
             "coordinate and pilot_chain serve to learn a potential, but log_potential was given. "
@@ -93,23 +119,22 @@ def path_expectation(
         )
     chains.check_function("log_potential", log_potential)
 
-    def identity() -> dict[str, Any]:
-        def weigh(*states: Any) -> list[Any]:
-            times = np.unique(np.linspace(0, steps - 1, 8).astype(np.int32))
-            at = (functools.partial(log_potential, jnp.asarray(k)) for k in times)
-            return [measure("log_potential", potential, *states) for potential in at]
+    def weigh(*states: Any) -> list[Any]:
+        times = np.unique(np.linspace(0, steps - 1, 8).astype(np.int32))
+        at = (functools.partial(log_potential, jnp.asarray(k)) for k in times)
+        return [measure("log_potential", potential, *states) for potential in at]
 
-        readings = chains.reading("observable", observable) | {"log_potential": weigh}
-        return {"question": "path_expectation", **settings, **chain.fingerprint(**readings)}
-
-    engine = ParticleSystem(chain, observable, log_potential, **settings)
-    result = chains.run_chain(engine, key, plan, identity)
+    engine = ParticleSystem(chain, function, log_potential, in_logs=in_logs, **settings)
+    stages = stages or Stages(key, plan, lambda: identity(log_potential=weigh), engine)
+    result = chains.checked(stages.run("", engine, key, plan))
     outcome = result.pooled if pilot is None else _after_pilot(result.pooled, pilot)
     one = chains.first_success(result)
     details |= {name: one[name] for name in ("effective_sizes", "paths") if name in one}
     weights, samples = chains.pooled_samples(result, "samples")
-    signed = is_traced(result.runs) or result.details["signed"].any() or outcome.mantissa < 0
-    ceiling = 0.0 if is_event else None if signed else math.inf
+    signed = not in_logs and (
+        is_traced(result.runs) or result.details["signed"].any() or outcome.mantissa < 0
+    )
+    ceiling = 0.0 if is_event and not in_logs else None if signed else math.inf
     return deliver(
         Estimate("path_expectation", outcome, ceiling, samples, weights, details=details)
     )

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.chain import Chain, log_sizes, measure
 from jaxrare.markov.families import effective_number, family_variance, multinomial_variance
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import choose, put, pytree, static, take
@@ -58,6 +58,7 @@ class ParticleSystem:
 
     Attributes:
         paths: How many ancestral paths to report. If any, every state is kept.
+        in_logs: ``observable`` returns its log.
     """
 
     chain: Chain
@@ -67,6 +68,7 @@ class ParticleSystem:
     particles: int = static()
     resampling: str = static(default="systematic")
     paths: int = static(default=0)
+    in_logs: bool = static(default=False)
     # Starting takes no chain step.
     first_cost: ClassVar[int] = 0
 
@@ -101,10 +103,14 @@ class ParticleSystem:
         log_weights = jnp.where(jnp.isnan(log_weights), jnp.inf, log_weights)
         top = log_weights.max()
         fault = jnp.select([top == jnp.inf, top == -jnp.inf], [Status.NAN_SCORE, Status.EXTINCT])
-        offender = jax.lax.cond(
-            top == jnp.inf,
-            lambda: take(state.current, jnp.argmax(log_weights)),
-            lambda: state.offender,
+
+        def heaviest() -> Any:
+            return take(state.current, jnp.argmax(log_weights))
+
+        # The search is slow on a CPU, and a conditional is slow everywhere else.
+        offender = jax.lax.platform_dependent(
+            cpu=lambda: jax.lax.cond(top == jnp.inf, heaviest, lambda: state.offender),
+            default=heaviest,
         )
         log_weights -= top
         weights = jnp.exp(log_weights)
@@ -140,13 +146,13 @@ class ParticleSystem:
 
     def report(self, state: Particles) -> tuple[Outcome, dict[str, Any]]:
         """The estimate, the final particles with their shares of it, and diagnostics."""
-        values = measure("observable", self.observable, state.current)
+        sizes, signs = log_sizes(self.observable, state.current, self.in_logs)
         finished = (state.time == self.steps) & (state.fault == 0)
-        broken = finished & ~jnp.isfinite(values)
-        counted = finished & (values != 0) & ~broken
-        logs = jnp.where(counted, jnp.log(abs(values)) - state.log_products, -jnp.inf)
+        broken = finished & ~(sizes < jnp.inf)
+        counted = finished & (sizes > -jnp.inf) & ~broken
+        logs = jnp.where(counted, sizes - state.log_products, -jnp.inf)
         top = logs.max()
-        terms = jnp.where(counted, jnp.sign(values) * jnp.exp(logs - top), 0) / self.particles
+        terms = jnp.where(counted, signs * jnp.exp(logs - top), 0) / self.particles
         totals = jax.ops.segment_sum(terms, state.founders, self.particles)
         ancestors = effective_number(totals)
         status = jnp.select(

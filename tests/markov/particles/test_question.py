@@ -10,6 +10,7 @@ import jaxrare as rare
 from experiments.chraibi_potentials import variances
 from jaxrare import Status, potentials
 from jaxrare.plot import paths as plots
+from jaxrare.runtime import driver
 from tests.checks import assert_near, deviation
 from tests.markov.gaussian_chain import beyond, gaussian, quick_compilation
 
@@ -123,6 +124,27 @@ def test_limits_and_checkpoints(tmp_path):
         ask(strength=1.2, checkpoint=tmp_path / "run")
 
 
+def test_a_checkpoint_keeps_the_learnt_potential(tmp_path, monkeypatch):
+    whole = learn()
+    for budget in (100_000, 200_000):  # within the pilot, then after it
+        with pytest.warns(rare.UntrustedWarning, match="max_evaluations"):
+            learn(max_evaluations=budget, checkpoint=tmp_path / "run")
+    engines, resume = [], driver.resume
+    monkeypatch.setattr(driver, "resume", lambda *a: engines.append(a[0]) or resume(*a))
+    resumed = learn(checkpoint=tmp_path / "run")
+    assert (resumed.value, resumed.evaluations) == (whole.value, whole.evaluations)
+    assert [type(engine).__name__ for engine in engines] == ["ParticleSystem"]
+    with pytest.raises(rare.StorageError, match="pilot"):
+        learn(checkpoint=tmp_path / "run", pilot_chain=gaussian(noise=1.15))
+
+
+def test_an_observable_in_logs_does_not_underflow():
+    with quick_compilation():
+        tiny = rare.path_expectation(0, gaussian(), log_observable=lambda z: z - 176, steps=10)
+    assert_near(tiny, math.exp(-171))
+    assert tiny.relative_error < 0.05 and tiny.interval()[0] > 0
+
+
 def test_an_event_never_seen_and_a_diverging_chain():
     with pytest.warns(rare.UntrustedWarning):
         unseen = learn(level=1e3)
@@ -136,6 +158,7 @@ def test_an_event_never_seen_and_a_diverging_chain():
     ("options", "message"),
     [
         ({"resampling": "residual"}, "resampling must"),
+        ({"log_observable": jnp.abs}, "not both"),
         ({"particles": 1}, "particles must"),
         ({"coordinate": jnp.abs}, "one or the other"),
         ({"log_potential": Partial(lambda k, a, b: jnp.ones(2))}, "one real number"),
