@@ -63,7 +63,7 @@ def _command(ask: Callable[..., Answer]) -> click.Command:
                 estimate, extras = ask(**given)
             click.echo(_as_json(estimate, extras) if as_json else _as_text(estimate, extras))
             if not estimate.ok:
-                click.echo(f"Warning: {estimate.status.message}", err=True)
+                click.echo(f"Warning: {estimate.status.advice(estimate.question)}", err=True)
             _write_outputs(estimate, save, plot)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)

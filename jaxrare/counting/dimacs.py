@@ -18,10 +18,12 @@ _COMMENT_WORD = re.compile(r"[cC](\s|$)")
 # Lines that change what is to be counted. Skipping one would give a wrong count.
 _EXTENSIONS = {
     "projected counting": r"c\s*(ind(\s+[-+]?\d|\s*$)|p\s+show\b|t\s+(pw?|wp)mc\b)|vp\s|p\s+pcnf",
-    "weighted counting": r"c\s*(p\s+weight\b|t\s+wmc\b|w(eights?)?\s+[-+.\d\s]+$)|w\s|p\s+wcnf",
+    "weighted counting": (
+        r"c\s*(p\s+weight\b|t\s+wmc\b|w(eights?)?[\s:]+[-+.]*\d[-+.,/e\d\s]*$)|w\s|p\s+wcnf"
+    ),
     "an XOR clause": r"x\s*[-+]?\d",
     "a quantifier": r"[aer]\s+\d",
-    "a multiplier for the count": r"c\s+must\s+multiply\s+by\b",
+    "a multiplier for the count": r"c\s*(o\s+)?must\s+mul?tiply\s+by\W*\d",
 }
 _EXTENSION = re.compile("|".join(_EXTENSIONS.values()), re.IGNORECASE)
 

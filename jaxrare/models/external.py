@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array
 
+from jaxrare.models.params import unpacked
 from jaxrare.primitives.pytrees import take
 from jaxrare.primitives.watch import WATCH
 
@@ -31,28 +33,33 @@ class External:
         self, variables: Any, active: Array, params: tuple[Any, ...]
     ) -> tuple[Array, Array]:
         """Score the active lanes, and say whether the function raised."""
-        scores = jax.ShapeDtypeStruct(active.shape, jnp.result_type(float))
-        shapes = scores, jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(
-            functools.partial(self._on_host, scores.dtype),
-            shapes,
-            variables,
-            active,
-            params,
-            vmap_method="sequential",
-        )
+        leaves, structure = jax.tree.flatten((variables, active, params))
+        kinds, real = [leaf.dtype for leaf in leaves], jnp.result_type(float)
 
-    def _on_host(self, dtype: Any, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
-        scores, group = np.full(arguments[1].shape, np.nan, dtype), None
+        def on_host(*words: Any) -> tuple[np.ndarray, np.ndarray]:
+            arguments = jax.tree.unflatten(structure, map(_from_words, words, kinds))
+            with jax.enable_x64(real.itemsize == 8):
+                scores, raised = self._on_host(real, *arguments)
+            return scores.view(np.uint32), raised
+
+        shapes = (
+            jax.ShapeDtypeStruct((len(active) * real.itemsize // 4,), np.uint32),
+            jax.ShapeDtypeStruct((), bool),
+        )
+        words, raised = _call_back(on_host, shapes, *map(_as_words, leaves))
+        words = words.reshape(-1, 2) if real.itemsize == 8 else words
+        return jax.lax.bitcast_convert_type(words, real), raised
+
+    def _on_host(self, dtype: Any, variables: Any, active: Any, params: Any) -> Any:
+        scores, group = np.full(active.shape, np.nan, dtype), None
         if WATCH.period not in (None, self._error_period):
             self.error = None  # It was left by a run under jit, or by one that was interrupted.
         try:
             self._check_wanted()
-            variables, active, params = jax.tree.map(_widen, arguments)
             groups = self._groups(np.flatnonzero(active))
             samples = (take(variables, group) for group in groups)
             # Closing the results cancels the tasks that an executor has not begun.
-            with contextlib.closing(self._results(samples, params)) as results:
+            with contextlib.closing(self._results(samples, unpacked(params))) as results:
                 for group in groups:
                     result = _checked(next(results), np.shape(group))
                     with np.errstate(over="ignore"):
@@ -96,7 +103,7 @@ def external(
 ) -> External:
     """Wrap a score that JAX cannot trace, for use in a ``Model``.
 
-    It gets float64 NumPy values, and is never called for a masked lane.
+    It gets float64 and int64 NumPy values, and is never called for a masked lane.
 
     Args:
         function: Takes one sample and returns a number.
@@ -122,9 +129,38 @@ def _call(function: Callable[..., Any], params: tuple[Any, ...], sample: Any) ->
     return function(sample, *params)
 
 
-def _widen(leaf: Any) -> np.ndarray:
-    array = np.asarray(leaf)
-    return array.astype(np.float64) if array.dtype.kind == "f" else array
+def _call_back(function: Callable[..., Any], shapes: Any, *arguments: Array) -> Any:
+    """``jax.pure_callback``, except on a CPU.
+
+    There it copies a large argument on a thread that may be busy running another device's
+    callback, which waits for the same.
+    """
+
+    def fill(context: Any, outputs: Any, *buffers: Any) -> None:
+        for output, result in zip(outputs, function(*buffers), strict=True):
+            np.asarray(output)[...] = result
+
+    return jax.lax.platform_dependent(
+        *arguments,
+        cpu=buffer_callback(fill, shapes, vmap_method="sequential"),
+        default=functools.partial(jax.pure_callback, function, shapes, vmap_method="sequential"),
+    )
+
+
+def _as_words(leaf: Array) -> Array:
+    """A callback's thread does not see ``jax.enable_x64``, and would cut 64 bits to 32."""
+    return jax.lax.bitcast_convert_type(leaf, jnp.uint32) if _is_wide(leaf.dtype) else leaf
+
+
+def _from_words(words: Any, kind: np.dtype) -> np.ndarray:
+    """A copy that the function may keep, in 64 bits."""
+    array = np.asarray(words)
+    array = np.ascontiguousarray(array).view(kind)[..., 0] if _is_wide(kind) else array
+    return array.astype({"f": np.float64, "i": np.int64}.get(kind.kind, kind))
+
+
+def _is_wide(kind: np.dtype) -> bool:
+    return kind.itemsize == 8 and kind.kind in "fiu"
 
 
 def _checked(result: Any, shape: tuple[int, ...]) -> np.ndarray:

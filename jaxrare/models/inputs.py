@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrare.models.marginals import Marginal, is_distribution, tabulate
+from jaxrare.models.correlation import cholesky
+from jaxrare.models.cubics import FINEST_NORMAL
+from jaxrare.models.marginals import Marginal, Spline, Steps, tabulate
+from jaxrare.models.numpyro_laws import is_numpyro
 from jaxrare.primitives.pytrees import pytree, static
 
 MOST_INPUTS = 10**7
@@ -32,7 +35,7 @@ class InputMap:
     starts: tuple[int, ...] = static(default=())
 
     @classmethod
-    def of(cls, inputs: Any, correlation: Any) -> "InputMap":
+    def of(cls, inputs: Any, **correlations: Any) -> "InputMap":
         """Check and tabulate a count of standard normals, or a pytree of distributions."""
         if isinstance(inputs, numbers.Number):
             whole = isinstance(inputs, numbers.Integral) and not isinstance(inputs, bool)
@@ -42,12 +45,13 @@ class InputMap:
                     f"SciPy distributions; got {inputs!r}."
                 )
             size = int(inputs)  # type: ignore[call-overload]
-            return cls(None, _cholesky(correlation, size), size)
-        leaves, structure = jax.tree.flatten_with_path(inputs)
+            return cls(None, cholesky(correlations, [], size), size)
+        leaves, structure = jax.tree.flatten_with_path(inputs, is_leaf=is_numpyro)
         tables: dict[int, Any] = {}
-        for path, leaf in leaves:
+        names = ["inputs" + jax.tree_util.keystr(path) for path, _ in leaves]
+        for name, (_, leaf) in zip(names, leaves, strict=True):
             if id(leaf) not in tables:
-                tables[id(leaf)] = _entry("inputs" + jax.tree_util.keystr(path), leaf)
+                tables[id(leaf)] = _entry(name, leaf)
         entries = [tables[id(leaf)] for _, leaf in leaves]
         starts, size = [0] * len(entries), 0
         for index in sorted(range(len(leaves)), key=lambda i: _written(inputs, leaves[i][0])):
@@ -55,7 +59,28 @@ class InputMap:
             size += math.prod(entries[index].shape) if isinstance(entries[index], Marginal) else 0
         if size == 0:
             raise ValueError(f"inputs holds no distribution, so nothing is random; got {inputs!r}.")
-        return cls(entries, _cholesky(correlation, size), size, structure, tuple(starts))
+        placed = [p for p in zip(names, entries, starts, strict=True) if isinstance(p[1], Marginal)]
+        return cls(entries, cholesky(correlations, placed, size), size, structure, tuple(starts))
+
+    def crowded(self, states: Float[Array, "walks dimension"]) -> Array:
+        """Whether walks crowd on so few floats of a table's normal that rounding sets their mass.
+
+        That happens in a deep valley of a law, where one float of the normal spans many values.
+        """
+        columns = [
+            column
+            for entry, start in zip(self.entries or (), self.starts, strict=True)
+            if isinstance(entry, Spline | Steps)
+            for column in range(start, start + math.prod(entry.shape))
+        ]
+        pairs = min(len(states) // 2, 256)
+        if not columns or pairs < 16:
+            return jnp.bool_(False)
+        states = states[:: len(states) // (2 * pairs)][: 2 * pairs]
+        normals = states if self.cholesky is None else states @ self.cholesky.T
+        first, second = normals[:, np.array(columns)].reshape(2, pairs, -1)
+        grain = jnp.maximum(jnp.finfo(states.dtype).eps * abs(first), FINEST_NORMAL)
+        return ((abs(first - second) <= 16 * grain).sum(0) > pairs // 8).any()
 
     def __call__(self, normals: Float[Array, " dimension"]) -> Any:
         if self.cholesky is not None:
@@ -82,32 +107,13 @@ def _written(tree: Any, path: tuple[Any, ...]) -> list[int]:
 
 
 def _entry(name: str, leaf: Any) -> Any:
-    if is_distribution(leaf):
-        return tabulate(name, leaf)
     if isinstance(leaf, numbers.Real | np.ndarray | np.generic | jax.Array):
         return jnp.asarray(leaf)
-    raise TypeError(
-        f"{name} must be a frozen SciPy distribution, such as stats.norm(0, 1), or a numeric "
-        f"constant; got {leaf!r}."
-    )
-
-
-def _cholesky(correlation: Any, size: int) -> Array | None:
-    if correlation is None:
-        return None
-    matrix = np.asarray(correlation, float)
-    if matrix.shape != (size, size):
-        fault = (
-            f"it must have shape {(size, size)}, a row for each random input, not {matrix.shape}"
+    if (marginal := tabulate(name, leaf)) is None:
+        raise TypeError(
+            f"{name} must be a frozen SciPy distribution such as stats.norm(0, 1), one of the "
+            "newer kind such as stats.Normal(), a gaussian_kde, a multivariate_normal, a "
+            f"univariate distribution of NumPyro, or a numeric constant; got {leaf!r}. For any "
+            "other law, map standard normals to it with transform=."
         )
-    elif not np.isfinite(matrix).all():
-        fault = "it has entries that are not finite"
-    elif not np.allclose(matrix, matrix.T, rtol=0, atol=1e-6):
-        fault = "it is not symmetric"
-    elif not np.allclose(np.diag(matrix), 1, rtol=0, atol=1e-6):
-        fault = "its diagonal is not all ones (divide a covariance by the standard deviations)"
-    elif (least := np.linalg.eigvalsh(matrix)[0]) <= 1e-12:
-        fault = f"it is not positive definite (its least eigenvalue is {least:.3g})"
-    else:
-        return jnp.asarray(np.linalg.cholesky(matrix))
-    raise ValueError(f"correlation is not a usable correlation matrix: {fault}.")
+    return marginal

@@ -1,21 +1,29 @@
-"""One SciPy distribution as a function of a standard normal, tabulated for the device.
+"""One entry of the inputs as a function of standard normals, tabulated for the device.
 
 Tables are built in float64, each tail on its own, and are indexed by the normal itself.
 A float32 cdf, which saturates near 5 sigma, is never formed.
 """
 
+import contextlib
+import dataclasses
+import math
+import time
 import warnings
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import interpolate, special, stats
+from jaxtyping import Array, Float, Int
+from scipy import special
 
-from jaxrare.models.tail_tables import KNOTS_A_SIGMA, Side
+from jaxrare.models.cubics import Table
+from jaxrare.models.laws import Family, Function, Law, UnfitLawError, from_scipy
+from jaxrare.models.numpyro_laws import from_numpyro, is_numpyro
+from jaxrare.models.quadrature import both_sums
+from jaxrare.models.supports import values_and_log_masses
+from jaxrare.models.tail_tables import KNOTS_A_SIGMA, MIDDLE
 from jaxrare.primitives.pytrees import pytree, static
-
-MOST_SUPPORT_POINTS = 2**20
+from jaxrare.runtime.progress import ProgressBar
 
 
 class Marginal:
@@ -40,26 +48,50 @@ class Affine(Marginal):
 
 
 @pytree
+class Joint(Marginal):
+    """A multivariate normal law, whose covariance is ``factor @ factor.T``."""
+
+    loc: Array
+    factor: Array
+    shape: tuple[int, ...] = static()
+
+    def __call__(self, normals: Array) -> Array:
+        return self.loc + jnp.matmul(self.factor, normals, precision="highest")
+
+
+@pytree
 class Spline(Marginal):
     """Monotone cubics between the knots. Elements that differ only in loc and scale share a row.
 
     To keep their digits, the cubics run outwards from the median on each side, and those near it
     give the distance from it, as the last coefficient says. Beyond ``limits`` the value is NaN.
+
+    Knots are evenly spaced unless the law needed more. They are then listed in ``knots``, and
+    ``firsts`` names the first cubic in each even step, of at most ``2**depth``.
     """
 
-    coefficients: Float[Array, "rows 2 knots 5"]
+    coefficients: Float[Array, "rows 2 cubics 5"]
     limits: Float[Array, "rows 2"]
     rows: Array
     loc: Array
     median: Array
     scale: Array
+    knots: Float[Array, "rows 2 knots"] | None
+    firsts: Int[Array, "rows 2 steps"] | None
+    depth: int = static()
     shape: tuple[int, ...] = static()
 
     def __call__(self, normals: Array) -> Array:
         side = (normals > 0).astype(jnp.int32)
-        scaled = jnp.minimum(jnp.abs(normals) * KNOTS_A_SIGMA, self.coefficients.shape[2] - 1)
-        knot = jnp.floor(scaled)
-        cubic, way = self.coefficients[self.rows, side, knot.astype(jnp.int32)], scaled - knot
+        scaled = jnp.minimum(jnp.where(side, normals, -normals) * KNOTS_A_SIGMA, MIDDLE - 1)
+        index, way = jnp.floor(scaled).astype(jnp.int32), scaled - jnp.floor(scaled)
+        if self.knots is not None and self.firsts is not None:
+            index = self.firsts[self.rows, side, index]
+            for bit in reversed(range(self.depth)):
+                index += (scaled >= self.knots[self.rows, side, index + (1 << bit)]) << bit
+            start, end = (self.knots[self.rows, side, index + step] for step in (0, 1))
+            way = (scaled - start) / (end - start)
+        cubic = self.coefficients[self.rows, side, index]
         value = ((cubic[..., 0] * way + cubic[..., 1]) * way + cubic[..., 2]) * way + cubic[..., 3]
         value = jnp.where(cubic[..., 4] > 0, self.median, self.loc) + self.scale * value
         return jnp.where(jnp.abs(normals) <= self.limits[self.rows, side], value, jnp.nan)
@@ -82,103 +114,115 @@ class Steps(Marginal):
         return self.values[self.rows, index] + self.loc
 
 
-def is_distribution(leaf: Any) -> bool:
-    """Whether a leaf is a frozen univariate SciPy distribution."""
-    return isinstance(getattr(leaf, "dist", None), stats.rv_continuous | stats.rv_discrete)
+def tabulate(name: str, leaf: Any) -> Marginal | None:
+    """The table of a distribution, whose parameters may be arrays; ``None`` for anything else."""
+    if type(leaf).__name__ == "multivariate_normal_frozen":
+        variances, axes = np.linalg.eigh(leaf.cov)
+        factor = axes * np.sqrt(variances.clip(0)) @ axes.T
+        with contextlib.suppress(np.linalg.LinAlgError):
+            factor = np.linalg.cholesky(leaf.cov)
+        return Joint(jnp.asarray(leaf.mean, float), jnp.asarray(factor, float), (len(factor),))
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # SciPy complains in the far tails; what it gets wrong there is not used.
+            warnings.simplefilter("ignore")
+            family = from_numpyro(leaf) if is_numpyro(leaf) else from_scipy(leaf)
+            return None if family is None else _marginal(family)
+    except UnfitLawError as error:
+        raise ValueError(f"{name} cannot be used: {error}.") from None
 
 
-def tabulate(name: str, frozen: Any) -> Marginal:
-    """Tabulate a frozen distribution, whose parameters may be arrays."""
-    family = frozen.dist
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
-    *shapes, loc, scale = np.broadcast_arrays(*(np.asarray(given[name]) for name in names))
-    if np.isnan(frozen.support()).any() or not np.isfinite([loc, scale]).all():
-        raise ValueError(f"{name} has parameters that {family.name} does not allow: {given}.")
-    shape = loc.shape
-    if isinstance(family, type(stats.norm)):
-        return Affine(jnp.asarray(loc, float), jnp.asarray(scale, float), shape)
-    columns = np.stack([*shapes, np.zeros(shape)], -1).reshape(loc.size, -1)
-    distinct, rows = np.unique(columns, axis=0, return_inverse=True)
-    laws, rows = [family(*row) for row in distinct], rows.reshape(shape)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        # SciPy complains in the far tails; what it gets wrong there is not used.
-        warnings.simplefilter("ignore")
-        if isinstance(family, stats.rv_discrete):
-            edges, values = _step_tables(name, laws)
-            both = np.append(values, loc)
-            kind = jnp.int32 if (both == both.round()).all() and abs(both).max() < 2**30 else float
-            tables = jnp.asarray(edges), jnp.asarray(values, kind)
-            return Steps(*tables, jnp.asarray(rows), jnp.asarray(loc, kind), shape)
-        cubics, limits, medians = map(
-            np.array, zip(*(_spline_table(name, law) for law in laws), strict=True)
-        )
+def _marginal(family: Family) -> Marginal:
+    rows, loc, scale = np.broadcast_arrays(family.rows, family.loc, family.scale)
+    if not family.laws:
+        return Affine(jnp.asarray(loc, float), jnp.asarray(scale, float), rows.shape)
+    with contextlib.closing(ProgressBar(None)) as bar:
+        laws = (_Calls(bar, done, len(family.laws)).of(law) for done, law in enumerate(family.laws))
+        if family.laws[0].discrete:
+            return _steps([values_and_log_masses(law) for law in laws], rows, loc)
+        return _spline([Table.of(law) for law in laws], rows, loc, scale)
+
+
+def _spline(tables: list[Table], rows: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> Spline:
+    knots = [side for table in tables for side in table.knots]
+    firsts = np.stack([np.searchsorted(side, np.arange(MIDDLE + 1)) for side in knots])
+    depth, most = int(np.diff(firsts).max() - 1).bit_length(), max(map(len, knots))
+
+    def stacked(sides: list[np.ndarray], length: int, filler: float) -> Array:
+        table = np.full((len(sides), length, *sides[0].shape[1:]), filler, sides[0].dtype)
+        for row, side in zip(table, sides, strict=True):
+            row[: len(side)] = side
+        return jnp.asarray(table.reshape(len(tables), 2, *table.shape[1:]))
+
     return Spline(
-        coefficients=jnp.asarray(cubics),
-        limits=jnp.asarray(limits),
+        coefficients=stacked([side for table in tables for side in table.cubics], most - 1, 0),
+        limits=jnp.asarray(np.array([table.reaches for table in tables])),
         rows=jnp.asarray(rows),
         loc=jnp.asarray(loc, float),
-        median=jnp.asarray(loc + scale * medians[rows], float),
+        median=jnp.asarray(loc + scale * np.array([table.median for table in tables])[rows], float),
         scale=jnp.asarray(scale, float),
-        shape=shape,
+        knots=stacked(knots, most + 2**depth, np.inf) if depth else None,
+        firsts=stacked(list(firsts.astype(np.int32)), MIDDLE + 1, 0) if depth else None,
+        depth=depth,
+        shape=rows.shape,
     )
 
 
-def _spline_table(name: str, law: Any) -> tuple[np.ndarray, tuple[float, float], float]:
-    # Past this size a cubic's coefficients would overflow, so the value reads as infinite.
-    largest = float(jnp.finfo(jnp.result_type(float)).max) / 16
-    (lower, lower_reach), (upper, upper_reach) = (side.table(largest) for side in Side.both(law))
-    if min(lower_reach, upper_reach) < 4:
-        raise ValueError(f"SciPy cannot invert the tails of {name}. Pass your own transform=.")
-    line = np.maximum.accumulate(np.concatenate([-lower[:0:-1], upper])).clip(-largest, largest)
-    knots, middle = np.arange(len(line)), len(upper) - 1
-    derivatives = interpolate.PchipInterpolator(knots, line)(knots, nu=1)
-    values = np.stack([line[middle::-1], line[middle:]])
-    slopes = np.stack([-derivatives[middle::-1], derivatives[middle:]])
-    start, rise, first, last = values[:, :-1], np.diff(values), slopes[:, :-1], slopes[:, 1:]
-    central = abs(start - line[middle]) < abs(start) / 2
-    constant = start - central * line[middle]
-    cubics = np.stack(
-        [first + last - 2 * rise, 3 * rise - 2 * first - last, first, constant, central], -1
-    )
-    overflow = abs(values[:, 1:]) >= largest
-    cubics[overflow] = 0
-    cubics[overflow, 3] = np.copysign(np.inf, values[:, 1:][overflow])
-    return cubics, (lower_reach, upper_reach), line[middle]
-
-
-def _step_tables(name: str, laws: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+def _steps(
+    supports: list[tuple[np.ndarray, np.ndarray]], rows: np.ndarray, loc: np.ndarray
+) -> Steps:
     """Each tail is summed from its own end, since SciPy often forms ``1 - cdf``."""
-    supports = [_support(name, law) for law in laws]
     width = 1 << max(len(points) - 1 for points, _ in supports).bit_length()
     edges, values = np.full((len(supports), width), np.inf), []
     for row, (points, log_masses) in enumerate(supports):
-        below = np.logaddexp.accumulate(log_masses)[:-1]
-        above = np.logaddexp.accumulate(log_masses[::-1])[::-1][1:]
+        below, above = (sums[1:-1] for sums in both_sums(log_masses))
         steps = np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
         edges[row, : len(steps)] = np.maximum.accumulate(steps)
         values.append(np.pad(points, (0, width - len(points)), "edge"))
-    return edges, np.stack(values)
+    both = np.append(values, loc)
+    kind = jnp.int32 if (both == both.round()).all() and abs(both).max() < 2**30 else float
+    tables = jnp.asarray(edges), jnp.asarray(np.stack(values), kind)
+    return Steps(*tables, jnp.asarray(rows), jnp.asarray(loc, kind), rows.shape)
 
 
-def _support(name: str, law: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Every value whose mass has not underflowed, and the logs of those masses."""
-    if hasattr(law.dist, "xk"):
-        return law.dist.xk, np.log(law.dist.pk)
-    (bottom, top), median = law.support(), float(law.median())
-    reaches = []
-    for room, direction in ((median - bottom, -1), (top - median, 1)):
-        reach = 1
-        # A short support is taken whole, in case its mass dips and rises again.
-        while reach < min(room, MOST_SUPPORT_POINTS) and (
-            room < 2**14 or law.logpmf(median + direction * reach) > -745
-        ):
-            reach *= 2
-        reaches.append(min(reach, room))
-    if sum(reaches) >= MOST_SUPPORT_POINTS:
-        raise ValueError(
-            f"{name} takes more than {MOST_SUPPORT_POINTS:,} values. Use a continuous "
-            "distribution and round it in the score, or pass your own transform=."
-        )
-    points = median + np.arange(-reaches[0], reaches[1] + 1)
-    return points, law.logpmf(points)
+@dataclasses.dataclass
+class _Calls:
+    """Calls a law's functions in batches of about a second, between which the bar moves."""
+
+    bar: ProgressBar
+    done: int
+    laws: int
+    evaluations: int = 0
+
+    def of(self, law: Law) -> Law:
+        functions = {name: getattr(law, name) for name in ("cdf", "sf", "log_density")}
+        batched: Any = {name: self._batched(f) for name, f in functions.items() if f is not None}
+        return law if law.values is not None else dataclasses.replace(law, **batched)
+
+    def _batched(self, function: Function) -> Function:
+        size = 64
+
+        def batched(x: np.ndarray) -> np.ndarray:
+            nonlocal size
+            results, start = np.empty(len(x)), 0
+            while start < len(x):
+                began, part = time.monotonic(), x[start : start + size]
+                results[start : start + size] = _tolerant(function, part)
+                start, self.evaluations = start + len(part), self.evaluations + len(part)
+                if len(part) == size:
+                    size = int(np.clip(size / (time.monotonic() - began + 1e-9), 64, 2**18))
+                share = self.done - math.expm1(-self.evaluations / 5e4)
+                self.bar.show(share / self.laws, self.evaluations)
+            return results
+
+        return batched
+
+
+def _tolerant(function: Function, x: np.ndarray) -> np.ndarray:
+    """NaN wherever the arithmetic of a function fails, as it may far into a tail."""
+    try:
+        return function(x)
+    except (ArithmeticError, RuntimeError):
+        if len(x) == 1:
+            return np.full(1, np.nan)
+        return np.concatenate([_tolerant(function, part) for part in np.array_split(x, 2)])

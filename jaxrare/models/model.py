@@ -13,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrare.models.counts import guarded
 from jaxrare.models.external import External
 from jaxrare.models.inputs import InputMap
+from jaxrare.models.params import packed, unpacked
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
-from jaxrare.primitives.pytrees import is_key, is_traced, take
+from jaxrare.primitives.pytrees import is_key, is_traced, raw, take
 from jaxrare.results.status import NanScoreError
+from jaxrare.runtime.settings import plain_settings
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
@@ -30,11 +33,15 @@ class Model:
     Args:
         score: A JAX function of one sample that returns a scalar, or ``external(function)``.
             With ``params`` it is called as ``score(sample, params)``.
-        inputs: A number of standard normals, or a pytree of frozen SciPy distributions and
-            constants. Array parameters make an array-shaped entry.
+        inputs: A number of standard normals, or a pytree of constants and of distributions from
+            SciPy or NumPyro. Array parameters make an array-shaped entry.
         correlation: The matrix of a Gaussian copula, with the random inputs in the order written.
+            It is the correlation of the underlying normals.
+        pearson: Instead, the correlation matrix of the variables themselves.
+        spearman: Instead, the correlation matrix of their ranks.
         transform: Your own JAX map from the ``inputs`` to the variables that the score takes.
-        params: Fixed data for the score, as a pytree of arrays. See ``with_params``.
+        params: Fixed data for the score, as a pytree of arrays or an Equinox module.
+            See ``with_params``.
         nan: What a NaN score means: an error, or an input outside (``"safe"``) or inside
             (``"failed"``) the event.
 
@@ -46,12 +53,15 @@ class Model:
     2
     """
 
+    @plain_settings()
     def __init__(
         self,
         score: Callable[..., Any] | External,
         inputs: Any,
         *,
         correlation: Any = None,
+        pearson: Any = None,
+        spearman: Any = None,
         transform: Callable[[Any], Any] | None = None,
         params: Any = None,
         nan: Literal["raise", "safe", "failed"] = "raise",
@@ -63,17 +73,25 @@ class Model:
         if nan not in ("raise", "safe", "failed"):
             raise ValueError(f"nan must be 'raise', 'safe' or 'failed'; got {nan!r}.")
         self._score, self._transform, self.nan = _Function(score), _Function(transform), nan
-        self._inputs = InputMap.of(inputs, correlation)
-        self.params = _as_arrays(params)
+        self._inputs = InputMap.of(
+            inputs, correlation=correlation, pearson=pearson, spearman=spearman
+        )
+        self._params = packed(params)
         self._integer = self._check_score()
 
+    @property
+    def params(self) -> Any:
+        """The data that the score is given."""
+        return unpacked(self._params)
+
+    @plain_settings()
     def with_params(self, params: Any) -> "Model":
         """The same model with other data. Data of the same shape do not compile again."""
         if self.params is None:
             raise ValueError("This model has no params. Pass params= when making it.")
         model = copy.copy(self)
-        model.params = _as_arrays(params)
-        if jax.tree.map(jax.typeof, model.params) != jax.tree.map(jax.typeof, self.params):
+        model._params = packed(params)
+        if jax.tree.map(jax.typeof, model._params) != jax.tree.map(jax.typeof, self._params):
             model._integer = model._check_score()
         return model
 
@@ -95,17 +113,22 @@ class Model:
 
     def variables(self, states: Float[Array, "walks dimension"]) -> Any:
         """The user's variables for each row of standard normals."""
-        return jax.vmap(self._variables)(states)
+        return jax.vmap(self._variables)(states)[0]
+
+    def crowded(self, states: Float[Array, "walks dimension"]) -> Array:
+        """Whether the walks sit where the rounding of an input decides their probability."""
+        return self._inputs.crowded(states)
 
     def evaluate(self, states: Array, active: Bool[Array, " walks"]) -> tuple[Array, Array]:
         """The scores, and where the evaluation itself broke down."""
-        score, variables = self._score.function, self.variables(states)
+        score, (variables, lost) = self._score.function, jax.vmap(self._variables)(states)
+        broken = lost | self._undefined(variables)
         if isinstance(score, External):
             scores, raised = score.evaluate(variables, active, self._data)
-            return scores, raised | self._undefined(variables)
-        batched = jax.vmap(lambda sample: jnp.asarray(score(sample, *self._data)).astype(float))
+            return scores, raised | broken
         # A score computed twice may differ in its last bit, and ties rest on that bit.
-        return once(lambda: batched(variables), states[0, 0]), self._undefined(variables)
+        scores, lost = once(lambda: jax.vmap(self._scored)(variables), states[0, 0])
+        return scores, lost | broken
 
     def check_threshold(self, threshold: float) -> None:
         """Refuse a threshold near which an integer score would be rounded."""
@@ -133,8 +156,8 @@ class Model:
         return {
             "inputs": [np.asarray(leaf) for leaf in jax.tree.leaves(self.variables(probes[:4]))],
             "params": [
-                hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest()
-                for leaf in jax.tree.leaves(self.params)
+                hashlib.sha256(np.asarray(raw(leaf)).tobytes()).hexdigest()
+                for leaf in jax.tree.leaves(self._params)
             ],
             "score": np.asarray(scores),
             "nan": self.nan,
@@ -147,6 +170,11 @@ class Model:
         if isinstance(score, External) and score.error is not None:
             error, score.error = score.error, None
             raise error
+        if self._overflows(jnp.asarray(state)):
+            raise ValueError(
+                f"Integer arithmetic on a count overflows at the input {sample!r}. Convert the "
+                "count first, as in n.astype(float) ** 3, or enable float64."
+            )
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(sample)):
             advice = (
                 "An input is itself NaN: the transform gave it, or the run went further into a "
@@ -158,13 +186,13 @@ class Model:
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Tables and data are arguments of a compiled program. Functions are compiled in."""
-        return (self._inputs, self.params), (self._score, self._transform, self.nan, self._integer)
+        return (self._inputs, self._params), (self._score, self._transform, self.nan, self._integer)
 
     @classmethod
     def tree_unflatten(cls, fixed: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Model":
         """The inverse of ``tree_flatten``."""
         model = object.__new__(cls)
-        model._inputs, model.params = arrays
+        model._inputs, model._params = arrays
         model._score, model._transform, model.nan, model._integer = fixed
         return model
 
@@ -174,11 +202,21 @@ class Model:
 
     @property
     def _data(self) -> tuple[Any, ...]:
-        return () if self.params is None else (self.params,)
+        return () if self._params is None else (self._params,)
 
-    def _variables(self, normals: Array) -> Any:
+    def _variables(self, normals: Array) -> tuple[Any, Array]:
+        """One sample, and whether the transform overflowed a count."""
         variables, transform = self._inputs(normals), self._transform.function
-        return variables if transform is None else transform(variables)
+        return (variables, jnp.bool_(False)) if transform is None else guarded(transform, variables)
+
+    def _scored(self, sample: Any) -> tuple[Array, Array]:
+        """One score, and whether it overflowed a count."""
+        score, data = self._score.function, unpacked(self._data)
+        return guarded(lambda x: jnp.asarray(score(x, *data)).astype(float), sample)
+
+    def _overflows(self, normals: Array) -> bool:
+        sample, lost = self._variables(normals)
+        return bool(lost or (not self.skips_inactive and self._scored(sample)[1]))
 
     def _undefined(self, variables: Any) -> Array:
         """The lanes with a NaN *input*, which the user's rule for NaN scores does not cover."""
@@ -189,13 +227,13 @@ class Model:
     def _check_score(self) -> bool:
         """Trace the score once, and return whether it is an integer."""
         normals = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
-        (sample, digest), score = _trace(self._variables, normals), self._score.function
+        ((sample, _), digest), score = _trace(self._variables, normals), self._score.function
         if self._transform.function is not None:
             self._transform = _Function(self._transform.function, digest)
         if isinstance(score, External):
             return False
         try:
-            result, digest = _trace(score, sample, *self._data)
+            result, digest = _trace(lambda x, data: score(x, *unpacked(data)), sample, self._data)
         except (TypeError, IndexError, ValueError) as error:
             if not _met_tracer(error):
                 raise
@@ -247,13 +285,3 @@ def _met_tracer(error: Exception) -> bool:
     if isinstance(error, TypeError):
         return isinstance(error, _UNTRACEABLE) or "Tracer" in str(error)
     return isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE)
-
-
-def _as_arrays(params: Any) -> Any:
-    try:
-        # Naming the dtype makes 1.0 and np.float32(1) the same kind of argument.
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), params)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"params must be a pytree of numbers and arrays; got {params!r}."
-        ) from error

@@ -16,5 +16,7 @@ def deliver(estimate: Estimate) -> Estimate:
         frame, depth = inspect.currentframe(), 1
         while frame is not None and frame.f_code.co_filename.startswith(package):
             frame, depth = frame.f_back, depth + 1
-        warnings.warn(f"{status}: {status.message}", UntrustedWarning, stacklevel=depth)
+        warnings.warn(
+            f"{status}: {status.advice(estimate.question)}", UntrustedWarning, stacklevel=depth
+        )
     return estimate

@@ -10,6 +10,7 @@ import functools
 import glob
 import json
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -32,6 +33,9 @@ def write(path: str | os.PathLike[str], kind: str, tree: Any) -> None:
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
+            if target.exists():
+                # Before any content, which the old file's permissions may be keeping private.
+                _copy_access(target, partial)
             np.savez(
                 file, manifest=np.frombuffer(json.dumps(manifest).encode(), np.uint8), **arrays
             )
@@ -43,6 +47,14 @@ def write(path: str | os.PathLike[str], kind: str, tree: Any) -> None:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """Keep the group and the permissions, as far as the user and the file system allow."""
+    with contextlib.suppress(OSError, AttributeError):
+        os.chown(new, -1, old.stat().st_gid)
+    with contextlib.suppress(OSError):
+        shutil.copymode(old, new)
 
 
 def check_writable(path: str | os.PathLike[str], kind: str) -> Path:

@@ -145,7 +145,7 @@ class Estimate:
             "95% interval": f"{low} to {high}",
             "relative error": f"{100 * self.relative_error:.3g}%",
             "evaluations": f"{self.evaluations:,}",
-            "status": "ok" if self.ok else f"{self.status}. {self.status.message}",
+            "status": "ok" if self.ok else f"{self.status}. {self.status.advice(self.question)}",
         }
         width = max(map(len, rows))
         return "\n".join(f"{name:<{width}}  {text}" for name, text in rows.items())

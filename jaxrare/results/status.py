@@ -21,11 +21,16 @@ class Status(enum.IntEnum):
     def __str__(self) -> str:
         return self.name.lower()
 
+    def advice(self, question: str) -> str:
+        """The message, with the remedies that one question accepts."""
+        text = _FOR_ONE_QUESTION.get((question, self.name), self.message)
+        return text.replace("a larger population", f"more {_POPULATIONS.get(question, 'walks')}")
+
     OK = 0, "The run can be trusted."
     FEW_ANCESTORS = (
         10,
         "The population descends from too few ancestors for a sound error bar. "
-        "Use more walks or particles.",
+        "Use a larger population.",
     )
     TAIL_JUMP = (
         20,
@@ -34,8 +39,12 @@ class Status(enum.IntEnum):
     )
     STALLED = (
         30,
-        "The chains stopped moving. Use a sampler that suits the model, such as Slice(), "
-        "or more moves for each draw.",
+        "The chains stopped moving. Use more moves for each draw, or more walks.",
+    )
+    COARSE_INPUT = (
+        32,
+        "The event lies where an input's law has so little mass, as in a deep valley, that the "
+        "rounding of the input decides the answer. Enable float64 before making the model.",
     )
     COARSE_SCORE = (
         33,
@@ -77,11 +86,11 @@ class Status(enum.IntEnum):
     ACCURACY_NOT_REACHED = (
         90,
         "The requested relative_error was not reached within the limit on replicas. "
-        "Use more walks, or ask for less.",
+        "Ask for less, or use a larger population.",
     )
     EXTINCT = (
         100,
-        "No walk or particle survived a level. Use more of them, or closer levels.",
+        "No walk or particle survived a level. Use a larger population.",
     )
     STARTS_AT_RETURN = (
         105,
@@ -144,6 +153,33 @@ class Status(enum.IntEnum):
         200,
         "The model returned NaN. Run outside jit to see the input that caused it.",
     )
+
+
+# The argument that enlarges a question's population, where that is not ``walks``.
+_POPULATIONS: dict[str, str] = {
+    "hitting_probability": "paths",
+    "mean_hitting_time": "replicas",
+    "path_expectation": "particles",
+    "steady_state_probability": "replicas",
+}
+_FOR_ONE_QUESTION: dict[tuple[str, str], str] = {
+    ("count", "TAIL_JUMP"): (
+        "A few walks found a faster way up and took over, so a cluster of solutions was nearly "
+        "missed and others may have been. Use more walks."
+    ),
+    ("count", "NOT_REACHED"): (
+        "No solution was found, so there may be none; only a bound is known. Raise patience."
+    ),
+    ("count", "TOO_DEEP"): (
+        "The run reached max_depth before a solution; only a bound is known. Raise max_depth."
+    ),
+    ("evidence", "STALLED"): (
+        "The chains stopped moving. Use more moves for each draw, or another sampler."
+    ),
+    ("evidence", "INFINITE_MEAN"): (
+        "The evidence looks infinite, or the log-likelihood overflows. Check that it is bounded."
+    ),
+}
 
 
 class UntrustedWarning(UserWarning):

@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxrare.primitives.pytrees import is_key, is_traced, raw
+from jaxrare.runtime.callback_errors import as_themselves
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,7 +34,7 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*arguments: P.args, **options: P.kwargs) -> T:
-        with _settings():
+        with plain_settings(), as_themselves():
             arguments, options = _released((arguments, options), options.get("devices"))
             return function(*arguments, **options)
 
@@ -41,7 +42,8 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
 
 
 @contextlib.contextmanager
-def _settings() -> Iterator[None]:
+def plain_settings() -> Iterator[None]:
+    """The settings alone, for code that leaves its arguments where they are."""
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -71,7 +73,7 @@ def _is_placed(leaf: Any) -> bool:
     return concrete and leaf.committed and (leaf.is_fully_addressable or leaf.is_fully_replicated)
 
 
-def _free_copy(leaf: jax.Array) -> jax.Array:
+def _free_copy(leaf: Any) -> jax.Array:
     with jax.ensure_compile_time_eval():
         copy = jnp.asarray(np.asarray(raw(leaf)))
         return jax.random.wrap_key_data(copy, dtype=leaf.dtype) if is_key(leaf) else copy

@@ -143,10 +143,16 @@ class Tail:
         }
 
     def _rows(self, generation: Generation) -> tuple[TailCurve, dict[str, Any]]:
-        walks = generation.walks.scores.size
-        stride = -(-walks // SAMPLES_A_LEVEL)
+        scores, volume = generation.walks.scores, generation.volume
+        stride = -(-scores.size // SAMPLES_A_LEVEL)
+        # Before any level is passed, the walks lie beyond their own lowest score.
+        lowest = jnp.where(jnp.isfinite(scores), scores, self.threshold).min()
         sample = {
-            "level": jnp.where(generation.volume.rounds > 0, generation.volume.level, -jnp.inf),
+            "level": jnp.where(
+                (volume.rounds > 0) & (volume.level > -jnp.inf),
+                volume.level,
+                jnp.nextafter(lowest, -jnp.inf),
+            ),
             "states": take(generation.walks.states, slice(None, None, stride)),
         }
         return segment(generation, self.threshold), sample

@@ -149,6 +149,11 @@ class Population:
             exact=self.sampler.exact,
         )
         outcome, details = self.goal.report(state.tally, snapshot)
+        # An integral ends on the top of its score, where walks crowd and hold next to nothing.
+        if isinstance(self.model, Model):
+            coarse = self.model.crowded(state.walks.states) & ~jnp.isnan(self.goal.floor)
+            doubt = jnp.where(coarse, Status.COARSE_INPUT, Status.OK)
+            outcome = replace(outcome, status=jnp.maximum(outcome.status, doubt))
         # A NaN is in a lane, or else in the first population.
         suspects = [take(w.states, jnp.argmax(jnp.isnan(w.scores))) for w in (lanes, state.walks)]
         offender = choose(state.fill.draws > 0, *suspects)

@@ -96,6 +96,13 @@ def test_damage_gives_a_formula_or_a_named_error(read, form, at, inserted, remov
 
 
 @pytest.mark.parametrize(
+    "prose", ["c weights 3 and 4 were dropped", "c weights e", "c must multiply by hand"]
+)
+def test_prose_is_a_comment(read, prose):
+    assert read(f"{prose}\n{PLAIN}").clauses == read(PLAIN).clauses
+
+
+@pytest.mark.parametrize(
     ("content", "line", "cause"),
     [
         ("c ind 1 2 0\n" + PLAIN, 1, "projected"),
@@ -104,6 +111,8 @@ def test_damage_gives_a_formula_or_a_named_error(read, form, at, inserted, remov
         (PLAIN + "c p weight 1 0.3 0\n", 6, "weighted"),
         (PLAIN + "w 1 0.3\n", 6, "weighted"),
         (PLAIN + "c MUST MULTIPLY BY 2**3\n", 6, "multiplier"),
+        (PLAIN + "c MUST MUTIPLY BY 2**10\n", 6, "multiplier"),
+        (PLAIN + "c weights 0.5 0.5 1e-05 2.5E+1\n", 6, "weighted"),
         (PLAIN + "x1 -2 0\n", 6, "XOR"),
         (PLAIN + "x -1 2 0\n", 6, "XOR"),
         ("p cnf 2 1\ne 1 0\n1 2 0", 2, "quantifier"),

@@ -88,6 +88,13 @@ def test_max_evaluations_caps_the_calls(watch):
     assert estimate.evaluations == len(calls) <= 2000
 
 
+def test_float64_as_a_context():
+    score = rare.external(lambda x, shift: x["a"] + x["n"] - shift, batched=True)
+    with jax.enable_x64(True):
+        model = rare.Model(score, {"a": stats.norm(1e9), "n": stats.randint(2, 3)}, params=1e9)
+        assert_near(ask(model), stats.norm.sf(1))
+
+
 def test_params_reach_the_function():
     assert_near(ask(MODEL.with_params(np.array([1.0, 0.0]))), stats.norm.sf(3))
 
@@ -165,7 +172,7 @@ def test_ctrl_c_stops_the_calls(watch, devices, at):
 
 def test_an_error_outside_a_run_does_not_spoil_the_next(watch):
     watch(1, lambda: throw(KeyError("old")))
-    assert jax.jit(MODEL.evaluate)(jnp.eye(2), jnp.ones(2, bool))[1]
+    assert jax.jit(MODEL.evaluate)(jnp.eye(2), jnp.ones(2, bool))[1].all()
     watch(900, lambda: np.nan)
     with pytest.raises(rare.NanScoreError):
         ask()
@@ -221,6 +228,8 @@ os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jaxrare as rare
 model = rare.Model(rare.external(lambda u: u[:, 0], batched=True), inputs=200)
 assert rare.probability(0, model, above=1.0, devices=2).ok
+model = rare.Model(rare.external(lambda u: u[:, 0], batched=True), inputs=20)
+assert rare.probability(0, model, above=3.0, devices=2, walks=8192).ok
 """
     with beam.launch("-c", program, environment={"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}) as child:
         try:

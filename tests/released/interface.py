@@ -34,7 +34,9 @@ def describe(name, thing):
         yield name, sorted(arguments(thing))
     elif inspect.isclass(thing) and not issubclass(thing, BaseException | jaxrare.Status):
         yield name, sorted(arguments(thing))
-        members = {*vars(thing), *getattr(thing, "__dataclass_fields__", ())}
+        own = [kind for kind in thing.__mro__ if kind.__module__.startswith("jaxrare")]
+        members = {name for kind in own for name in vars(kind)}
+        members |= {*getattr(thing, "__dataclass_fields__", ())}
         for member in sorted(member for member in members if not member.startswith("_")):
             yield from describe(f"{name}.{member}", getattr(thing, member, None))
     else:

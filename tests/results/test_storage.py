@@ -95,6 +95,14 @@ def test_a_failed_write_leaves_the_old_file(file, monkeypatch):
     assert list(file.parent.iterdir()) == [file] and file.read_bytes() == before
 
 
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_write_keeps_the_permissions(file, mode):
+    archive.write(file, "estimate", 1)
+    file.chmod(mode)
+    archive.write(file, "estimate", 2)
+    assert (archive.read(file, "estimate"), file.stat().st_mode & 0o777) == (2, mode)
+
+
 def test_a_write_goes_through_a_link(file):
     (link := file.with_name("link")).symlink_to(file)
     toy.ask().save(link)
