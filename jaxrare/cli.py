@@ -182,6 +182,7 @@ def _as_json(estimate: rare.Estimate, extras: dict[str, float]) -> str:
         "log_value": number(estimate.log_value),
         "relative_error": number(estimate.relative_error),
         "interval": [number(end) for end in estimate.interval()],
+        "log_interval": [number(end) for end in estimate.log_interval()],
         "evaluations": estimate.evaluations,
         "ok": estimate.ok,
         "status": str(estimate.status),

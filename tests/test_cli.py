@@ -1,4 +1,5 @@
 import json
+import math
 import subprocess
 import sys
 
@@ -9,7 +10,16 @@ import jaxrare as rare
 from jaxrare.cli import main
 from tests import beam
 
-KEYS = {"value", "log_value", "relative_error", "interval", "evaluations", "ok", "status"}
+KEYS = {
+    "value",
+    "log_value",
+    "relative_error",
+    "interval",
+    "log_interval",
+    "evaluations",
+    "ok",
+    "status",
+}
 BEAM = f"run model.py:MODEL --below 0 --walks {beam.WALKS}"
 FILES = {
     "model.py": "from tests.beam import MODEL\nprint('loading')\nnumber = 3\n",
@@ -58,14 +68,21 @@ def test_demo():
 
 def test_count_from_a_file_and_from_standard_input():
     found = answer("count four.cnf")
-    assert found.keys() == KEYS and near(found, 4)
+    assert found.keys() == KEYS and (found["value"], found["relative_error"]) == (4, 0)
     assert answer("count -", input=FILES["four.cnf"]) == found
 
 
-def test_an_unsatisfiable_formula_exits_with_1(folder):
-    found = answer("count - --plot none.png", 1, input="p cnf 3 2\n1 1 0\n-1 -1 0\n")
-    assert (found["ok"], found["value"], found["log_value"]) == (False, 0, None)
+def test_a_formula_shown_unsatisfiable_counts_0(folder):
+    found = answer("count - --plot none.png", input="p cnf 3 2\n1 1 0\n-1 -1 0\n")
+    assert (found["ok"], found["interval"], found["log_value"]) == (True, [0, 0], None)
     assert (folder / "none.png").exists()
+
+
+def test_a_count_beyond_float64_that_stops_early_exits_with_1_and_a_bound():
+    path = "".join(f"{-k} {-k - 1} 0\n" for k in range(1, 20))
+    found = answer("count - --walks 256 --max-evaluations 256", 1, input=f"p cnf 1100 19\n{path}")
+    assert found["interval"] == [0, None]
+    assert math.log(17711 << 1080) < found["log_interval"][1] < 1101 * math.log(2)
 
 
 def test_run_gives_what_the_library_gives(folder):

@@ -3,6 +3,7 @@
 python -m experiments.calibration.counts FOLDER uf75-01=2258 uuf50-01=0
 """
 
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,28 @@ from experiments.reporting import Calibration, print_table, quick_option
 
 def study(formula: rare.Formula, exact: float, runs: int, walks: int | None) -> dict[str, Any]:
     """One formula's row. A silent miss is a trusted 95% interval without the exact count."""
-    calibration = Calibration.of(lambda seed: rare.count(seed, formula, walks=walks), exact, runs)
+    seconds = []
+
+    def ask(seed: int) -> rare.Estimate:
+        began = time.perf_counter()
+        estimate = rare.count(seed, formula, walks=walks)
+        seconds.append(time.perf_counter() - began)
+        return estimate
+
+    calibration = Calibration.of(ask, exact, runs)
     # An unsatisfiable formula has bounds but no ratios.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         row = calibration.row() | {"relative variance": float(np.var(calibration.ratios, ddof=1))}
     low, high = np.transpose([estimate.interval() for estimate in calibration.estimates])
     trusted = np.array([estimate.ok for estimate in calibration.estimates])
     missed = (exact < low) | (high < exact)
-    return row | {"silent misses": int((trusted & missed).sum()), "highest bound": high.max()}
+    return row | {
+        "silent misses": int((trusted & missed).sum()),
+        "highest bound": high.max(),
+        "variables left": calibration.estimates[0].details["variables"],
+        "median seconds": float(np.median(seconds)),
+        "most seconds": max(seconds),
+    }
 
 
 def _parse(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
@@ -44,7 +59,8 @@ def main(
     folder: Path | None, counts: dict[str, float], runs: int, walks: int | None, quick: bool
 ) -> Any:
     if quick:
-        small = formulas.small_formula()
+        # Too large to be enumerated by the simplification, which would leave nothing to study.
+        small = formulas.random_formula(18, 45)
         cases, walks = {"generated": (small, float(formulas.exact_tail(small)[-1]))}, 256
     elif folder is None or not counts:
         raise click.UsageError("Give a folder and at least one NAME=COUNT, or --quick.")

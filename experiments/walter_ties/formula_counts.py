@@ -18,7 +18,7 @@ from jaxrare.plot import walks as plots
 
 def escape_chances(formula: rare.Formula, walks: int) -> np.ndarray:
     """``P[X > d] / P[X >= d]`` for each score ``d`` short of all clauses."""
-    estimate = rare.count(1, formula, walks=walks)
+    estimate = rare.count(1, formula, walks=walks, ties="non_strict")
     if estimate.curve is None or estimate.log_value == -np.inf:
         raise click.ClickException("No solution was found, so the walks would not end.")
     curve = estimate.curve

@@ -14,21 +14,42 @@ from experiments.walter_ties.smoothed_splitting import Smoothed, smoothed_splitt
 from jaxrare.plot import walks as plots
 
 
-def repeat(
-    formula: rare.Formula, runs: int, walks: int, smoothed_walks: int
-) -> dict[str, np.ndarray]:
-    """Each method's count and evaluations, in a row for each run. Runs that warn count too."""
+def repeat(formula: rare.Formula, runs: int, walks: int, smoothed_walks: int) -> dict[str, Any]:
+    """Each method's count, draws and sweeps, in a row for each run. Runs that warn count too.
+
+    The draws are those that the walks use, as the paper counts them. The sweeps also include the
+    rest of each level's last batch, which is thrown away.
+    """
     log_all, model = formula.num_variables * np.log(2), Smoothed.of(formula)
-    rows: dict[str, list[tuple[float, int]]] = {}
+    rows: dict[str, list[tuple[float, int, int]]] = {}
     with warnings.catch_warnings(action="ignore", category=rare.UntrustedWarning):
         for seed in range(runs):
             run = rare.increasing_walks(seed, formula, at_least=formula.num_clauses, walks=walks)
-            smoothed = smoothed_splitting(seed, model, smoothed_walks)
-            logs = run.details["log_estimates"] | {"smoothed": smoothed.log_value}
-            for name in ("strict", "non_strict", "pure_poisson", "smoothed"):
-                spent = (smoothed if name == "smoothed" else run).evaluations
-                rows.setdefault(name, []).append((np.exp(float(logs[name]) + log_all), spent))
-    return {name: np.array(pairs) for name, pairs in rows.items()}
+            draws = walks + int(run.details["counts"]["non_strict"].sum())
+            for name in ("strict", "non_strict", "pure_poisson"):
+                value = np.exp(float(run.details["log_estimates"][name]) + log_all)
+                rows.setdefault(name, []).append((value, draws, run.evaluations))
+            if smoothed_walks:
+                run = smoothed_splitting(seed, model, smoothed_walks)
+                value = np.exp(run.log_value + log_all)
+                rows.setdefault("smoothed", []).append((value, run.evaluations, run.evaluations))
+    return {name: np.array(triples) for name, triples in rows.items()}
+
+
+def summary(name: str, rows: np.ndarray, exact: float | None) -> dict[str, Any]:
+    """One estimator's row. The last column is how well 100 runs, as in the paper, can know it."""
+    values, draws, sweeps = rows.T
+    squares = ((values - values.mean()) / (exact or values.mean())) ** 2
+    return {
+        "estimator": name,
+        "mean": values.mean(),
+        "standard error": values.std(ddof=1) / len(values) ** 0.5,
+        "draws": draws.mean(),
+        "sweeps": sweeps.mean(),
+        "relative variance": squares.sum() / (len(values) - 1),
+        "its standard error": squares.std() / len(values) ** 0.5,
+        "that of 100 runs": squares.std() / 10,
+    }
 
 
 @click.command(help=__doc__)
@@ -36,7 +57,7 @@ def repeat(
 @click.option("--exact", type=float, help="The exact count, if it is known.")
 @click.option("--runs", default=100, show_default=True)
 @click.option("--walks", default=1000, show_default=True)
-@click.option("--smoothed-walks", default=8000, show_default=True)
+@click.option("--smoothed-walks", default=8000, show_default=True, help="0 leaves it out.")
 @quick_option
 def main(
     path: Path | None, exact: float | None, runs: int, walks: int, smoothed_walks: int, quick: bool
@@ -50,16 +71,7 @@ def main(
     ax = plots.estimators({name: rows[:, 0] for name, rows in results.items()}, exact)
     ax.set(ylabel="count")
     save_figure(ax.figure, "formula_estimates")
-    return print_table(
-        {
-            "estimator": name,
-            "mean": rows[:, 0].mean(),
-            "standard error": rows[:, 0].std(ddof=1) / runs**0.5,
-            "relative variance": rows[:, 0].var(ddof=1) / (exact or rows[:, 0].mean()) ** 2,
-            "sweeps": f"{rows[:, 1].mean():,.0f}",
-        }
-        for name, rows in results.items()
-    )
+    return print_table(summary(name, rows, exact) for name, rows in results.items())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Boolean formulas in conjunctive normal form, as models."""
 
 import hashlib
+import itertools
 import numbers
 from collections.abc import Iterable
 from typing import Any, ClassVar, NoReturn
@@ -103,7 +104,14 @@ class Formula:
         """The clauses as they were given."""
         flat = np.asarray(self._literals)
         ends = np.flatnonzero(flat == 0)[: self.num_clauses]
-        return [flat[start:end].tolist() for start, end in zip([0, *ends + 1], ends, strict=False)]
+        literals, cuts = flat.tolist(), [-1, *ends.tolist()]
+        return [literals[before + 1 : end] for before, end in itertools.pairwise(cuts)]
+
+    def distinct_clauses(self) -> list[tuple[int, ...]]:
+        """The clauses without repeats or tautologies, each with its literals in rising order."""
+        sets = map(set, self.clauses)
+        kept = (tuple(sorted(c)) for c in sets if not any(-literal in c for literal in c))
+        return list(dict.fromkeys(kept))
 
     @own_settings
     def satisfied(self, assignments: Any) -> Int[Array, " walks"]:

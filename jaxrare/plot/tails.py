@@ -29,9 +29,9 @@ def tail_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = Non
         low, high = logs - margin, np.minimum(logs + margin, 0)
         atoms = curve.log_at_or_beyond - curve.log_beyond > _LEAST_ATOM
     # A formula's share of solutions can lie beyond float64. Its log is then drawn instead.
-    fits = logs[np.isfinite(logs)].min(initial=0) > -300
+    fits = len(logs) and logs[np.isfinite(logs)].min(initial=0) > -300
     heights, low, high = (10**powers if fits else powers for powers in (logs, low, high))
-    (line,) = ax.plot(levels, heights, label="estimate")
+    (line,) = ax.plot(levels, heights, label="estimate", marker="o" if len(levels) == 2 else "")
     colour = line.get_color()
     ax.fill_between(
         levels, low, high, color=colour, alpha=0.25, linewidth=0, label=f"{level:.0%} band"
@@ -40,7 +40,7 @@ def tail_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = Non
         ax.plot(
             curve.levels[atoms], heights[::2][atoms], "o", color=colour, markersize=4, label="atom"
         )
-    name = f"P[score {'<' if levels[-1] < levels[0] else '>'} level]"
+    name = f"P[score {'<' if (levels[-1:] < levels[:1]).any() else '>'} level]"
     ax.set_yscale("log" if fits else "linear")
     return labelled(ax, xlabel="level", ylabel=name if fits else f"log10 {name}")
 

@@ -15,7 +15,8 @@ CHAIN = [[-k, k + 1] for k in range(1, 8)] + [[1, 8], [2, -5, 7]]
 
 
 def count(seed, clauses, **options):
-    return rare.count(seed, formulas.padded(clauses), walks=WALKS, **options)
+    """By walks alone, since simplification would settle so small a formula."""
+    return rare.count(seed, formulas.padded(clauses), walks=WALKS, ties="non_strict", **options)
 
 
 def exact(clauses):
@@ -65,12 +66,15 @@ def test_another_formula_of_the_same_shape_does_not_compile():
 
 def test_counts_beyond_float64():
     formula = rare.Formula.from_clauses([[1, 2], [3, 3], [4, -4]], variables=1100)
-    estimate = rare.count(0, formula, walks=WALKS)
+    estimate = rare.count(0, formula, walks=WALKS, ties="non_strict")
     truth = 1100 * math.log(2) + math.log(3 / 8)
     assert estimate.value == math.inf
     assert abs(estimate.log_value - truth) < 4 * estimate.relative_error < 0.5
     assert estimate.log_interval()[0] < estimate.log_value < estimate.log_interval()[1]
     assert "e+330" in repr(estimate)
+    with pytest.warns(rare.UntrustedWarning, match="evaluation_limit"):
+        stopped = rare.count(0, formula, walks=WALKS, ties="non_strict", max_evaluations=WALKS)
+    assert truth < stopped.log_interval()[1] <= 1100 * math.log(2)
 
 
 def test_no_clauses():

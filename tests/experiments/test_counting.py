@@ -18,7 +18,7 @@ def quick(experiment):
 
 def test_counts():
     (row,) = quick(counts)
-    assert row["truth"] == TAIL[-1]
+    assert row["variables left"] == 18
     assert abs(row["bias, in s.e."]) < 3.5
     assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 100)
 

@@ -15,6 +15,8 @@ import jaxrare as rare
 from tests import beam
 
 FORMULA = rare.Formula.from_clauses([[v, v + 1] for v in range(1, 24, 2)])
+# No two neighbours on a path of 20 are both true; 21 is forced, and 22 is free.
+PATH = rare.Formula.from_clauses([[-v, -v - 1] for v in range(1, 20)] + [[21]], variables=22)
 STEPS = rare.Model(lambda u: jnp.floor(u[0]), inputs=1)
 PEAK = rare.Model(lambda u: -2 * (u @ u), inputs=2)
 
@@ -57,6 +59,7 @@ RUNS = {
     "probability": Run(beam.failure, beam.TRUTH),
     "quantile": _run(rare.quantile, beam.MARGIN.isf(1e-6), beam.MODEL, tail=1e-6, walks=1024),
     "count": _run(rare.count, 3.0**12, FORMULA, walks=256),
+    "simplified_count": _run(rare.count, 2 * 17711, PATH, walks=256),
     "mean": _run(rare.mean, beam.MARGIN.mean(), beam.MODEL, walks=512),
     "evidence": _run(rare.evidence, 0.2, PEAK, walks=256),
     "increasing_walks": _run(

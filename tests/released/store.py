@@ -22,4 +22,5 @@ if __name__ == "__main__":
             whole.save(saved)
             pilot = int(whole.details.get("pilot_evaluations", 0))
             half = (whole.evaluations + pilot) // 2
-            run.ask(checkpoint=folder / f"{name}-checkpoint.npz", max_evaluations=half)
+            if half:  # A count that simplification settles has no run to interrupt.
+                run.ask(checkpoint=folder / f"{name}-checkpoint.npz", max_evaluations=half)

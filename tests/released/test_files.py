@@ -31,7 +31,9 @@ def test_an_estimate_loads_whole(version, name):
         assert all(arrays[key].tobytes() in loaded for key in arrays if key != "manifest")
 
 
-@pytest.mark.parametrize(("version", "name"), STORED)
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, n) for v, n in STORED if (DATA / f"v{v}/{n}-checkpoint.npz").exists()]
+)
 def test_a_checkpoint_resumes(version, name, tmp_path, monkeypatch):
     file = shutil.copy(DATA / f"v{version}" / f"{name}-checkpoint.npz", tmp_path)
     restored = []

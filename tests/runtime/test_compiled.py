@@ -22,4 +22,4 @@ def test_only_a_brief_run_outside_jit_takes_the_quick_code_generator(monkeypatch
     assert taken(beam.failure)
     assert not taken(lambda: jax.jit(beam.failure)(jax.random.key(0)))
     assert not taken(lambda: beam.failure(walks=2**18))
-    assert not taken(lambda: rare.count(0, rare.Formula.from_clauses([[1, 2]])))
+    assert not taken(lambda: rare.count(0, rare.Formula.from_clauses([[1, 2]]), ties="non_strict"))
