@@ -19,29 +19,28 @@ from experiments.reporting import Percent, cell, print_table, quick_option
 Case = tuple[str, Callable[..., rare.Estimate], float]
 
 
-def cases(scale: int) -> Iterator[Case]:
-    """Problems with exact answers. ``scale`` multiplies their populations."""
+def cases() -> Iterator[Case]:
+    """Problems with exact answers, at the default sizes, which grow on an accelerator."""
     line = rare.Model(lambda u: u.sum() / 20**0.5, inputs=20)
-    tail = partial(rare.probability, model=line, above=6.0, walks=scale * 2**15)
+    tail = partial(rare.probability, model=line, above=6.0)
     yield "probability, 20 inputs", tail, stats.norm.sf(6)
-    level = partial(rare.quantile, model=line, tail=1e-9, walks=scale * 2**15)
+    level = partial(rare.quantile, model=line, tail=1e-9)
     yield "quantile, 20 inputs", level, stats.norm.isf(1e-9)
     pareto = rare.Model(lambda x: x, stats.pareto(1.5))
-    yield "mean, Pareto(1.5)", partial(rare.mean, model=pareto, walks=scale * 2**14), 3.0
+    yield "mean, Pareto(1.5)", partial(rare.mean, model=pareto), 3.0
     peak = rare.Model(lambda u: jax.scipy.stats.norm.logpdf(u, 0, 0.1).sum(), inputs=10)
-    evidence = partial(rare.evidence, model=peak, walks=scale * 2**13)
+    evidence = partial(rare.evidence, model=peak)
     yield "evidence, 10 inputs", evidence, (2 * math.pi * 1.01) ** -5
     # No two neighbours on a path are both true, which gives a Fibonacci number.
     path = rare.Formula.from_clauses([[-k, -(k + 1)] for k in range(1, 100)])
     fibonacci = ((1 + 5**0.5) / 2) ** 102 / 5**0.5
-    yield "count, 100 variables", partial(rare.count, formula=path, walks=scale * 2**12), fibonacci
+    yield "count, 100 variables", partial(rare.count, formula=path), fibonacci
     walk = partial(
         rare.path_expectation,
         chain=rare.Chain(lambda key: 0.0, lambda key, x: x + jax.random.normal(key)),
         observable=lambda x: x > 15,
         steps=10,
         log_potential=lambda k, previous, current: 1.4 * (current - previous),
-        particles=scale * 2**15,
     )
     yield "path expectation, 10 steps", walk, stats.norm.sf(15 / 10**0.5)
 
@@ -66,17 +65,14 @@ def measure(case: Case, runs: int, devices: int | None) -> dict[str, Any]:
 
 
 @click.command()
-@click.option("--scale", default=1, help="Multiply the populations. Try 32 on a GPU.")
 @click.option("--devices", type=int, help="Share the work between this many devices.")
 @click.option("--runs", default=5, type=click.IntRange(1), help="Warm runs of each question.")
 @quick_option
-def main(scale: int, devices: int | None, runs: int, quick: bool) -> Any:
+def main(devices: int | None, runs: int, quick: bool) -> Any:
     """Print the table, and write it to results/device.md."""
-    heading = (
-        f"jax {jax.__version__}, {devices or 1} x {jax.devices()[0].device_kind}, scale {scale}"
-    )
+    heading = f"jax {jax.__version__}, {devices or 1} x {jax.devices()[0].device_kind}"
     click.echo(heading, err=True)
-    chosen = list(cases(scale))[: 1 if quick else None]
+    chosen = list(cases())[: 1 if quick else None]
     rows = print_table(measure(case, runs, devices) for case in chosen)
     lines = [rows[0], ["---"] * len(rows[0]), *(map(cell, row.values(), row) for row in rows)]
     table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)

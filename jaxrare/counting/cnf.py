@@ -1,5 +1,6 @@
 """Boolean formulas in conjunctive normal form, as models."""
 
+import dataclasses
 import hashlib
 import itertools
 import numbers
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrare.counting.gibbs import Gibbs
+from jaxrare.counting.groups import Groups
 from jaxrare.counting.occurrences import Occurrences, pack_assignments, unpack_assignments
 from jaxrare.primitives import bits
 from jaxrare.primitives.pytrees import pytree, static
@@ -43,6 +45,7 @@ class Formula:
     _literals: Any
     _tautologies: Any
     occurrences: Occurrences
+    groups: Groups | None = None
     default_sampler: ClassVar[Gibbs] = Gibbs()
     nan: ClassVar[str] = "raise"
 
@@ -90,7 +93,7 @@ class Formula:
                 f"{MOST_CLAUSES:,} and {MOST_LITERALS:,}. Simplify it first."
             )
         capacity = _round_up(literals)
-        clause, literal, tautologies = _simplify(flat)
+        clause, literal, tautologies = _normalised(flat)
         return cls(
             int(variables),
             clauses,
@@ -106,6 +109,11 @@ class Formula:
         ends = np.flatnonzero(flat == 0)[: self.num_clauses]
         literals, cuts = flat.tolist(), [-1, *ends.tolist()]
         return [literals[before + 1 : end] for before, end in itertools.pairwise(cuts)]
+
+    def with_groups(self) -> "Formula":
+        """The same with the groups that an accelerator sweeps by, whose shapes are its own."""
+        clause, literal, _ = _normalised(np.asarray(self._literals))
+        return dataclasses.replace(self, groups=Groups.of(clause, literal, self.num_variables))
 
     def distinct_clauses(self) -> list[tuple[int, ...]]:
         """The clauses without repeats or tautologies, each with its literals in rising order."""
@@ -164,7 +172,7 @@ def _satisfied(occurrences: Occurrences, states: Array) -> Array:
     return bits.unfold(occurrences.satisfied(pack_assignments(states)), len(states))
 
 
-def _simplify(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+def _normalised(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """Each literal's clause and the literal, sorted, and the number of tautologies.
 
     Repeats and tautologies are left out, since a sweep needs a variable at most once in a clause.

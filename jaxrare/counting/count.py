@@ -19,9 +19,10 @@ from jaxrare.results.curve import TailCurve
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
+from jaxrare.runtime import devices
 from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan, as_key, whole_number
-from jaxrare.runtime.settings import own_settings
+from jaxrare.runtime.settings import outside_transforms, own_settings
 from jaxrare.tails.probability import tail_estimate
 from jaxrare.tails.tail_goal import MOST_SAMPLES, SAMPLES_A_LEVEL
 from jaxrare.tails.thresholds import Event
@@ -103,7 +104,12 @@ def _reduction(formula: Formula, plan: Plan) -> Reduction | None:
 
 def _by_walks(key: Array, formula: Formula, factor: int, given: Any) -> Estimate:
     """``factor`` times the count of a formula."""
-    walks = whole_number("walks", given.get("walks", _default_walks(formula)), least=2)
+    plan = splitting.plan_of(given)
+    # Inside a transform the program may be lowered for any platform.
+    if not is_traced(formula) and (devices.is_accelerator(plan.mesh) or not outside_transforms()):
+        formula = formula.with_groups()
+    walks = given["walks"] if "walks" in given else _default_walks(formula, plan)
+    walks = whole_number("walks", walks, least=2)
     defaults = Options(
         walks=walks,
         ties="non_strict",
@@ -113,7 +119,7 @@ def _by_walks(key: Array, formula: Formula, factor: int, given: Any) -> Estimate
     )
     if "batch" not in given:
         # A whole atom goes in each round, so a batch of one still has work for every lane.
-        defaults |= Options(batch=1, lanes=splitting.plan_of(given).share(walks))
+        defaults |= Options(batch=1, lanes=plan.share(walks))
     event = Event.of(formula, at_least=formula.num_clauses)
     share = tail_estimate(key, formula, event, defaults | given)
     ceiling = factor << formula.num_variables
@@ -163,9 +169,12 @@ def _in_original_terms(
     )
 
 
-def _default_walks(formula: Formula) -> int:
+def _default_walks(formula: Formula, plan: Plan) -> int:
     """Fewer walks for a formula so large that the usual number would take gigabytes."""
-    return min(DEFAULT_WALKS, 256 * max(2**19 // formula.size, 1))
+    if (saved := saved_setting(plan, "walks")) is not None:
+        return saved * plan.devices
+    usual = min(DEFAULT_WALKS, 256 * max(2**19 // formula.size, 1))
+    return usual * devices.growth(plan.mesh, usual * formula.size)
 
 
 def _default_patience(formula: Formula, walks: int) -> int:

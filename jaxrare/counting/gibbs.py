@@ -11,6 +11,7 @@ from jaxtyping import Array, Int, UInt8
 from jaxrare.counting.occurrences import Occurrences, pack_assignments, unpack_assignments
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import bits
+from jaxrare.primitives.platforms import by_platform
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.primitives.rows import Scratch, row, rows, set_row
 from jaxrare.walks.samplers.protocol import Draws, Sampler, Target
@@ -75,10 +76,16 @@ class Gibbs(Sampler):
             wanted = _FLIPS_A_MOVE / jnp.maximum(tuning, _FLIPS_A_MOVE / self.most_sweeps)
             sweeps = jnp.maximum(jnp.round(wanted), _FEWEST_SWEEPS).astype(jnp.int32)
 
-        def sweep(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def sweep(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             _, values, slack = carry
             coins = bits.coins(key, len(values), lanes, stream=index)
-            return values, *_sweep(occurrences, values, coins, slack, jnp.int32(target.sign))
+            inputs = values, coins, slack, jnp.int32(target.sign)
+            if formula.groups is None:
+                return values, *_sweep(occurrences, *inputs)
+            groups = jax.tree.map(jnp.asarray, formula.groups)
+            return values, *by_platform(
+                lambda: _sweep(occurrences, *inputs), lambda: groups.sweep(*inputs)
+            )
 
         before = pack_assignments(draws.states)
         last_but_one, after, slack = jax.lax.fori_loop(
@@ -138,7 +145,7 @@ def _sweep(
     earlier_negated = where.sign.reshape(-1)[where.previous] < 0
     negations = (where.sign < 0).sum(1, dtype=jnp.int32)
     opens = where.variable != jnp.roll(where.variable, 1)
-    closes = where.variable != jnp.roll(where.variable, -1)
+    closes = (where.variable != jnp.roll(where.variable, -1)) & (where.variable < len(start) - 1)
 
     def visit(block: Array, sweep: _Sweep) -> _Sweep:
         variable, sign = row(where.variable, block), row(where.sign, block)
@@ -167,5 +174,5 @@ def _sweep(
     table = where.true_from_here(start)
     blank = jnp.zeros_like(table[0])
     places = map(Scratch.like, (blank, blank, bits.tally(blank)))
-    last = jax.lax.fori_loop(0, where.used, visit, _Sweep(table, start, slack, slack, *places))
+    last = where.loop(visit, _Sweep(table, start, slack, slack, *places))
     return last.values, last.slack

@@ -1,16 +1,19 @@
 """Where each variable occurs in a formula, laid out for loops of a fixed shape."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, UInt8
 
 from jaxrare.primitives import bits
 from jaxrare.primitives.fusion import once
+from jaxrare.primitives.platforms import padded_loop
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.primitives.rows import Scratch, row, rows, set_row
+
+T = TypeVar("T")
 
 _WIDEST_BLOCK = 32
 
@@ -63,6 +66,10 @@ class Occurrences:
         following.flat[slot[linked]] = slot[linked + 1]
         return cls(owner, sign, previous, following, np.int32(needed.sum()))
 
+    def loop(self, visit: Callable[[Array, T], T], start: T) -> T:
+        """Make a turn for each block. One for a block that is not in use must change nothing."""
+        return padded_loop(self.used, len(self.variable), visit, start)
+
     def true_from_here(
         self, values: UInt8[Array, "variables bytes"]
     ) -> UInt8[Array, "blocks width bytes"]:
@@ -70,14 +77,14 @@ class Occurrences:
 
         def look_back(step: Array, carry: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
             table, found = carry
-            block = self.used - 1 - step
+            block = jnp.maximum(self.used - 1 - step, 0)
             sign, value = row(self.sign, block), row(values, row(self.variable, block))
             own = (value ^ bits.everywhere(sign < 0)) & bits.everywhere(sign != 0)
             found = found.store(own | rows(table, row(self.following, block)), step)
             return set_row(table, found.value, block), found
 
         table = jnp.zeros((*self.sign.shape, values.shape[1]), jnp.uint8)
-        return jax.lax.fori_loop(0, self.used, look_back, (table, Scratch.like(table[0])))[0]
+        return self.loop(look_back, (table, Scratch.like(table[0])))[0]
 
     def satisfied(self, values: UInt8[Array, "variables bytes"]) -> Int[Array, "8 bytes"]:
         """The number of clauses with a true literal, in each lane."""
@@ -87,7 +94,7 @@ class Occurrences:
         def add(block: Array, total: Array) -> Array:
             return total + bits.unpack(row(table, block) & row(first, block)).sum(1, jnp.int32)
 
-        return jax.lax.fori_loop(0, self.used, add, jnp.zeros((8, values.shape[1]), jnp.int32))
+        return self.loop(add, jnp.zeros((8, values.shape[1]), jnp.int32))
 
 
 def pack_assignments(states: Array) -> UInt8[Array, "variables bytes"]:

@@ -155,8 +155,15 @@ class _Replay:
         return results
 
 
+def scan_sizes(params: Any) -> list[int]:
+    """How many of a scan's operands are constants and how many are carried, in any JAX."""
+    if "num_consts" in params:
+        return [params["num_consts"], params["num_carry"]]
+    return [len(group) for group in params["ft_in"].unpack()[:2]]
+
+
 def _scan(params: Any, values: list[Any]) -> tuple[list[Any], Array]:
-    first, size = params["num_consts"], params["num_carry"]
+    first, size = scan_sizes(params)
 
     def step(carry: list[Any], items: list[Any]) -> Any:
         results, lost = _replay(params["jaxpr"], [*values[:first], *carry, *items])

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrare.primitives.masks import sums
+from jaxrare.primitives.platforms import by_platform
 
 
 def successor(value: ArrayLike) -> Array:
@@ -23,9 +24,7 @@ def kth_lowest(scores: Float[Array, " walks"], k: int) -> Float[Array, ""]:
     """The ``k``-th lowest score, counting from one."""
     if k == 1:
         return scores.min()
-    return jax.lax.platform_dependent(
-        scores, cpu=lambda x: _bisect(x, k), default=lambda x: jnp.sort(x)[k - 1]
-    )
+    return by_platform(lambda: _bisect(scores, k), lambda: jnp.sort(scores)[k - 1])
 
 
 def _bisect(scores: Array, k: int) -> Array:

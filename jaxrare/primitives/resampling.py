@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxrare.primitives.fusion import unfused
+from jaxrare.primitives.platforms import by_platform
 
 _BLOCK = 8
 
@@ -50,9 +51,7 @@ def _integer_totals(weights: Array, dither: Array) -> Int[Array, " parents"]:
 
 def _running_sum(values: Int[Array, " size"]) -> Int[Array, " size"]:
     """``cumsum`` of values that are not negative."""
-    return jax.lax.platform_dependent(
-        values, cpu=lambda x: unfused(_sum_in_blocks, x, x[0]), default=jnp.cumsum
-    )
+    return by_platform(lambda: unfused(_sum_in_blocks, values, values[0]), values.cumsum)
 
 
 def _sum_in_blocks(values: Int[Array, " size"]) -> Int[Array, " size"]:

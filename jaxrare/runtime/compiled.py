@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import pytree, static
-from jaxrare.runtime.devices import on_each
+from jaxrare.runtime.devices import is_accelerator, on_each
 from jaxrare.runtime.engine import Engine, Progress
 from jaxrare.runtime.settings import outside_transforms
 
@@ -41,8 +41,9 @@ class Program:
         pairs = list(zip(leaves, dynamic, strict=True))
         arrays = [leaf if is_array else None for leaf, is_array in pairs]
         constants = tuple(None if is_array else leaf for leaf, is_array in pairs)
-        platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-        quick = _HAS_QUICK_GENERATOR and platform == "cpu" and getattr(engine, "brief", False)
+        quick = (
+            _HAS_QUICK_GENERATOR and not is_accelerator(mesh) and getattr(engine, "brief", False)
+        )
         return cls(arrays, constants, structure, mesh, quick)
 
     @property

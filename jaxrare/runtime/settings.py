@@ -61,8 +61,8 @@ def plain_settings() -> Iterator[None]:
 def _released(tree: T, devices: Any) -> T:
     """Free arrays from their devices, unless they all sit on one and the run may stay there."""
     placed = [leaf for leaf in jax.tree.leaves(tree) if _is_placed(leaf)]
-    homes = {leaf.sharding for leaf in placed}
-    alone = len(homes) == 1 and isinstance(next(iter(homes)), jax.sharding.SingleDeviceSharding)
+    homes = {device for leaf in placed for device in leaf.devices()}
+    alone = len(homes) == 1 and not any(hasattr(leaf.sharding, "mesh") for leaf in placed)
     if not placed or (alone and devices is None):
         return tree
     return jax.tree.map(lambda leaf: _free_copy(leaf) if _is_placed(leaf) else leaf, tree)

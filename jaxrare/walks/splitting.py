@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
-from jaxrare.runtime import driver
+from jaxrare.runtime import devices, driver
 from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Controls, Plan, positive, whole_number
 from jaxrare.runtime.engine import Engine
@@ -174,6 +174,8 @@ def _default_walks(model: ScoredModel, sampler: Sampler, plan: Plan, usual: int)
         # Adaptive levels leave a bias of order 1 / walks, which averaging replicas does not shrink.
         walks *= 4 if plan.relative_error >= 0.005 else 16
     walks = min(walks, max(2**24 // model.size, 2048) * max(walks // usual, 1))
+    if not _is_slow(model):
+        walks *= devices.growth(plan.mesh, walks * model.size)
     # Leave room for about 25 rounds, which reach a probability of 1e-20.
     draw = 1 if sampler.exact else math.ceil(sampler.mixing_moves(model) / 7) * sampler.cost
     return max(min(walks, plan.max_evaluations // (25 * draw * plan.replicas)), 16 * plan.devices)

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from experiments.benchmarks.accelerator_programs import counted
 from jaxrare.counting.cnf import Formula
 from jaxrare.counting.gibbs import Gibbs
 from jaxrare.walks.samplers.protocol import Draws, Target
@@ -34,9 +35,9 @@ def sweep(formula, starts, level, active=True, sign=1):
     return draws, draws.states @ 2 ** np.arange(formulas.VARIABLES)[::-1]
 
 
-def exact_sweep(law, allowed):
+def exact_sweep(law, allowed, order=range(formulas.VARIABLES)):
     """The law after a sweep, by enumeration."""
-    for bit in 2 ** np.arange(formulas.VARIABLES)[::-1]:
+    for bit in 2 ** (formulas.VARIABLES - 1 - np.array(order)):
         other = np.arange(len(law)) ^ bit
         law = np.where(allowed & allowed[other], (law + law[other]) / 2, law)
     return law
@@ -98,6 +99,39 @@ def test_a_long_clause_and_a_common_variable_in_float64():
     assert draws.states[:, 0].all()
     assert abs(draws.states[:, 1:].mean() - 0.5) < 4 * 0.5 / np.sqrt(33 * size)
     assert program.memory_analysis().temp_size_in_bytes < 10 * 33 * 3 * size
+
+
+def accelerator_sweep(formula, starts, level):
+    """The scores and the numbered assignments after a sweep by an accelerator's code."""
+    scores = formulas.scores(formula.clauses)[starts].astype(np.float32)
+    inputs = formula, formulas.ASSIGNMENTS[starts], scores, float(level), np.ones(LANES, bool), 1.0
+    program = jax.make_jaxpr(move)(*inputs)
+    run = jax.jit(lambda leaves: counted(program, leaves, "cuda"))
+    (states, scores, *_), (waits, *_) = jax.device_get(run(jax.tree.leaves(inputs)))
+    assert waits == 0
+    return scores, states @ 2 ** np.arange(formulas.VARIABLES)[::-1]
+
+
+def test_an_accelerator_sweeps_by_groups_with_the_exact_law():
+    clauses = [[1, 2], [-2, 3], [3, -4], [4, 5, -6], [-6, -7], [7, 1], [-1, -5], [2, 2], [3, -3]]
+    formula = Formula.from_clauses(clauses, formulas.VARIABLES).with_groups()
+    order = formula.groups.variables[formula.groups.variables < formulas.VARIABLES]
+    assert len(formula.groups.variables) <= 4 and sorted(order) == list(range(8))
+    truth = formulas.scores(clauses)
+    scores, ends = accelerator_sweep(formula, np.full(LANES, truth.argmax()), 8)
+    np.testing.assert_array_equal(scores, truth[ends])
+    start = 1.0 * (np.arange(256) == truth.argmax())
+    assert p_value(ends, exact_sweep(start, truth >= 8, order)) > 1e-3
+    assert p_value(ends, exact_sweep(start, truth >= 8, order[::-1])) < 1e-9
+
+
+def test_without_groups_an_accelerator_makes_the_sweep_of_a_cpu():
+    formula, starts = formulas.padded(MIXED), np.full(LANES, formulas.scores(MIXED).argmax())
+    np.testing.assert_array_equal(
+        accelerator_sweep(formula, starts, 10)[1], sweep(formula, starts, 10)[1]
+    )
+    star = Formula.from_clauses([list(range(1, 200))] + [[1, -k] for k in range(2, 200)])
+    assert star.with_groups().groups is None
 
 
 def test_lowers_for_accelerators():

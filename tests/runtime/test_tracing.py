@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
+from experiments.benchmarks.accelerator_programs import conditionals, loose_products
 from tests.scores import rising, shaped
 
 PHYSICAL = rare.Model(jnp.sum, stats.lognorm([0.1, 0.2]), correlation=[[1, 0.5], [0.5, 1]])
@@ -24,11 +25,25 @@ QUESTIONS = {
 
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_lowers_for_cuda_and_tpu(name):
-    program = jax.jit(lambda key: QUESTIONS[name](key).log_value)
-    text = jax.export.export(program, platforms=["cuda", "tpu"])(jax.random.key(0)).mlir_module()
-    assert "f64" not in text and "callback" not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+    traced = jax.jit(lambda key: QUESTIONS[name](key).log_value).trace(jax.random.key(0))
+    # A module for both at once would hold JAX's own choices between them.
+    for platform in ("cuda", "tpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert "f64" not in text and "callback" not in text
+        assert loose_products(text) == 0
+        assert conditionals(text) <= {"quantile": 1}.get(name, 0)
+
+
+def test_a_scores_products_have_full_precision_unless_the_user_chose_one():
+    model = rare.Model(lambda u: (u @ np.ones((4, 4), np.float32)).max(), 4)
+
+    def lowered():
+        program = jax.jit(lambda key: rare.probability(key, model, above=9.0, walks=64).log_value)
+        return program.trace(jax.random.key(0)).lower(lowering_platforms=("tpu",)).as_text()
+
+    assert loose_products(lowered()) == 0
+    with jax.default_matmul_precision("bfloat16"):
+        assert loose_products(lowered()) > 0
 
 
 @pytest.mark.parametrize("question", [rare.probability, rare.quantile, rare.mean, rare.evidence])

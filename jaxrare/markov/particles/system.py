@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxrare.markov.chain import Chain, log_sizes, measure
 from jaxrare.markov.families import effective_number, family_variance, multinomial_variance
 from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.platforms import by_platform
 from jaxrare.primitives.pytrees import choose, put, pytree, static, take
 from jaxrare.primitives.resampling import SCHEMES, systematic
 from jaxrare.primitives.streams import Seeds, as_keys, new_seeds, offset
@@ -108,9 +109,8 @@ class ParticleSystem:
             return take(state.current, jnp.argmax(log_weights))
 
         # The search is slow on a CPU, and a conditional is slow everywhere else.
-        offender = jax.lax.platform_dependent(
-            cpu=lambda: jax.lax.cond(top == jnp.inf, heaviest, lambda: state.offender),
-            default=heaviest,
+        offender = by_platform(
+            lambda: jax.lax.cond(top == jnp.inf, heaviest, lambda: state.offender), heaviest
         )
         log_weights -= top
         weights = jnp.exp(log_weights)
