@@ -27,7 +27,7 @@ def cell(value: Any, header: str = "") -> str:
     >>> cell(1.00213, "mean / truth")
     '1.002'
     """
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number):
+    if isinstance(value, bool | rare.Status) or not isinstance(value, int | float | np.number):
         return str(value)
     if np.isnan(value):
         return ""

@@ -8,6 +8,8 @@ from jaxrare.counting.count import count
 from jaxrare.counting.dimacs import read_dimacs
 from jaxrare.markov.chain import Chain
 from jaxrare.markov.hitting.question import hitting_probability
+from jaxrare.markov.jump_process import JumpProcess
+from jaxrare.markov.mean_time.question import mean_hitting_time
 from jaxrare.markov.particles.question import path_expectation
 from jaxrare.markov.path_maximum import PathMaximum
 from jaxrare.markov.sde import SDE
@@ -29,6 +31,7 @@ __all__ = [
     "Chain",
     "Estimate",
     "Formula",
+    "JumpProcess",
     "Model",
     "NanScoreError",
     "PathMaximum",
@@ -42,6 +45,7 @@ __all__ = [
     "hitting_probability",
     "increasing_walks",
     "mean",
+    "mean_hitting_time",
     "path_expectation",
     "potentials",
     "probability",

@@ -46,6 +46,7 @@ def table_row(rates: Any, probability: float, replicas: int, seed: int = 0) -> d
             chains.ornstein_uhlenbeck(rates),
             chains.first,
             at_least=chains.threshold(rates, probability),
+            learn=False,
             recurrency_level=0.0,
             replicas=replicas,
         )

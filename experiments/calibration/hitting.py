@@ -44,7 +44,9 @@ def rows(runs: int, tops: tuple[int, ...], plain_paths: int) -> Iterator[dict[st
         truth = rejection_estimate(plain_paths)
         cases["diffusion"] = (diffusion.chain, diffusion.coordinate, truth)
     for name, (chain, coordinate, truth) in cases.items():
-        ask = functools.partial(rare.hitting_probability, chain=chain, coordinate=coordinate)
+        ask = functools.partial(
+            rare.hitting_probability, chain=chain, coordinate=coordinate, learn=False
+        )
         study = Calibration.of(ask, truth, runs)
         useful = np.mean([estimate.details["useful_share"] for estimate in study.estimates])
         yield {"problem": name} | study.row() | {"useful lanes": Percent(useful)}

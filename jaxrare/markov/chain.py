@@ -1,7 +1,8 @@
 """A Markov chain, given by how it starts and how it steps."""
 
+import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,31 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.primitives.streams import Seeds, map_keyed, new_seeds
+
+
+class Dynamics(Protocol):
+    """What an engine asks of a chain: the user's ``Chain``, or one derived from it."""
+
+    def begin(self, seeds: Seeds) -> Any:
+        """One first state for each seed."""
+
+    def advance(self, seeds: Seeds, states: Any) -> Any:
+        """Each state, one step later."""
+
+    def stuck(self, states: Any) -> Any:
+        """Which states no step can be taken from."""
+
+
+class GuardedStep(abc.ABC):
+    """A step that cannot be taken from some states. An integer state has no NaN to say so."""
+
+    @abc.abstractmethod
+    def stuck(self, state: Any, *params: Any) -> Array:
+        """Whether this is such a state. The step must leave it as it is."""
+
+    @abc.abstractmethod
+    def complaint(self, state: Any, *params: Any) -> str:
+        """What is wrong with such a state, and what to do."""
 
 
 @pytree
@@ -50,13 +76,20 @@ class Chain:
     def advance(self, seeds: Seeds, states: Any) -> Any:
         """Each state, one step later."""
         moved = map_keyed(lambda key, state: self.step(key, state, *self._extra), seeds, states)
-        old, new = jax.tree.leaves(states), jax.tree.leaves(moved)
-        if not same_structure(moved, states) or not all(map(_fits, new, old)):
-            raise TypeError(
-                f"step returned {_describe(moved)}, but start returned {_describe(states)}. "
-                "Make them agree in structure, shape and dtype: for a real state, start at 0.0."
-            )
-        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), moved, states)
+        return conformed("step", moved, states)
+
+    def stuck(self, states: Any) -> Any:
+        """Which states no step can be taken from. Only a jump process has any."""
+        if not isinstance(step := self.step, GuardedStep):
+            return False
+        return jax.vmap(lambda state: step.stuck(state, *self._extra))(states)
+
+    def complaint(self, state: Any) -> str | None:
+        """Why no step can be taken from one state, if that is so."""
+        state = jax.tree.map(jnp.asarray, state)
+        if isinstance(self.step, GuardedStep) and self.step.stuck(state, *self._extra):
+            return self.step.complaint(state, *self._extra)
+        return None
 
     def fingerprint(self, **readings: Callable[[Any, Any], Any]) -> dict[str, Any]:
         """What the chain does on fixed keys, and what each reading makes of two successive states.
@@ -73,6 +106,19 @@ class Chain:
     @property
     def _extra(self) -> tuple[Any, ...]:
         return () if self.params is None else (self.params,)
+
+
+def conformed(name: str, moved: Any, states: Any, batch_axes: int = 1) -> Any:
+    """What a function of the user's made of some states, in their dtypes, or an error."""
+    moved = jax.tree.map(lambda leaf: jnp.asarray(leaf) if np.isscalar(leaf) else leaf, moved)
+    old, new = jax.tree.leaves(states), jax.tree.leaves(moved)
+    if not same_structure(moved, states) or not all(map(_fits, new, old)):
+        raise TypeError(
+            f"{name} returned {_describe(moved, batch_axes)}, but start returned "
+            f"{_describe(states, batch_axes)}. Make them agree in structure, shape and dtype: "
+            "for a real state, start at 0.0."
+        )
+    return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), moved, states)
 
 
 def same_structure(first: Any, second: Any) -> bool:
@@ -112,5 +158,5 @@ def _fits(new: Array, old: Array) -> bool:
     return new.shape == old.shape and jnp.result_type(new, old) == old.dtype
 
 
-def _describe(states: Any) -> str:
-    return str(jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape[1:])}", states))
+def _describe(states: Any, batch_axes: int = 1) -> str:
+    return str(jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape[batch_axes:])}", states))

@@ -1,29 +1,37 @@
-"""What the three questions about a chain have in common."""
+"""What the questions about a chain have in common."""
 
 import dataclasses
+import math
+import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.chain import Chain, Dynamics, measure
+from jaxrare.markov.derived import own_state
+from jaxrare.markov.jump_process import JumpProcess, jump_chain, rates_of
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.results.answer import deliver
+from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import NanScoreError
-from jaxrare.runtime.controls import Plan, whole_number
-from jaxrare.runtime.driver import Result, run
+from jaxrare.runtime.controls import whole_number
+from jaxrare.runtime.driver import Result
 
 MOST_STEPS = 2**30
 
 
-def check_chain(name: str, chain: Any) -> None:
-    """Refuse anything but a chain."""
-    if not isinstance(chain, Chain):
+def check_chain(name: str, chain: Any, or_process: bool = False) -> None:
+    """Refuse anything but a chain or, where it is welcome, a jump process."""
+    if not (isinstance(chain, Chain) or (or_process and isinstance(chain, JumpProcess))):
+        other, sampled = (" or a JumpProcess", "") if or_process else ("", " or a JumpProcess")
         raise TypeError(
-            f"{name} must be a Chain(start, step); got {chain!r}. For an SDE, pass sde.chain(dt)."
+            f"{name} must be a Chain(start, step){other}; got {chain!r}. "
+            f"For an SDE{sampled}, pass its .chain(dt)."
         )
 
 
@@ -45,23 +53,57 @@ def reading(name: str, function: Callable[[Any], Any]) -> dict[str, Callable[[An
     return {name: lambda _, states: measure(name, function, states)}
 
 
-def checked(result: Result) -> Result:
-    """The result of a run, or an error if it met a NaN."""
+def height(name: str, value: Any) -> float:
+    """Check a value of the coordinate."""
+    number = value.item() if isinstance(value, np.ndarray | jax.Array) and not value.ndim else value
+    if not (isinstance(number, numbers.Real) and math.isfinite(number)):
+        raise ValueError(f"{name} must be a finite number; got {value!r}.")
+    return float(number)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Check an argument that is on or off."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def fingerprint(model: Chain | JumpProcess, coordinate: Callable[[Any], Any]) -> dict[str, Any]:
+    """What a chain or a process and its coordinate do on fixed keys."""
+    readings = reading("coordinate", coordinate)
+    if isinstance(model, JumpProcess):
+        readings["rates"] = lambda _, states: jnp.log(rates_of(model, states))
+    return steps_of(model).fingerprint(**readings)
+
+
+def steps_of(model: Chain | JumpProcess) -> Chain:
+    """A chain itself, or the jumps of a process."""
+    return jump_chain(model) if isinstance(model, JumpProcess) else model
+
+
+def checked(result: Result, chain: Dynamics) -> Result:
+    """The result of a run, or an error if it met a NaN or a state that it cannot leave."""
     if result.failure is not None:
-        state = result.failure["offender"]
-        raise NanScoreError(
-            f"The chain, or a function of its state, gave NaN or an infinity at the state {state}. "
-            "If the chain solves an SDE, use a smaller dt.",
-            state,
-        )
+        raise_failure(chain, result.failure["offender"])
     return result
 
 
-def run_chain(
-    engine: Any, key: jax.Array, plan: Plan, identity: Callable[[], dict[str, Any]] = dict
-) -> Result:
-    """Run an engine, and raise an error if it met a NaN."""
-    return checked(run(engine, key, plan, identity))
+def raise_failure(chain: Dynamics, state: Any) -> NoReturn:
+    """Say what is wrong with a state, in the user's terms."""
+    own, state = own_state(chain, state)
+    if complaint := own.complaint(state):
+        raise ValueError(complaint)
+    raise NanScoreError(
+        f"The chain, or a function of its state, gave NaN or an infinity at the state {state}. "
+        "If the chain solves an SDE, use a smaller dt.",
+        state,
+    )
+
+
+def unanswered(question: str, status: int, spent: int, log_ceiling: float = 0.0) -> Estimate:
+    """A pilot fell short, so nothing is known beyond the largest possible value."""
+    outcome = Outcome(0.0, 0.0, 0.0, np.int32(status), Counter.of(spent), log_bound=log_ceiling)
+    return deliver(Estimate(question, outcome, log_ceiling))
 
 
 def with_cost(outcome: Outcome, pilot: Counter) -> Outcome:

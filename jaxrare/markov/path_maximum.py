@@ -82,6 +82,8 @@ class PathMaximum:
         path = work.drain(1).paths
         last = jax.tree.map(lambda leaf: np.asarray(leaf[0]), path.states)
         if np.isnan(path.heights[0]):
+            if complaint := self.chain.complaint(last):
+                raise ValueError(complaint)
             raise NanScoreError(
                 f"The chain or its coordinate became NaN at step {path.ages[0]} of a path, in the "
                 f"state {last}. If the chain solves an SDE, use a smaller dt.",

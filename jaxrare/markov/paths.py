@@ -6,18 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.chain import Dynamics, measure
 from jaxrare.primitives.fusion import unfused
 from jaxrare.primitives.pytrees import pytree, take
 from jaxrare.primitives.streams import Seeds
 
+# XLA divides by a constant through its reciprocal, so that ``n / 41`` is below 1 at ``n = 41``.
+NEARLY_ONE = 1 - 2.0**-22
+
 
 def reaches_one(heights: Array) -> Array:
-    """Whether heights are at least 1, up to rounding.
-
-    XLA divides by a constant through its reciprocal, so that ``n / 41`` is below 1 at ``n = 41``.
-    """
-    return heights >= 1 - 2 * jnp.finfo(jnp.float32).eps
+    """Whether heights are at least 1, up to rounding."""
+    return heights >= NEARLY_ONE
 
 
 @pytree
@@ -36,16 +36,17 @@ class Paths:
     ages: Int[Array, " lanes"]
 
     @classmethod
-    def begin(cls, chain: Chain, coordinate: Callable[[Any], Any], seeds: Seeds) -> "Paths":
+    def begin(cls, chain: Dynamics, coordinate: Callable[[Any], Any], seeds: Seeds) -> "Paths":
         """One new path for each seed."""
         states = chain.begin(seeds)
         heights = measure("coordinate", coordinate, states)
         return cls(states, heights, heights, jnp.zeros(len(heights), jnp.int32))
 
-    def advance(self, chain: Chain, coordinate: Callable[[Any], Any], seeds: Seeds) -> "Paths":
+    def advance(self, chain: Dynamics, coordinate: Callable[[Any], Any], seeds: Seeds) -> "Paths":
         """Each path, one step later."""
         states = unfused(lambda old: chain.advance(seeds, old), self.states, self.ages[0])
         heights = measure("coordinate", coordinate, states)
+        heights = jnp.where(chain.stuck(self.states), jnp.nan, heights)
         return Paths(states, heights, jnp.maximum(self.peaks, heights), self.ages + 1)
 
     def diverged_state(self) -> Any:

@@ -24,9 +24,10 @@ def reactive_paths(
     ax, real = axes_or_new(ax), np.asarray(estimate.weights) > 0
     if plane is None:
         xs, ys = np.asarray(times), np.asarray(estimate.details["coordinates"])
-        for level in estimate.details["levels"]:
+        # A learnt coordinate has levels on a scale of its own.
+        for level in () if estimate.details.get("learnt") else estimate.details["levels"]:
             ax.axhline(level, color="0.88", linewidth=0.6, zorder=0)
-        ax.set(xlabel="step", ylabel="coordinate")
+        ax.set(xlabel="step" if xs.dtype.kind == "i" else "time", ylabel="coordinate")
     else:
         xs, ys = _along_paths(lambda state: tuple(plane(state)), estimate.samples)
     ax.plot(xs[real].T, ys[real].T, linewidth=0.9, alpha=0.8)

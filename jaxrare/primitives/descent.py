@@ -9,19 +9,23 @@ from jaxtyping import Array, Float
 
 
 def descend(
-    loss: Callable[[Any], Array], start: Any, optimizer: Any, steps: int
+    loss: Callable[..., Array], start: Any, optimizer: Any, steps: int, batches: Any = None
 ) -> tuple[Any, Float[Array, " steps"]]:
-    """The parameters after ``steps`` updates, and the loss before each update."""
+    """The parameters after ``steps`` updates, and the loss before each update.
+
+    With ``batches``, each update passes the loss one of their rows too.
+    """
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def update(carry: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], Array]:
+    def update(carry: tuple[Any, Any], batch: Any) -> tuple[tuple[Any, Any], Array]:
         parameters, memory = carry
-        value, gradient = jax.value_and_grad(loss)(parameters)
+        present = loss if batches is None else lambda parameters: loss(parameters, batch)
+        value, gradient = jax.value_and_grad(present)(parameters)
         # Line searches, as in L-BFGS, ask for the loss itself.
         changes, memory = optimizer.update(
-            gradient, memory, parameters, value=value, grad=gradient, value_fn=loss
+            gradient, memory, parameters, value=value, grad=gradient, value_fn=present
         )
         return (optax.apply_updates(parameters, changes), memory), value
 
-    (end, _), losses = jax.lax.scan(update, (start, optimizer.init(start)), length=steps)
+    (end, _), losses = jax.lax.scan(update, (start, optimizer.init(start)), batches, steps)
     return end, losses

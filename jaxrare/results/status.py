@@ -73,6 +73,18 @@ class Status(enum.IntEnum):
         "leads to the event and the error bar may be too small. Use a coordinate that takes "
         "the rest of the state into account, or compare many replicas.",
     )
+    POOR_COORDINATE = (
+        62,
+        "The variance is far larger than the levels explain, so states with the same coordinate "
+        "have very different chances, and the best of them may never have been seen. More replicas "
+        "do not cure that. Let a pilot learn the coordinate (learn=True, outside jit), or give "
+        "one that takes the whole state into account.",
+    )
+    UNEVEN_PATHS = (
+        64,
+        "A few paths carry the estimate, or the pilot knows of others that were never drawn, so "
+        "the error bar may be too small. Compare with splitting (learn=False).",
+    )
     INFINITE_VARIANCE = (
         70,
         "The tail is so heavy that the estimator's variance looks infinite. "
@@ -92,6 +104,12 @@ class Status(enum.IntEnum):
         100,
         "No walk or particle survived a level. Use a larger population.",
     )
+    RARE_STEP = (
+        101,
+        "A single step is too rare to split, or impossible. If it is an event with a known rate, "
+        "write the model as a JumpProcess and ask outside jit. If it is a heavy-tailed jump, make "
+        "the jumps the inputs of a Model.",
+    )
     STARTS_AT_RETURN = (
         105,
         "Every path starts with a coordinate of at most 0, and so ends without a step. "
@@ -110,7 +128,8 @@ class Status(enum.IntEnum):
     PILOT_DIED = (
         112,
         "No path of the pilot reached the threshold, so the event may be impossible. "
-        "Check the threshold, or use a coordinate that rises towards it in smaller jumps.",
+        "Check the threshold, or use a coordinate that rises towards it in smaller jumps. If a "
+        "single step is too rare to split, use JumpProcess, or Model for a heavy-tailed jump.",
     )
     TOO_DEEP = (
         120,

@@ -31,6 +31,14 @@ QUEUE = rare.Chain(lambda key: jnp.array([1, 0]), _queue_step)
 WALK = rare.Chain(lambda key: 0.0, lambda key, x: x + jax.random.normal(key))
 
 
+def _pair_rates(failed):
+    """Two parts that each fail at rate 0.001, and one repairer."""
+    return jnp.array([1e-3 * (2 - failed), 1.0 * (failed > 0)])
+
+
+PAIR = rare.JumpProcess(lambda key: 0, _pair_rates, lambda failed, event: failed + 1 - 2 * event)
+
+
 def _length(state):
     return state[0]
 
@@ -86,4 +94,5 @@ RUNS = {
     "steady_state_probability": _run(
         rare.steady_state_probability, 2.0**-10, QUEUE, _length, at_least=10, capacity=1024
     ),
+    "mean_hitting_time": _run(rare.mean_hitting_time, 501_500.0, PAIR, jnp.abs, at_least=2),
 }

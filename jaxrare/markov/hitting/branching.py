@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrare.markov.chain import Chain
+from jaxrare.markov.chain import Dynamics
 from jaxrare.markov.families import effective_number, family_variance
 from jaxrare.markov.hitting.replay import Lineage
 from jaxrare.markov.paths import Paths, reaches_one
@@ -73,7 +73,7 @@ class BranchingPaths:
         samples: How many reactive paths to report, each at ``points`` times at most.
     """
 
-    chain: Chain
+    chain: Dynamics
     coordinate: Callable[[Any], Any]
     horizon: Any
     max_steps: Any

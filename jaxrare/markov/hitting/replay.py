@@ -1,16 +1,18 @@
 """Whole paths of a branching run, simulated again from their seeds instead of being stored."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxrare.markov.chain import Chain
+from jaxrare.markov.chain import Dynamics
 from jaxrare.markov.paths import Paths
 from jaxrare.primitives.pytrees import choose, put, pytree
 from jaxrare.primitives.streams import Seeds, offset
+
+T = TypeVar("T")
 
 
 @pytree
@@ -31,7 +33,7 @@ class Lineage:
 
     def replay(
         self,
-        chain: Chain,
+        chain: Dynamics,
         coordinate: Callable[[Any], Any],
         seeds: Seeds,
         stages: Array,
@@ -40,7 +42,6 @@ class Lineage:
     ) -> tuple[Paths, Int[Array, "samples points"], Array]:
         """The picked paths at evenly spaced times, those times, and the chain steps made.
 
-        Both ends are kept, and a path with fewer steps than points repeats its last state.
         ``seeds[0]`` drew the first states, and ``seeds[1 + stage]`` the steps of each stage.
         """
 
@@ -51,24 +52,37 @@ class Lineage:
         every_stage = jnp.arange(len(self.parents))
         founders, (lanes, ends) = jax.lax.scan(back, picks, every_stage, reverse=True)
         lengths = jnp.maximum(ends.max(0), 0)
-        strides = jnp.maximum(-(-lengths // (points - 1)), 1)
         rows = jnp.arange(len(picks))
 
-        def forward(before: Array, carry: tuple[Paths, Paths]) -> tuple[Paths, Paths]:
-            paths, kept = carry
-            time = before + 1
+        def advance(time: Array, paths: Paths) -> Paths:
             stage = jnp.argmax(ends >= time, axis=0)
-            moved = paths.advance(
-                chain, coordinate, offset(seeds[stage + 1], lanes[stage, rows], time)
-            )
-            paths = choose(time <= lengths, moved, paths)
-            # A slot is overwritten until its own time comes.
-            slots = -(-paths.ages // strides)
-            return paths, jax.tree.map(lambda all, new: all.at[rows, slots].set(new), kept, paths)
+            own = offset(seeds[stage + 1], lanes[stage, rows], time)
+            return paths.advance(chain, coordinate, own)
 
         first = Paths.begin(chain, coordinate, offset(seeds[0], founders))
-        kept = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], points, axis=1), first)
-        _, kept = jax.lax.fori_loop(jnp.int32(0), lengths.max(), forward, (first, kept))
-        slots = jnp.minimum(jnp.arange(points), -(-lengths // strides)[:, None])
-        kept = jax.tree.map(lambda leaf: leaf[rows[:, None], slots], kept)
+        kept = evenly_spaced(first, advance, lengths, points)
         return kept, kept.ages, len(picks) * lengths.max()
+
+
+def evenly_spaced(
+    first: T, advance: Callable[[Array, T], T], lengths: Int[Array, " samples"], points: int
+) -> T:
+    """Run paths to their lengths by ``advance(time, paths)``, and keep them at even times.
+
+    Both ends are kept, and a path with fewer steps than points repeats its last state.
+    """
+    strides = jnp.maximum(-(-lengths // (points - 1)), 1)
+    rows = jnp.arange(len(lengths))
+
+    def forward(before: Array, carry: tuple[T, T]) -> tuple[T, T]:
+        paths, kept = carry
+        time = before + 1
+        paths = choose(time <= lengths, advance(time, paths), paths)
+        # A slot is overwritten until its own time comes.
+        slots = -(-jnp.minimum(time, lengths) // strides)
+        return paths, jax.tree.map(lambda all, new: all.at[rows, slots].set(new), kept, paths)
+
+    kept = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], points, axis=1), first)
+    _, kept = jax.lax.fori_loop(jnp.int32(0), lengths.max(), forward, (first, kept))
+    slots = jnp.minimum(jnp.arange(points), -(-lengths // strides)[:, None])
+    return jax.tree.map(lambda leaf: leaf[rows[:, None], slots], kept)

@@ -23,6 +23,7 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Controls, Plan, as_key, whole_number
+from jaxrare.runtime.driver import run
 from jaxrare.runtime.settings import own_settings
 from jaxrare.runtime.stages import Stages
 
@@ -104,9 +105,11 @@ def path_expectation(
         # A file of format version 1 holds no pilot, only readings of the potential that it learnt.
         if saved_setting(plan, "log_potential") is None:
             stages = Stages(key, plan, with_pilot, (chain, learner))
-            learnt = chains.checked(stages.run("pilot", learner, pilot_key, plan.for_pilot()))
+            learnt = chains.checked(
+                stages.run("pilot", learner, pilot_key, plan.for_pilot()), source
+            )
         else:
-            learnt = chains.run_chain(learner, pilot_key, plan.for_pilot())
+            learnt = chains.checked(run(learner, pilot_key, plan.for_pilot()), source)
         details = {name: take(learnt.details[name], 0) for name in ("potential", "losses")}
         log_potential = potentials.tabulated(**details["potential"], coordinate=coordinate)
         pilot, plan = learnt.pooled, plan.after(learner.cost)
@@ -126,7 +129,7 @@ def path_expectation(
 
     engine = ParticleSystem(chain, function, log_potential, in_logs=in_logs, **settings)
     stages = stages or Stages(key, plan, lambda: identity(log_potential=weigh), engine)
-    result = chains.checked(stages.run("", engine, key, plan))
+    result = chains.checked(stages.run("", engine, key, plan), chain)
     outcome = result.pooled if pilot is None else _after_pilot(result.pooled, pilot)
     one = chains.first_success(result)
     details |= {name: one[name] for name in ("effective_sizes", "paths") if name in one}

@@ -100,8 +100,9 @@ class ParticleSystem:
         """Weigh, resample and move."""
         potential = functools.partial(self.log_potential, state.time)
         log_weights = measure("log_potential", potential, state.previous, state.current)
+        broken = jnp.isnan(log_weights) | self.chain.stuck(state.current)
         # A NaN becomes +inf, which a maximum is sure to keep. Neither is a weight.
-        log_weights = jnp.where(jnp.isnan(log_weights), jnp.inf, log_weights)
+        log_weights = jnp.where(broken, jnp.inf, log_weights)
         top = log_weights.max()
         fault = jnp.select([top == jnp.inf, top == -jnp.inf], [Status.NAN_SCORE, Status.EXTINCT])
 
@@ -148,7 +149,7 @@ class ParticleSystem:
         """The estimate, the final particles with their shares of it, and diagnostics."""
         sizes, signs = log_sizes(self.observable, state.current, self.in_logs)
         finished = (state.time == self.steps) & (state.fault == 0)
-        broken = finished & ~(sizes < jnp.inf)
+        broken = finished & (~(sizes < jnp.inf) | self.chain.stuck(state.current))
         counted = finished & (sizes > -jnp.inf) & ~broken
         logs = jnp.where(counted, sizes - state.log_products, -jnp.inf)
         top = logs.max()

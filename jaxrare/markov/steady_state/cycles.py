@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrare.markov.chain import Chain
+from jaxrare.markov.chain import Dynamics
 from jaxrare.markov.paths import Paths
 from jaxrare.primitives.masks import count, ranks
 from jaxrare.primitives.pytrees import choose, put, pytree, take
@@ -53,7 +53,7 @@ class Cycles:
 class CycleRun:
     """How ``Cycles`` advance. One origin in ``stride`` is kept, to fit the buffer."""
 
-    chain: Chain
+    chain: Dynamics
     coordinate: Callable[[Any], Any]
     seed: Seeds
     level: Array

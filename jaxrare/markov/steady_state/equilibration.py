@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrare.markov.chain import Chain
+from jaxrare.markov.chain import Dynamics
+from jaxrare.markov.derived import Restarted
 from jaxrare.markov.paths import Paths
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import choose, pytree, static, when
@@ -37,6 +38,7 @@ class Window:
     Attributes:
         candidates: Levels, taken from the heights at the window's start.
         returns: How often the copies have come down through each.
+        arrivals: How often they have been at or above the threshold.
     """
 
     length: Int[Array, ""]
@@ -45,6 +47,7 @@ class Window:
     centre: Float[Array, ""]
     sums: Float[Array, " copies"]
     squares: Float[Array, " copies"]
+    arrivals: Float[Array, ""]
 
 
 @pytree
@@ -64,12 +67,14 @@ class Copies:
 class Equilibration:
     """An engine whose details are a level, its rate of returns and a window. It makes no estimate.
 
+    A ``Restarted`` chain also stops once its copies arrive once a window, which is not rare.
+
     Attributes:
         level: The level to use, or NaN to choose one below the threshold.
         burn_in: If not negative, the copies count as settled after this many steps.
     """
 
-    chain: Chain
+    chain: Dynamics
     coordinate: Callable[[Any], Any]
     threshold: Any
     level: Any
@@ -92,7 +97,7 @@ class Equilibration:
         window = state.window
 
         def tick(_: Array, carry: tuple[Paths, Any]) -> tuple[Paths, Any]:
-            before, (returns, sums, squares) = carry
+            before, totals = carry
             seeds = offset(state.seed, jnp.arange(self.copies), before.ages + 1)
             after = before.advance(self.chain, self.coordinate, seeds)
             after = choose(jnp.isnan(before.heights), before, after)
@@ -100,17 +105,17 @@ class Equilibration:
                 after.heights[:, None] <= window.candidates
             )
             shifted = after.heights - window.centre
-            return after, (returns + came_down.sum(0, float), sums + shifted, squares + shifted**2)
+            arrivals = (after.heights >= self.threshold).sum(dtype=float) if self._restarts else 0
+            news = came_down.sum(0, float), shifted, shifted**2, arrivals
+            return after, jax.tree.map(jnp.add, totals, news)
 
         # Summing each batch of ticks apart keeps float32 accurate over a long window.
-        totals = window.returns, window.sums, window.squares
+        totals = window.returns, window.sums, window.squares, window.arrivals
         paths, extra = jax.lax.fori_loop(
             0, _TICKS, tick, (state.paths, jax.tree.map(jnp.zeros_like, totals))
         )
-        returns, sums, squares = jax.tree.map(jnp.add, totals, extra)
-        window = Window(
-            window.length + _TICKS, window.candidates, returns, window.centre, sums, squares
-        )
+        returns, *sums = jax.tree.map(jnp.add, totals, extra)
+        window = Window(window.length + _TICKS, window.candidates, returns, window.centre, *sums)
         evaluations = state.evaluations.add(_TICKS * self.copies)
         state = dataclasses.replace(state, paths=paths, window=window, evaluations=evaluations)
         return when(2 * window.length >= paths.ages.max(), self._judge, state)
@@ -134,15 +139,22 @@ class Equilibration:
             "level": level,
             "rate": returns / self.copies / state.window.length,
             "window": state.window.length,
+            "arrivals": state.window.arrivals / self.copies,
+            "states": state.paths.states,
             "offender": state.paths.diverged_state(),
         }
         return Outcome(0.0, 0.0, 0.0, status, state.evaluations, log_bound=0.0), details
+
+    @property
+    def _restarts(self) -> bool:
+        return isinstance(self.chain, Restarted)
 
     def _open(self, paths: Paths) -> Window:
         seen, nothing = paths.heights[:_CANDIDATES], jnp.zeros(self.copies)
         candidates = jnp.where(jnp.isnan(self.level), seen, self.level)
         centre = paths.heights.mean()
-        return Window(jnp.int32(0), candidates, jnp.zeros_like(seen), centre, nothing, nothing)
+        sums = nothing, nothing, jnp.zeros(())
+        return Window(jnp.int32(0), candidates, jnp.zeros_like(seen), centre, *sums)
 
     def _best(self, window: Window) -> tuple[Array, Array]:
         """The highest level with nearly the most returns (Bisewski and others, 4.4)."""
@@ -161,6 +173,7 @@ class Equilibration:
         settled = jnp.where(self.burn_in < 0, mixed & steady, age - window.length >= self.burn_in)
         recurrent = self._best(window)[1] >= _FEWEST_CYCLES * self.copies
         verdict = jnp.select([~recurrent, ~settled], [Status.NO_RETURN, Status.NOT_STATIONARY])
+        verdict = jnp.where(window.arrivals >= self.copies, Status.OK, verdict)
         done = (verdict == Status.OK) | (age > self.max_steps // 2)
         return dataclasses.replace(
             state,

@@ -10,10 +10,12 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from jaxrare.markov.chain import Chain
+from jaxrare.markov.chain import Dynamics
+from jaxrare.markov.derived import Clock
 from jaxrare.markov.families import effective_number, family_variance
+from jaxrare.markov.learning.coordinate import Learnt
 from jaxrare.markov.steady_state.cycles import CycleRun, Cycles
 from jaxrare.markov.steady_state.origins import compare_origins
 from jaxrare.markov.steady_state.stages import (
@@ -71,6 +73,7 @@ class RecurrentState:
         size: How many of the ``sources`` are real.
         started: The paths of each stage.
         reached: How many of them rose to each of its sublevels.
+        times: With a clock, the time that each copy has run since its burn-in.
     """
 
     seeds: Seeds
@@ -85,6 +88,7 @@ class RecurrentState:
     verdict: Int[Array, ""]
     evaluations: Counter
     useful: Counter
+    times: Float[Array, " copies"] | None
 
     @property
     def fault(self) -> Array:
@@ -97,13 +101,14 @@ class RecurrentState:
 class RecurrentSplitting:
     """Estimates the share of time that the coordinate spends at or above the last level."""
 
-    chain: Chain
+    chain: Dynamics
     coordinate: Callable[[Any], Any]
     design: Design
     max_steps: Any
     copies: int = static()
     lanes: int = static()
     capacity: int = static()
+    clock: Clock | None = None
     # Starting takes no chain step.
     first_cost: ClassVar[int] = 0
 
@@ -128,19 +133,21 @@ class RecurrentSplitting:
             verdict=jnp.int32(0),
             evaluations=Counter.of(),
             useful=Counter.of(),
+            times=self.clock and jnp.zeros(self.copies),
         )
 
     def step(self, state: RecurrentState) -> RecurrentState:
         """Count cycles or move the lanes for a while, and go on to the next stage if it is due."""
         left = self.design.burn_in + self.design.batch_steps - state.cycles.age
-        ticks, run = jnp.minimum(left, _TICKS), self._cycle_run(state.seeds)
-        cycles = jax.lax.fori_loop(jnp.int32(0), ticks, lambda _, c: run.tick(c), state.cycles)
+        ticks = jnp.minimum(left, _TICKS)
+        cycles, times = self._count_cycles(state, ticks)
         work = self._stage(state.seeds, state.stage, state.sources, state.size)
         queue, made, useful = state.queue.run(work, _TICKS)
         state = dataclasses.replace(
             state,
             cycles=cycles,
             queue=queue,
+            times=times,
             evaluations=state.evaluations.add(made + ticks * self.copies),
             useful=state.useful.add(useful + ticks * self.copies),
         )
@@ -167,21 +174,25 @@ class RecurrentSplitting:
         design, cycles, totals = self.design, state.cycles, state.queue.results
         finished = (state.stage > design.stages) & (state.fault == 0)
         visits = jnp.where(finished, totals.visits, 0)
-        rates = cycles.returns / design.batch_steps
+        times = jnp.full(self.copies, design.batch_steps, float)
+        times = times if state.times is None else state.times
+        # A copy that ran for longer is expected to have more of everything.
+        rates, longer = cycles.returns / times.mean(), times / times.mean() - 1
         log_paths = jnp.log(design.roots) + jnp.log(design.factors).sum()
         by_copy = jax.ops.segment_sum(visits, state.owners, self.copies)
-        variance, ancestors = family_variance(by_copy, self.copies), effective_number(by_copy)
-        rate_error = jnp.sqrt(family_variance(rates, self.copies)) / rates.sum()
+        variance = family_variance(by_copy - longer * by_copy.mean(), self.copies)
+        ancestors = effective_number(by_copy)
+        rate_variance = family_variance(rates - longer * rates.mean(), self.copies)
+        rate_error = jnp.sqrt(rate_variance) / rates.sum()
         time_error = jnp.sqrt(family_variance(visits, design.roots)) / visits.sum()
         excess = variance / visits.sum() ** 2 / (rate_error**2 + time_error**2)
         origins = compare_origins(cycles.origins.states, cycles.peaks, cycles.kept)
+        # Among common states a learnt coordinate is nearly flat, so its top cycles mean nothing.
+        shifted = (origins["origin_shift"] > _MOST_SHIFT) & (
+            not isinstance(self.coordinate, Learnt)
+        )
         status = jnp.select(
-            [
-                state.fault != 0,
-                ~finished,
-                origins["origin_shift"] > _MOST_SHIFT,
-                excess > _MOST_EXCESS,
-            ],
+            [state.fault != 0, ~finished, shifted, excess > _MOST_EXCESS],
             [state.fault, Status.EVALUATION_LIMIT, Status.ORIGIN_DEPENDENCE, Status.FEW_ORIGINS],
         )
         outcome = Outcome(
@@ -214,6 +225,21 @@ class RecurrentSplitting:
         }
         return outcome, details
 
+    def _count_cycles(self, state: RecurrentState, ticks: Array) -> tuple[Cycles, Any]:
+        run = self._cycle_run(state.seeds)
+
+        def tick(_: Array, carry: tuple[Cycles, Any]) -> tuple[Cycles, Any]:
+            cycles, times = run.tick(carry[0]), carry[1]
+            if self.clock is not None:
+                waits = self.clock.durations(cycles.paths.states)
+                times += jnp.where(cycles.paths.ages > run.burn_in, waits, 0)
+            return cycles, times
+
+        # Summing each batch of ticks apart keeps float32 accurate over a long run.
+        first = state.cycles, jax.tree.map(jnp.zeros_like, state.times)
+        cycles, times = jax.lax.fori_loop(jnp.int32(0), ticks, tick, first)
+        return cycles, jax.tree.map(jnp.add, state.times, times)
+
     def _cycle_run(self, seeds: Seeds) -> CycleRun:
         design = self.design
         return CycleRun(
@@ -235,6 +261,7 @@ class RecurrentSplitting:
             recurrency_level=levels[0],
             threshold=levels[-1],
             max_steps=self.max_steps,
+            clock=self.clock,
         )
 
     def _draw_roots(self, state: RecurrentState) -> RecurrentState:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from jaxrare.markov.chain import Chain
+from jaxrare.markov.chain import Dynamics
+from jaxrare.markov.derived import Clock
 from jaxrare.markov.paths import Paths
 from jaxrare.markov.steady_state.cycles import came_down
 from jaxrare.primitives.masks import count, ranks
@@ -34,7 +35,7 @@ class Legs:
     paths: Paths
     roots: Int[Array, " lanes"]
     returned: Bool[Array, " lanes"]
-    visits: Int[Array, " lanes"]
+    visits: Shaped[Array, " lanes"]
 
 
 @pytree
@@ -79,7 +80,7 @@ class Stage:
         enough: No path starts once this many have succeeded.
     """
 
-    chain: Chain
+    chain: Dynamics
     coordinate: Callable[[Any], Any]
     seed: Seeds
     sources: Entrances
@@ -91,6 +92,7 @@ class Stage:
     recurrency_level: Array
     threshold: Array
     max_steps: Array
+    clock: Clock | None
 
     def available(self, totals: StageTotals) -> Array:
         """How many paths may start."""
@@ -101,15 +103,14 @@ class Stage:
         """Paths at their sources, which are used in turn. The entrance counts as a visit."""
         source = take(self.sources, jobs % jnp.maximum(self.size, 1))
         paths = Paths(source.states, source.heights, source.heights, jnp.zeros_like(jobs))
-        visits = (source.heights >= self.threshold).astype(jnp.int32)
-        return Legs(paths, source.roots, jnp.zeros(len(jobs), bool), visits)
+        return Legs(paths, source.roots, jnp.zeros(len(jobs), bool), self._visits(paths))
 
     def advance(self, jobs: Array, legs: Legs) -> Legs:
         """One step."""
         seeds = offset(self.seed, jobs, legs.paths.ages)
         after = legs.paths.advance(self.chain, self.coordinate, seeds)
         returned = came_down(legs.paths, after, self.recurrency_level)
-        return Legs(after, legs.roots, returned, legs.visits + (after.heights >= self.threshold))
+        return Legs(after, legs.roots, returned, legs.visits + self._visits(after))
 
     def ended(self, jobs: Array, legs: Legs) -> Array:
         """A source that has already overshot the level succeeds without a step."""
@@ -137,6 +138,12 @@ class Stage:
             squares=totals.squares + (visits**2).sum(),
             fault=jnp.maximum(totals.fault, faults.max().astype(jnp.int32)),
         )
+
+    def _visits(self, paths: Paths) -> Array:
+        inside = paths.heights >= self.threshold
+        if self.clock is None:
+            return inside.astype(jnp.int32)
+        return jnp.where(inside, self.clock.counts(paths.states), 0).astype(float)
 
     def _succeeded(self, legs: Legs) -> Array:
         return ~self.last & (legs.paths.heights >= self.sublevels[-1])

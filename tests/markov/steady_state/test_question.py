@@ -60,8 +60,9 @@ def test_ornstein_uhlenbeck_at_one_in_ten_million():
 
 def test_the_diagnostics_warn_under_fast_rotation():
     rates = chains.rotation(3.0)
-    with pytest.warns(rare.UntrustedWarning, match="unusual origins"):
-        estimate = plane(rates, chains.threshold(rates, 1e-6))
+    with pytest.warns(rare.UntrustedWarning, match="poor_coordinate"):
+        estimate = plane(rates, chains.threshold(rates, 1e-6), learn=False)
+    assert estimate.details["origin_shift"] > 0.7
     everywhere, highest = plots.origins(estimate).lines[1].get_data()
     assert np.ptp(highest) > 1.25 * np.ptp(everywhere)
 

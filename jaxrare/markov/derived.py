@@ -1,0 +1,163 @@
+"""Chains made from the user's: with a clock, with a finite life, or restarted at a target."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxrare.markov.chain import Chain, Dynamics, measure
+from jaxrare.markov.jump_process import JumpProcess, rates_of
+from jaxrare.primitives.pytrees import choose, pytree, take
+from jaxrare.primitives.streams import Seeds, map_keyed, offset
+
+
+@pytree
+class Target:
+    """The states whose coordinate is at least a threshold."""
+
+    coordinate: Callable[[Any], Any]
+    threshold: Any
+
+    def heights(self, states: Any) -> Float[Array, " lanes"]:
+        """The coordinate of each state."""
+        return measure("coordinate", self.coordinate, states)
+
+    def holds(self, states: Any) -> Bool[Array, " lanes"]:
+        """Which states lie in the target."""
+        return self.heights(states) >= self.threshold
+
+
+@pytree
+class Clock:
+    """How long a visit to a state lasts on average, and what a visit to the event counts for.
+
+    Attributes:
+        process: If the chain is the jumps of a process, that process. Otherwise a step lasts 1.
+        instant: If the chain restarts at a target, that target. A visit to it takes no time, and
+            counts as one arrival.
+    """
+
+    process: JumpProcess | None = None
+    instant: Target | None = None
+
+    def durations(self, states: Any) -> Float[Array, " lanes"]:
+        """The mean wait in each state, which has less variance than a drawn one."""
+        if self.process is None:
+            waits = jnp.ones(len(jax.tree.leaves(states)[0]))
+        else:
+            waits = 1 / rates_of(self.process, states).sum(1)
+        return waits if self.instant is None else jnp.where(self.instant.holds(states), 0, waits)
+
+    def counts(self, states: Any) -> Float[Array, " lanes"] | float:
+        """The worth of each state, if it lies in the event."""
+        return self.durations(states) if self.instant is None else 1.0
+
+
+@pytree
+class Restarted:
+    """A chain that starts afresh on the step after it reaches a target.
+
+    Its long-run rate of arrivals is exactly one over the mean hitting time (Hill's relation).
+    """
+
+    chain: Chain
+    target: Target
+
+    def begin(self, seeds: Seeds) -> Any:
+        """The chain's own first states."""
+        return self.chain.begin(seeds)
+
+    def advance(self, seeds: Seeds, states: Any) -> Any:
+        """A step, or a new first state."""
+        moved = self.chain.advance(seeds, states)
+        return choose(self.target.holds(states), self.begin(seeds), moved)
+
+    def stuck(self, states: Any) -> Any:
+        """A state of the target needs no way out."""
+        return self.chain.stuck(states) & ~self.target.holds(states)
+
+
+@pytree
+class Timed:
+    """A chain whose state is a pair: its own, and the time since the start."""
+
+    chain: Chain
+    process: JumpProcess | None
+
+    def begin(self, seeds: Seeds) -> tuple[Any, Array]:
+        """First states, at time 0."""
+        return self.chain.begin(seeds), jnp.zeros(len(seeds))
+
+    def advance(self, seeds: Seeds, pairs: tuple[Any, Array]) -> tuple[Any, Array]:
+        """A step, which lasts 1, or a jump, after an exponential wait."""
+        states, times = pairs
+        waits = Clock(self.process).durations(states)
+        if self.process is not None:
+            waits *= map_keyed(jax.random.exponential, _aside(seeds))
+        return self.chain.advance(seeds, states), times + waits
+
+    def stuck(self, pairs: tuple[Any, Array]) -> Any:
+        """As the chain itself."""
+        return self.chain.stuck(pairs[0])
+
+
+@pytree
+class InTime:
+    """The coordinate of a ``Timed`` chain, which drops to 0 after a horizon."""
+
+    coordinate: Callable[[Any], Any]
+    horizon: Any
+
+    def __call__(self, pair: tuple[Any, Array]) -> Array:
+        return jnp.where(pair[1] > self.horizon, 0, self.coordinate(pair[0]))
+
+
+@pytree
+class Mortal:
+    """A chain that sets out from any of some states, and whose life has a geometric law.
+
+    Its state is a pair: the chain's own, and whether it is alive.
+    """
+
+    chain: Dynamics
+    births: Any
+    lifetime: Any
+
+    def begin(self, seeds: Seeds) -> tuple[Any, Array]:
+        """Live states, drawn evenly from the births."""
+        size = len(jax.tree.leaves(self.births)[0])
+        picks = map_keyed(lambda key: jax.random.randint(key, (), 0, size), seeds)
+        return take(jax.tree.map(jnp.asarray, self.births), picks), jnp.ones(len(seeds), bool)
+
+    def advance(self, seeds: Seeds, pairs: tuple[Any, Array]) -> tuple[Any, Array]:
+        """A step, which may be the last."""
+        lives = map_keyed(jax.random.uniform, _aside(seeds)) * self.lifetime >= 1
+        return self.chain.advance(seeds, pairs[0]), lives
+
+    def stuck(self, pairs: tuple[Any, Array]) -> Any:
+        """As the chain itself."""
+        return self.chain.stuck(pairs[0])
+
+
+@pytree
+class WhileAlive:
+    """The coordinate of a ``Mortal`` chain, which drops to 0 at its death."""
+
+    coordinate: Callable[[Any], Any]
+
+    def __call__(self, pair: tuple[Any, Array]) -> Array:
+        return jnp.where(pair[1], self.coordinate(pair[0]), 0)
+
+
+def own_state(chain: Any, state: Any) -> tuple[Chain, Any]:
+    """The user's chain behind a derived one, and its part of a state."""
+    if isinstance(chain, Chain):
+        return chain, state
+    return own_state(chain.chain, state if isinstance(chain, Restarted) else state[0])
+
+
+def _aside(seeds: Seeds) -> Seeds:
+    """Seeds that no step uses, since no path grows so old."""
+    return offset(seeds, time=jnp.uint32(2**31))

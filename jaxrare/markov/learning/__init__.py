@@ -1,0 +1,1 @@
+"""Learning the committor, the chance of reaching the target from each state."""

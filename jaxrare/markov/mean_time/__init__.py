@@ -1,0 +1,1 @@
+"""The mean time to reach a set."""

@@ -1,0 +1,101 @@
+"""Each question about a jump process as a formula of means, and the engine that draws them."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrare.markov import pilots
+from jaxrare.markov.averages import Averages
+from jaxrare.markov.derived import Restarted, Target
+from jaxrare.markov.jump_process import JumpProcess, jump_chain
+from jaxrare.markov.learning import network
+from jaxrare.markov.tilting.home import find_home
+from jaxrare.markov.tilting.pilot import learn_term
+from jaxrare.markov.tilting.sampler import Tilted
+from jaxrare.markov.tilting.sums import Course, Rewards, rewards
+from jaxrare.results.status import Status
+
+_FEWEST_PATHS, _TILTED_PATHS, _PLAIN_PATHS = 512, 4096, 16_384
+# Long paths are drawn in smaller numbers, so that a mean takes about this many jumps.
+_JUMPS = 2**22
+
+
+def hitting_terms(
+    budget: pilots.Budget, key: Array, process: JumpProcess, target: Target, horizon: float
+) -> dict[str, Any] | None:
+    """The committor at the start."""
+    return _learnt(budget, key, Course(process, target), [rewards(at_target=1)], horizon)
+
+
+def steady_state_terms(
+    budget: pilots.Budget, key: Array, process: JumpProcess, target: Target
+) -> dict[str, Any] | None:
+    """A cycle's mean time in the target, over its mean length."""
+    home = find_home(budget, key, jump_chain(process), target)
+    cycle: dict[str, Any] = {"from_home": True, "ends_in_target": False}
+    sums = [rewards(**cycle, per_time_in_target=1), rewards(**cycle, per_time=1)]
+    return None if home is None else _learnt(budget, key, Course(process, target, home), sums)
+
+
+def mean_time_terms(
+    budget: pilots.Budget, key: Array, process: JumpProcess, target: Target
+) -> dict[str, Any] | None:
+    """``E[time to home or target] + P[home first] * E[length of a cycle] / P[it hits]``.
+
+    A cycle is cut at the target. The formula is exact whether or not the target is rare.
+    """
+    home = find_home(budget, key, Restarted(jump_chain(process), target), target)
+    cycles = [rewards(from_home=True, at_target=1), rewards(from_home=True, per_time=1)]
+    sums = [*cycles, rewards(at_return=1), rewards(per_time=1)]
+    return None if home is None else _learnt(budget, key, Course(process, target, home), sums)
+
+
+def tilted_engine(
+    process: JumpProcess,
+    target: Target,
+    found: dict[str, Any],
+    max_steps: Any,
+    lanes: int,
+    horizon: float = math.inf,
+    paths: int | None = None,
+    **samples: int,
+) -> Averages:
+    """The engine for what the pilots found. By default the number of paths suits their length."""
+    terms, home = found["terms"], None
+    if found["home"] is not None:
+        first = jax.tree.structure(pilots.first_state(jump_chain(process)))
+        home = first.unflatten(found["home"])
+    sampler = Tilted(Course(process, target, home), np.asarray(horizon, jnp.result_type(float)))
+    most = np.where(terms["plain"], _PLAIN_PATHS, _TILTED_PATHS)
+    counts = np.clip(_JUMPS / terms["steps"], paths or _FEWEST_PATHS, paths or most)
+    numbers = counts.astype(np.int32), terms["log_least"], max_steps
+    return Averages(sampler, terms, *numbers, paths or _PLAIN_PATHS, lanes, **samples)
+
+
+def _learnt(
+    budget: pilots.Budget,
+    key: Array,
+    course: Course,
+    sums: list[Rewards],
+    horizon: float = math.inf,
+) -> dict[str, Any] | None:
+    """The terms, stacked, and the leaves of the home; ``None`` if a term has no useful guide."""
+    terms = []
+    for index, each in enumerate(sums):
+        term = learn_term(budget, jax.random.fold_in(key, index), course, each, horizon)
+        if term is None:
+            return None
+        if term["steps"] > budget.max_steps / 4:
+            raise pilots.PilotStopped(Status.PATH_CUT_OFF)
+        terms.append(term)
+    if any(term["guide"]["network"] for term in terms):
+        # Terms share one program, so those that need no network get one that is never heeded.
+        blank = network.ramp(pilots.parts(course.chain) + 1)
+        for guide in (term["guide"] for term in terms if not term["guide"]["network"]):
+            guide |= {"network": blank, "log_ceiling": np.full_like(guide["log_ceiling"], -np.inf)}
+    home = None if course.home is None else jax.tree.leaves(course.home)
+    return {"terms": jax.tree.map(lambda *leaves: np.stack(leaves), *terms), "home": home}
