@@ -14,7 +14,7 @@ from jaxrare.models.laws import Function
 
 _NODES = chebyshev.chebpts2(13)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_TOLERANCE, _MOST_HALVINGS = 1e-6, 64
+_TOLERANCE, _MOST_HALVINGS = 1e-5, 128
 # Below these logs a density has lost digits to underflow, and a mass is beyond any table.
 _LEAST_DENSITY, LEAST_MASS = -700.0, -730.0
 
@@ -24,7 +24,7 @@ class Integral:
     """A density's mass in each cell between ``edges``.
 
     Attributes:
-        log_errors: An estimate of the error of each mass.
+        log_errors: An estimate of the error of each mass, for the cells that misfit.
         shares: For each cell, the series of the share of its mass below a point of [-1, 1].
         log_below, log_above: The mass on either side of each edge.
     """
@@ -80,12 +80,15 @@ def _fit(log_density: Function, low: np.ndarray, high: np.ndarray) -> tuple[np.n
     logs = log_density(points.ravel()).reshape(points.shape)
     logs = np.where(np.isfinite(logs), logs, -np.inf)
     peak = logs.max(1)
-    series = np.nan_to_num(np.exp(logs - peak[:, None])) @ _TO_SERIES.T
+    heights = np.nan_to_num(np.exp(logs - peak[:, None]))
+    series = heights @ _TO_SERIES.T
     integral = chebyshev.chebint(series, lbnd=-1, axis=1)
     mass, error = integral.sum(1).clip(1e-300), abs(series[:, -2:]).sum(1)
     unit = peak + np.log(half)
     # The nodes of a narrow cell are themselves rounded.
     rounding = 16 * np.spacing(np.maximum(abs(low), abs(high))) / half
-    fits = (error <= (_TOLERANCE + rounding) * mass) | (rounding >= 1)
+    # Against the lowest density, so that any part of the cell is as good as the whole.
+    error = np.where(error <= _TOLERANCE * heights.min(1), 0, error)
+    fits = (error <= rounding * mass) | (rounding >= 1)
     fits |= (peak < _LEAST_DENSITY) | (unit < LEAST_MASS)
     return fits, unit + np.log(mass), unit + np.log(error), integral / mass[:, None]

@@ -84,7 +84,7 @@ def _by_tails(law: Law, largest: float) -> Quantiles:
     def goes_on(x: np.ndarray) -> np.ndarray:
         return (abs(gauge(x)) <= REACH) & (abs(x) < 1e3 * largest)
 
-    found = _inverted(gauge, _grid(law, goes_on), law, SIGMAS == SIGMAS)
+    found = _inverted(gauge, _grid(law, goes_on), law, np.ones(len(SIGMAS), bool))
     if law.log_density is not None:
         for side in (-1, 1):
             found = _continued(law, found, side, largest)
@@ -103,16 +103,14 @@ def _own_gauge(law: Law) -> Function:
 
 
 def _by_density(law: Law, largest: float) -> Quantiles:
-    integral, trusted = _integrated(
-        law, _grid(law, _has_mass(law, law.centre, largest)), 0.0, (-1, 1)
-    )
+    integral, held = _integrated(law, _grid(law, _has_mass(law, law.centre, largest)), 0.0, (-1, 1))
 
     def gauge(x: np.ndarray) -> np.ndarray:
         below, above = np.array(integral.log_tails(x)) - integral.log_above[0]
         sigmas = np.sign(above - below) * special.ndtri_exp(np.minimum(below, above))
         return sigmas.clip(-_BEYOND, _BEYOND)
 
-    found = _inverted(gauge, trusted, law, SIGMAS == SIGMAS)
+    found = _inverted(gauge, integral.edges, law, held)
     checked = (abs(SIGMAS) <= 3) & (SIGMAS % 1 == 0) & ~np.isnan(found.values)
     if law.cdf is not None:
         off = abs(_own_gauge(law)(found.values[checked]) - SIGMAS[checked])
@@ -138,7 +136,7 @@ def _continued(law: Law, found: Quantiles, side: int, largest: float) -> Quantil
     grid = np.unique(_outwards(start, end, _has_mass(law, start, largest)))
     log_tail = special.log_ndtr(-anchor / KNOTS_A_SIGMA)
     try:
-        integral, trusted = _integrated(law, grid, log_tail, (side,))
+        integral, held = _integrated(law, grid, log_tail, (side,))
     except UnfitLawError:
         return found
 
@@ -149,7 +147,7 @@ def _continued(law: Law, found: Quantiles, side: int, largest: float) -> Quantil
         return sigmas.clip(-_BEYOND, _BEYOND)
 
     far = side * SIGMAS * KNOTS_A_SIGMA > anchor
-    further = _inverted(gauge, trusted, law, far)
+    further = _inverted(gauge, integral.edges, law, far & held)
     joined = Quantiles(
         gauge,
         np.where(far, further.values, found.values),
@@ -182,9 +180,9 @@ def _agreeing(law: Law, tail: np.ndarray) -> int:
 def _integrated(
     law: Law, grid: np.ndarray, log_total: float, sides: tuple[int, ...]
 ) -> tuple[Integral, np.ndarray]:
-    """The density's integral over a grid, and the edges at which its tails on ``sides`` hold."""
+    """The density's integral over a grid, and the sigmas at which its tails on ``sides`` hold."""
     assert law.log_density is not None
-    slack = 1e-4 if law.smooth or log_total < 0 else 1e-7 + law.slack
+    slack = 1e-4 if law.smooth or log_total < 0 else law.slack
     for parts in (1,) if law.smooth else (4, 64):
         # Mass that is missing may be a narrow hump between the nodes.
         edges = np.interp(np.arange(0, len(grid) - 1 + 1e-9, 1 / parts), np.arange(len(grid)), grid)
@@ -192,9 +190,9 @@ def _integrated(
         integral = Integral.of(
             law.log_density, edges, len(edges) + (2**11 if law.smooth else 2**16)
         )
-        if abs(integral.log_above[0] - log_total) <= slack:
+        if (off := abs(integral.log_above[0] - log_total)) <= slack + 1e-11:
             break
-    else:
+    if not off <= slack + 1e-7:
         raise UnfitLawError(f"its density integrates to {np.exp(integral.log_above[0]):.9g}, not 1")
     errors, edges = integral.log_errors.copy(), integral.edges
     for side in sides:
@@ -205,13 +203,21 @@ def _integrated(
             errors[cell] = np.logaddexp(
                 errors[cell], np.nan_to_num(beyond, nan=-np.inf, posinf=-np.inf)
             )
-    (doubt_below, doubt_above), margin = both_sums(errors), np.log(_TOLERANCE)
-    lower = (doubt_below > integral.log_below + margin) & (-1 in sides)
-    upper = (doubt_above > integral.log_above + margin) & (1 in sides)
-    lower[0], upper[-1] = lower[0] or -1 in sides, upper[-1] or 1 in sides
-    return integral, edges[
-        ~(np.logical_or.accumulate(lower[::-1])[::-1] | np.logical_or.accumulate(upper))
-    ]
+    (below, above), held = (
+        np.array(both_sums(errors)) - np.log(_TOLERANCE),
+        np.ones(len(SIGMAS), bool),
+    )
+    if -1 in sides:
+        held &= special.log_ndtr(SIGMAS) >= _least_trusted(integral.log_below, below)
+    if 1 in sides:
+        held &= special.log_ndtr(-SIGMAS) >= _least_trusted(integral.log_above[::-1], above[::-1])
+    return integral, held
+
+
+def _least_trusted(log_tails: np.ndarray, log_needed: np.ndarray) -> float:
+    """From one end inwards: the least tail from which on each is as large as its error needs."""
+    short = np.flatnonzero(log_needed[1:] > log_tails[:-1])
+    return log_needed[short[-1] + 1] if len(short) else -np.inf
 
 
 def _has_mass(law: Law, start: float, largest: float) -> Callable[[np.ndarray], np.ndarray]:

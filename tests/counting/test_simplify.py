@@ -10,8 +10,9 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
-from jaxrare.counting.simplify import parts, reduction
+from jaxrare.counting.simplify import gates, parts, reduction
 from jaxrare.counting.simplify.reduction import RULES, Reduction
+from jaxrare.counting.simplify.state import Effort, State
 from tests.checks import assert_near
 from tests.counting import formulas
 from tests.released.runs import PATH, RUNS
@@ -78,8 +79,8 @@ def test_extended_solutions_are_uniform_on_the_original(monkeypatch):
 
 def chain_of_gates(length):
     """Each gate is the AND of the one before and of an input of its own."""
-    gates = ((2 * k + 1, 2 * k - 1, 2 * k) for k in range(1, length + 1))
-    return [c for out, a, b in gates for c in ([-out, a], [-out, b], [out, -a, -b])]
+    wires = ((2 * k + 1, 2 * k - 1, 2 * k) for k in range(1, length + 1))
+    return [c for out, a, b in wires for c in ([-out, a], [-out, b], [out, -a, -b])]
 
 
 @pytest.mark.parametrize(
@@ -103,6 +104,16 @@ def test_a_settled_formula_is_exact(clauses, truth):
 def test_a_long_circuit_takes_linear_effort():
     found = Reduction.of(rare.Formula.from_clauses(chain_of_gates(5000)))
     assert (found.factor, found.rest.num_clauses) == (2**5001, 0)
+
+
+def test_a_wide_gate_and_a_long_clause_take_linear_effort():
+    inputs = range(2, 5002)
+    gate = [[1, *(-k for k in inputs)]] + [[-1, k] for k in inputs]
+    assert Reduction.of(rare.Formula.from_clauses(gate)).factor == 2**5000
+    # Each short clause would shorten the long one by a literal, at the cost of copying it.
+    state, effort = State([(1, *inputs)] + [(-k, 1) for k in inputs]), Effort(10**5)
+    gates.subsume(state, effort)
+    assert effort.left < 0 and max(map(len, state.clauses)) > 4980
 
 
 def test_the_rest_is_left_to_the_walks_and_resumes(tmp_path):

@@ -25,6 +25,11 @@ def eliminate(state: State, effort: Effort) -> None:
         effort.spend(4 + len(ups) + len(downs))
         if not 0 < len(ups) * len(downs) <= _MOST_PAIRS_A_CLAUSE * (len(ups) + len(downs)):
             continue
+        # A gate's clause is short, or has a short clause for each of its literals.
+        longest = max(_MOST_INPUTS + 1, len(ups) + len(downs))
+        short = [clause for index in ups + downs if len(clause := pool.clauses[index]) <= longest]
+        if not _contradict([frozenset(clause) - {variable, -variable} for clause in short], effort):
+            continue
         # What must hold when the variable is false, and when it is true.
         if_false = [frozenset(pool.clauses[index]) - {variable} for index in ups]
         if_true = [frozenset(pool.clauses[index]) - {-variable} for index in downs]
@@ -58,6 +63,7 @@ def subsume(state: State, effort: Effort) -> None:
                     pool.replace([other], [])
                 elif (spare := -min(extra)) in longer and len(longer) > 1:
                     pool.replace([other], [tuple(k for k in longer if k != spare)])
+                    effort.left -= 2 * len(longer)
         if not effort.spend(len(clause)):
             break
     state.clauses = pool.alive()
@@ -88,11 +94,11 @@ class _Pool:
 def _resolvents(
     if_false: list[frozenset[int]], if_true: list[frozenset[int]], effort: Effort
 ) -> list[Clause] | None:
-    """The clauses that replace a variable's own, if it is defined and they are no larger."""
+    """The clauses that replace a variable's own, if they are no larger."""
     rests = if_false + if_true
     size = sum(map(len, rests)) + len(rests)
     effort.spend(size)
-    if not (all(rests) and _contradict(rests, effort)):
+    if not all(rests):
         return None
     found, room = dict[Clause, None](), size
     for first in if_false:
@@ -108,6 +114,7 @@ def _resolvents(
 
 def _contradict(rests: list[frozenset[int]], effort: Effort) -> bool:
     """Whether clauses are seen to have no solution, by one step of propagation or by a table."""
+    effort.spend(2 * sum(map(len, rests)))
     false = {-min(rest) for rest in rests if len(rest) == 1}
     if false and any(rest <= false for rest in rests):
         return True
@@ -116,5 +123,4 @@ def _contradict(rests: list[frozenset[int]], effort: Effort) -> bool:
         if len(more := inputs.union(map(abs, rest))) <= _MOST_INPUTS:
             inputs = more
             chosen.append(rest)
-    effort.spend(sum(map(len, chosen)))
     return not truth_table(chosen, list(inputs))
