@@ -23,6 +23,7 @@ from jaxrare.runtime import devices
 from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan, as_key, whole_number
 from jaxrare.runtime.settings import outside_transforms, own_settings
+from jaxrare.runtime.sizes import default_size
 from jaxrare.tails.probability import tail_estimate
 from jaxrare.tails.tail_goal import MOST_SAMPLES, SAMPLES_A_LEVEL
 from jaxrare.tails.thresholds import Event
@@ -171,10 +172,8 @@ def _in_original_terms(
 
 def _default_walks(formula: Formula, plan: Plan) -> int:
     """Fewer walks for a formula so large that the usual number would take gigabytes."""
-    if (saved := saved_setting(plan, "walks")) is not None:
-        return saved * plan.devices
     usual = min(DEFAULT_WALKS, 256 * max(2**19 // formula.size, 1))
-    return usual * devices.growth(plan.mesh, usual * formula.size)
+    return default_size(plan, "walks", usual, lambda: formula.size)
 
 
 def _default_patience(formula: Formula, walks: int) -> int:

@@ -81,6 +81,12 @@ def steps_of(model: Chain | JumpProcess) -> Chain:
     return jump_chain(model) if isinstance(model, JumpProcess) else model
 
 
+def state_size(model: Chain | JumpProcess) -> int:
+    """How many numbers a state holds."""
+    states = jax.eval_shape(steps_of(model).begin, jnp.zeros((1, 2), jnp.uint32))
+    return sum(leaf.size for leaf in jax.tree.leaves(states))
+
+
 def checked(result: Result, chain: Dynamics) -> Result:
     """The result of a run, or an error if it met a NaN or a state that it cannot leave."""
     if result.failure is not None:

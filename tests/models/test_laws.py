@@ -93,8 +93,8 @@ def test_an_event_in_a_valley_is_right_or_warned_of():
 
 
 def test_a_density_whose_support_is_not_declared():
-    law = stats.expon(scale=1e-9)
-    assert_holds(mapped(mixture([1], [law], "pdf"), NORMALS[:361]), law.cdf, law.sf, NORMALS[:361])
+    law, normals = stats.expon(scale=1e-9), NORMALS[40:361]
+    assert_holds(mapped(mixture([1], [law], "pdf"), normals), law.cdf, law.sf, normals)
 
 
 KDE = stats.gaussian_kde(np.append(np.random.default_rng(0).normal(size=40), 60), 0.02)

@@ -11,10 +11,12 @@ import pytest
 import jaxrare as rare
 from experiments.benchmarks import accelerator_programs
 from experiments.calibration import formulas
+from jaxrare.potentials import increment
 from jaxrare.primitives.platforms import by_platform
-from jaxrare.runtime import devices
+from jaxrare.runtime import compiled, devices
 from jaxrare.runtime.controls import Plan
 from jaxrare.walks import splitting
+from tests.released.runs import PATH, WALK
 
 
 def test_a_probability_is_right_and_seldom_waits():
@@ -48,6 +50,32 @@ def test_the_default_population_grows_within_memory(inputs, gigabytes, walks, mo
     grown = splitting.population(model, None, Plan(), {})
     assert grown.walks == walks and grown.lanes > walks / 8
     assert splitting.population(model, None, Plan(), {"walks": 100}).walks == 100
+
+
+@pytest.mark.parametrize(
+    ("name", "usual", "ask"),
+    [
+        ("walks", 4096, lambda **c: rare.count(0, PATH, **c)),
+        ("paths", 4096, lambda **c: rare.hitting_probability(0, WALK, abs, learn=False, **c)),
+        (
+            "particles",
+            10_000,
+            lambda **c: rare.path_expectation(
+                0, WALK, abs, steps=2, log_potential=increment(1), **c
+            ),
+        ),
+    ],
+)
+def test_other_defaults_grow_unless_there_is_a_budget(name, usual, ask, monkeypatch):
+    def stop(engine, mesh):
+        raise LookupError(getattr(engine, name))
+
+    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: None)
+    monkeypatch.setattr(devices, "_first_device", lambda _: gpu)
+    monkeypatch.setattr(compiled.Program, "of", stop)
+    for controls, size in (({}, 32 * usual), ({"max_evaluations": 10**6}, usual)):
+        with pytest.raises(LookupError, match=f"^{size}$"):
+            ask(**controls)
 
 
 def test_the_choice_of_platform_survives_vmap_and_grad():

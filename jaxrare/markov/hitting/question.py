@@ -26,6 +26,7 @@ from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Controls, Plan, as_key, positive, whole_number
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import outside_transforms, own_settings
+from jaxrare.runtime.sizes import default_size
 from jaxrare.runtime.stages import Stages
 
 _QUESTION = "hitting_probability"
@@ -39,7 +40,7 @@ def hitting_probability(
     *,
     horizon: float | None = None,
     learn: bool = True,
-    paths: int = 4096,
+    paths: int | None = None,
     samples: int = 16,
     points: int = 256,
     lanes: int | None = None,
@@ -57,7 +58,7 @@ def hitting_probability(
         horizon: Count only the paths that reach 1 within this many steps; for a ``JumpProcess``,
             within this time.
         learn: With ``False``, or under ``jit`` and ``vmap``, split on ``coordinate`` itself.
-        paths: The size of the population, over all devices.
+        paths: The size of the population, over all devices; by default 4096 on a CPU.
         samples: How many reactive paths each run returns.
         points: The most states kept of each of them, evenly spaced, both ends included.
         lanes: How many paths each device steps side by side; by default, one for 32 paths.
@@ -74,6 +75,9 @@ def hitting_probability(
     key, plan = as_key(key), Plan.of(controls)
     chains.check_chain("chain", chain, or_process=True)
     chains.check_function("coordinate", coordinate)
+    if paths is None:
+        # Each path keeps its place at every level.
+        paths = default_size(plan, "paths", 4096, lambda: chains.state_size(chain) + 256)
     own_paths = plan.share(whole_number("paths", paths, least=2 * plan.devices))
     limit = chains.step_count("max_steps", max_steps)
     process = chain if isinstance(chain, JumpProcess) else None

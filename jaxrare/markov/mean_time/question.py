@@ -37,7 +37,7 @@ def mean_hitting_time(
     learn: bool = True,
     recurrency_level: float | None = None,
     burn_in: int | None = None,
-    lanes: int = 256,
+    lanes: int | None = None,
     capacity: int = 32_768,
     max_steps: int = 1_000_000,
     **controls: Unpack[Controls],

@@ -25,6 +25,7 @@ from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Controls, Plan, as_key, whole_number
 from jaxrare.runtime.driver import run
 from jaxrare.runtime.settings import own_settings
+from jaxrare.runtime.sizes import default_size
 from jaxrare.runtime.stages import Stages
 
 
@@ -38,7 +39,7 @@ def path_expectation(
     log_observable: Callable[[Any], Any] | None = None,
     log_potential: Callable[[Any, Any, Any], Any] | None = None,
     coordinate: Callable[[Any], Any] | None = None,
-    particles: int = 10_000,
+    particles: int | None = None,
     resampling: Literal["systematic", "multinomial"] = "systematic",
     paths: int = 0,
     pilot_chain: Chain | None = None,
@@ -57,7 +58,7 @@ def path_expectation(
             At ``k = 0`` both states are the first one. See ``jaxrare.potentials``.
         coordinate: With no ``log_potential``, a pilot learns one as a function of this number and
             of time. It defaults to the state, if that is a single number.
-        particles: The size of the population, over all devices.
+        particles: The size of the population, over all devices; by default 10,000 on a CPU.
         paths: How many ancestral paths to return. If any, every state of the run is kept.
         pilot_chain: A cheaper chain with the same kind of state, for the pilot to learn from.
         pilot_particles: The size of the population in each of the pilot's four rounds.
@@ -77,6 +78,9 @@ def path_expectation(
     chains.check_function("log_observable" if in_logs else "observable", function)
     if resampling not in SCHEMES:
         raise ValueError(f"resampling must be one of {list(SCHEMES)}; got {resampling!r}.")
+    if particles is None:
+        kept = int(chains.step_count("steps", steps)) if paths else 1
+        particles = default_size(plan, "particles", 10_000, lambda: chains.state_size(chain) * kept)
     settings: dict[str, Any] = {
         "steps": int(chains.step_count("steps", steps)),
         "particles": plan.share(whole_number("particles", particles, least=2 * plan.devices)),

@@ -30,6 +30,7 @@ from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan, whole_number
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import outside_transforms
+from jaxrare.runtime.sizes import default_size
 from jaxrare.runtime.stages import Stages
 
 _COPIES = 128
@@ -104,6 +105,9 @@ class LongRun:
             raise ValueError(
                 f"max_steps must be at least 4 times burn_in={burn_in}; got {max_steps}."
             )
+        if lanes is None:
+            lanes = default_size(plan, "lanes", 256, lambda: chains.state_size(model), shared=False)
+            lanes = min(lanes, whole_number("capacity", capacity, least=1024) // 2)
         lanes = whole_number("lanes", lanes, least=1)
         capacity = whole_number("capacity", capacity, least=max(2 * lanes, 1024))
         learn = chains.flag("learn", learn) and recurrency_level is None

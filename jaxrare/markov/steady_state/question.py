@@ -26,7 +26,7 @@ def steady_state_probability(
     learn: bool = True,
     recurrency_level: float | None = None,
     burn_in: int | None = None,
-    lanes: int = 256,
+    lanes: int | None = None,
     capacity: int = 32_768,
     max_steps: int = 1_000_000,
     **controls: Unpack[Controls],
@@ -46,7 +46,7 @@ def steady_state_probability(
             ``recurrency_level``, the run splits on ``coordinate`` itself.
         recurrency_level: By default, the highest level with nearly the most crossings.
         burn_in: The steps that the chain needs to forget its start. By default it is measured.
-        lanes: How many paths each device steps side by side.
+        lanes: How many paths each device steps side by side; by default 256 on a CPU.
         capacity: The most states stored for one stage. It caps the size of a replica.
         max_steps: The longest that the chain may take to settle, or a path to end its cycle.
 
