@@ -13,6 +13,7 @@ import numpy as np
 from scipy import stats
 
 import jaxrare as rare
+from experiments.calibration import committors
 from experiments.reporting import Percent, cell, print_table, quick_option
 
 # A name, the question as a function of the seed, and the exact answer.
@@ -43,6 +44,8 @@ def cases() -> Iterator[Case]:
         log_potential=lambda k, previous, current: 1.4 * (current - previous),
     )
     yield "path expectation, 10 steps", walk, stats.norm.sf(15 / 10**0.5)
+    for name in ("queues-chain", "queues-process", "repair-time", "molecules"):
+        yield name.replace("-", ", "), *committors.CASES[name]()
 
 
 def measure(case: Case, runs: int, devices: int | None) -> dict[str, Any]:

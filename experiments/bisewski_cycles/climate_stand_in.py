@@ -14,9 +14,10 @@ import click
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxrare as rare
-from experiments.reporting import Percent, print_table, quick_option
+from experiments.reporting import Percent, print_table, quick_option, save_figure
 from jaxrare.primitives.streams import new_seeds, offset
 
 STEP_LENGTH = 0.01
@@ -70,34 +71,47 @@ def _first(state: jax.Array) -> jax.Array:
     return state[0]
 
 
-def plain_monte_carlo(chain: rare.Chain, levels: tuple[float, ...], steps: int) -> Any:
-    """The share of time at or above each level, and its standard error, after a burn-in."""
+def plain_runs(chain: rare.Chain, steps: int) -> np.ndarray:
+    """The two slow variables of independent runs after a burn-in, as ``[time, copy, 2]``."""
     seed, lanes, burn_in = new_seeds(jax.random.key(1)), jnp.arange(COPIES), steps // 4
 
-    def tick(time: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        states = chain.advance(offset(seed, lanes, time + 1), carry[0])
-        return states, carry[1] + ((states[:, :1] >= jnp.array(levels)) & (time >= burn_in))
+    def tick(states: jax.Array, time: jax.Array) -> tuple[jax.Array, jax.Array]:
+        states = chain.advance(offset(seed, lanes, time + 1), states)
+        return states, states[:, :2]
 
-    first = chain.begin(offset(seed, lanes)), jnp.zeros((COPIES, len(levels)), jnp.int32)
-    shares = np.asarray(jax.lax.fori_loop(0, burn_in + steps, tick, first)[1]) / steps
-    return zip(shares.mean(0), shares.std(0, ddof=1) / math.sqrt(COPIES), strict=True)
+    _, slow = jax.lax.scan(tick, chain.begin(offset(seed, lanes)), jnp.arange(burn_in + steps))
+    return np.asarray(slow[burn_in:])
+
+
+def modes(slow: np.ndarray) -> Figure:
+    """The density of the slow variables, and one run that switches between the modes."""
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    density, trace = figure.subplots(1, 2, width_ratios=(1, 2))
+    density.hexbin(*slow[::10].reshape(-1, 2).T, gridsize=60, bins="log", linewidths=0)
+    density.set(xlabel="x1", ylabel="x2")
+    trace.plot(STEP_LENGTH * np.arange(len(slow)), slow[:, 0, 0], linewidth=0.5)
+    trace.set(xlabel="time", ylabel="x1")
+    return figure
 
 
 def rows(
-    coefficients: Coefficients, levels: tuple[float, ...], steps: int, substeps: int, **options: Any
+    chain: rare.Chain, slow: np.ndarray, levels: tuple[float, ...], **options: Any
 ) -> Iterator[dict[str, Any]]:
-    """Splitting beside plain Monte Carlo at each level."""
-    equation = rare.SDE(_start, _drift, _diffusion, coefficients)
-    chain = equation.chain(STEP_LENGTH / substeps, substeps)
-    for level, (plain, error) in zip(levels, plain_monte_carlo(chain, levels, steps), strict=True):
+    """Splitting at each level, beside plain Monte Carlo where enough of its runs got there."""
+    for level in levels:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rare.UntrustedWarning)
-            split = rare.steady_state_probability(0, chain, _first, at_least=level, **options)
+            seed = round(10 * level)
+            split = rare.steady_state_probability(seed, chain, _first, at_least=level, **options)
+        shares = (slow[..., 0] >= level).mean(0)
+        plain = shares.mean() if np.count_nonzero(shares) >= 8 else math.nan
+        error = shares.std(ddof=1) / math.sqrt(COPIES)
         gap = (split.value - plain) / math.hypot(error, split.value * split.relative_error)
         yield {
             "level": level,
             "splitting": split.value,
             "error of splitting": Percent(split.relative_error),
+            "steps": float(f"{split.evaluations:.2g}"),
             "Monte Carlo": plain,
             "error of Monte Carlo": Percent(error / plain),
             "gap, in standard errors": round(gap, 1),
@@ -106,7 +120,9 @@ def rows(
 
 
 @click.command(help=__doc__)
-@click.option("--level", "levels", multiple=True, default=(9.0, 10.0), show_default=True)
+@click.option(
+    "--level", "levels", multiple=True, default=(10.0, 11.0, 12.0, 13.0, 14.0), show_default=True
+)
 @click.option(
     "--coefficient", "given", multiple=True, type=(click.Choice(Coefficients._fields), float)
 )
@@ -117,11 +133,17 @@ def rows(
 @click.option("--relative-error", default=0.15, show_default=True)
 @quick_option
 def main(given: Any, quick: bool, **options: Any) -> None:
-    """Print the table."""
+    """Print the table, and draw the two modes."""
     if quick:
         options |= {"levels": (8.0,), "steps": 4000, "substeps": 10, "burn_in": 1000}
         options |= {"relative_error": 0.3, "lanes": 64}
-    print_table(rows(Coefficients(**dict(given)), **options))
+    substeps = options.pop("substeps")
+    equation = rare.SDE(_start, _drift, _diffusion, Coefficients(**dict(given)))
+    chain = equation.chain(STEP_LENGTH / substeps, substeps)
+    slow = plain_runs(chain, options.pop("steps"))
+    print_table(rows(chain, slow, **options))
+    if not quick:
+        save_figure(modes(slow), "climate_stand_in")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ A variance is the number of particles times the variance of the estimates.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import click
@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from matplotlib.figure import Figure
 
 import jaxrare as rare
-from experiments.reporting import Percent, print_table, quick_option
+from experiments.reporting import Percent, print_table, quick_option, save_figure
 from jaxrare import potentials
 from jaxrare.potentials import Autoregression
 
@@ -153,26 +154,61 @@ def learnt_table(runs: int) -> Rows:
         } | ratios
 
 
+def figure(tables: dict[int, Sequence[Mapping[str, Any]]]) -> Figure:
+    """The variance against the strength of the potential, with a panel for each table."""
+    picture = Figure(figsize=(10, 3 * math.ceil(len(tables) / 3)), layout="constrained")
+    for place, (table, rows) in enumerate(tables.items()):
+        ax = picture.add_subplot(math.ceil(len(tables) / 3), min(len(tables), 3), place + 1)
+        (_draw_comparison if table in EVENTS else _draw_diffusion)(ax, rows)
+        ax.set(title=f"Table {table}", xlabel="strength", ylabel="variance", yscale="log")
+        if table in (min(tables), 7):
+            ax.legend(fontsize="x-small")
+    return picture
+
+
+def _draw_comparison(ax: Any, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Dots are measured, and lines are the exact limit."""
+    for colour, kind in enumerate(("value", "increment", "large deviation", "optimal")):
+        own = [row for row in rows if row["potential"].startswith(kind)]
+        found, limits = ([row[name] for row in own] for name in ("variance", "exact limit"))
+        if own[0]["potential"] == kind:
+            ax.axhline(limits[0], color=f"C{colour}", linestyle="--", linewidth=1, label=kind)
+        else:
+            strengths = [float(row["potential"].split()[-1]) for row in own]
+            ax.plot(strengths, limits, color=f"C{colour}", label=kind)
+            ax.plot(strengths, found, ".", color=f"C{colour}")
+    ax.set(xscale="log", ylim=(limits[0] / 2, 3000 * limits[0]))
+
+
+def _draw_diffusion(ax: Any, rows: Sequence[Mapping[str, Any]]) -> None:
+    for level in SDE_LEVELS:
+        variances = [row[f"variance at {level:g}"] or math.nan for row in rows]
+        ax.plot([row["increment"] for row in rows], variances, ".-", label=f"level {level:g}")
+
+
 @click.command(help=__doc__)
 @click.option("--table", "tables", multiple=True, type=click.Choice([*"2345678", "learnt"]))
 @click.option("--runs", default=1000, show_default=True, help="Runs for each row.")
 @click.option("--best", is_flag=True, help="Only the strengths that the paper finds best.")
 @quick_option
 def main(tables: tuple[str, ...], runs: int, best: bool, quick: bool) -> None:
-    """Print the chosen tables, or all of them."""
+    """Print the chosen tables, or all of them, and draw every strength."""
     if quick:
         print_table(comparison(3, runs=200, best=True))
         return
+    drawn = {}
     for table in tables or (*"2345678", "learnt"):
         if table == "learnt":
             print_table(learnt_table(runs))
         elif table == "2":
             print_table(table_2(runs))
         elif int(table) in EVENTS:
-            print_table(comparison(int(table), runs, best))
+            drawn[int(table)] = print_table(comparison(int(table), runs, best))
         else:
-            print_table(diffusion_table(int(table), runs, best))
+            drawn[int(table)] = print_table(diffusion_table(int(table), runs, best))
         click.echo()
+    if drawn and not best:
+        save_figure(figure(drawn), "variances")
 
 
 if __name__ == "__main__":

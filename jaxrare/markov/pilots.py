@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -42,17 +41,20 @@ class Budget:
             raise PilotStopped(Status.TIME_LIMIT)
         self.spent += steps
 
-    def affords(self, steps: float) -> bool:
-        """Whether that many steps are left. A run with a checkpoint can be given more later."""
-        limit = math.inf if self.plan.checkpoint is not None else self.plan.max_evaluations
-        return self.spent + steps <= limit
+    def run(self, engine: Any, key: jax.Array, share: float = 1.0) -> tuple[int, dict[str, Any]]:
+        """The status and the details of one run of an engine, unless it meets a limit.
 
-    def run(self, engine: Any, key: jax.Array) -> tuple[int, dict[str, Any]]:
-        """The status and the details of one run of an engine, unless it meets a limit."""
-        result = driver.run(engine, key, self.plan.after(self.spent).for_pilot())
+        A run that the question can do without gets only a ``share`` of the steps that are left.
+        With a checkpoint it gets all, since the limit can be raised later.
+        """
+        plan = self.plan.after(self.spent).for_pilot()
+        spare = share < 1 and self.plan.checkpoint is None
+        if spare:
+            plan = dataclasses.replace(plan, max_evaluations=int(share * plan.max_evaluations))
+        result = driver.run(engine, key, plan)
         self.spent += int(result.pooled.evaluations.exact())
         status = int(chains.checked(result, engine.chain).pooled.status)
-        if status in (Status.EVALUATION_LIMIT, Status.TIME_LIMIT):
+        if status == Status.TIME_LIMIT or (status == Status.EVALUATION_LIMIT and not spare):
             raise PilotStopped(status)
         return status, jax.tree.map(lambda leaf: leaf[0], result.details)
 

@@ -106,9 +106,9 @@ class Status(enum.IntEnum):
     )
     RARE_STEP = (
         101,
-        "A single step is too rare to split, or impossible. If it is an event with a known rate, "
-        "write the model as a JumpProcess and ask outside jit. If it is a heavy-tailed jump, make "
-        "the jumps the inputs of a Model.",
+        "A single step is too rare to split. If it is an event with a known rate, write the model "
+        "as a JumpProcess and ask outside jit. If it is a heavy-tailed jump, make the jumps the "
+        "inputs of a Model. Otherwise check that the coordinate can rise, and in small steps.",
     )
     STARTS_AT_RETURN = (
         105,

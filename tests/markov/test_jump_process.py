@@ -87,6 +87,17 @@ def test_bad_rates_in_a_sampled_chain_are_named(rates, message):
         rare.path_expectation(0, queue(rates).chain(0.5), sixths, **options)
 
 
+@pytest.mark.parametrize(("shift", "status"), [(-1, "starts_at_return"), (5, "starts_in_target")])
+def test_a_start_in_either_set_gets_a_status(shift, status):
+    coordinate = jax.tree_util.Partial(_shifted_sixths, np.int32(shift))
+    with pytest.warns(rare.UntrustedWarning, match=status):
+        rare.hitting_probability(0, queue(), coordinate, samples=0)
+
+
+def _shifted_sixths(shift, n):
+    return (n + shift) / 6
+
+
 def test_bad_arguments():
     with pytest.raises(TypeError, match="rates must be a function"):
         rare.JumpProcess(_one, [1.0, 2.0], _move)

@@ -1,4 +1,4 @@
-"""One of two processes: ``python -m tests.runtime.host ADDRESS RANK CHECKPOINT die|resume``."""
+"""One of two processes: ``python -m tests.runtime.host ADDRESS RANK CHECKPOINT TASK``."""
 
 import json
 import signal
@@ -23,7 +23,17 @@ def main(address, rank, checkpoint, task):
         print(json.dumps(answers), flush=True)
 
     options = {"steps": 10, "replicas": 3, "devices": jax.devices()}
-    if task == "die":
+    if task == "chains":
+        from tests.released.runs import RUNS
+
+        names = "hitting_probability", "path_expectation", "steady_state_probability"
+        controls = {"devices": jax.devices(), "replicas": 2}
+        estimates = {
+            name: RUNS[name].ask(**controls, checkpoint=f"{checkpoint}-{name}")
+            for name in (*names, "mean_hitting_time")
+        }
+        say(**{name: [e.value, e.relative_error, e.ok] for name, e in estimates.items()})
+    elif task == "die":
         from tests import beam
 
         estimate = beam.failure(devices=jax.devices())

@@ -7,6 +7,7 @@ import subprocess
 
 from jaxrare.results import archive
 from tests import beam
+from tests.released.runs import RUNS
 
 
 def two_processes(checkpoint, task):
@@ -48,3 +49,11 @@ def test_two_processes_agree_and_resume_after_one_dies(tmp_path):
     assert answers == 2 * [
         {"resumed": first["unbroken"], "chunks": 15, "uneven": first["unbroken"]}
     ]
+
+
+def test_two_processes_answer_every_question_about_a_chain(tmp_path):
+    codes, (first, second), errors = two_processes(tmp_path / "run", "chains")
+    assert codes == [0, 0], errors
+    assert first == second
+    for name, (value, error, ok) in first.items():
+        assert ok and abs(value / RUNS[name].truth - 1) < 4 * error

@@ -30,6 +30,8 @@ from jaxrare.runtime.engine import Progress
 _MOST_PARTS = 128
 _PATHS, _LANES, _LEVELS = 1024, 64, 256
 _ROUNDS, _SWEEPS = 4, 4
+# The run itself has four times the paths of a round.
+_BUDGET_SHARE = 1 / 5
 _LAMBDA = 0.75
 _LOOK_AHEAD = 8
 # A coordinate whose variance is within this factor of an ideal one's is left as it is.
@@ -93,6 +95,13 @@ class Genealogy:
     inputs: np.ndarray
     arrived: np.ndarray
     parents: np.ndarray
+
+    @classmethod
+    def of(cls, record: dict[str, Any]) -> "Genealogy":
+        """The rows of a ``Recorded`` run that were used."""
+        stages = int(record["stages"])
+        inputs, arrived = (record[name][: stages + 1] for name in ("inputs", "arrived"))
+        return cls(inputs, arrived, record["parents"][:stages])
 
     @property
     def shares(self) -> np.ndarray:
@@ -163,18 +172,20 @@ def learn_coordinate(
     numbers = _numbers(network.ramp(size), floor, span, trained=False)
     runs: list[Genealogy] = []
     for index in range(_ROUNDS):
-        before, coordinate = budget.spent, Learnt(target, **numbers)
-        run = _split(budget, jax.random.fold_in(key, index), chain, coordinate)
-        if run is None or (not runs and run.excess <= _GOOD_EXCESS):
-            break
+        engine = _recorded(chain, Learnt(target, **numbers), budget.max_steps)
+        status, record = budget.run(engine, jax.random.fold_in(key, index), _BUDGET_SHARE)
+        if status >= Status.EXTINCT:
+            # A fit that there was no room to try is still the best guess.
+            return numbers if runs and status == Status.EVALUATION_LIMIT else None
+        run = Genealogy.of(record)
+        if not runs and run.excess <= _GOOD_EXCESS:
+            return None
         runs.append(run)
         fitted = _fitted(random, runs, numbers["network"] if index else None)
         numbers = _numbers(fitted, floor, 10 - 2 * run.log_units[0], trained=True)
-        # The run itself has four times the paths.
-        if run.excess <= _GOOD_EXCESS or not budget.affords(6 * (budget.spent - before)):
-            return numbers
-    better = run is not None and len(runs) > 1 and run.excess < runs[0].excess
-    return numbers if better else None
+        if run.excess <= _GOOD_EXCESS:
+            break
+    return numbers if runs[-1].excess < runs[0].excess else None
 
 
 def _numbers(fitted: network.Network, floor: float, depth: float, trained: bool) -> dict[str, Any]:
@@ -183,16 +194,11 @@ def _numbers(fitted: network.Network, floor: float, depth: float, trained: bool)
     return {"network": fitted, "trained": np.asarray(trained)} | scalars
 
 
-def _split(budget: pilots.Budget, key: Array, chain: Dynamics, learnt: Learnt) -> Genealogy | None:
+def _recorded(chain: Dynamics, learnt: Learnt, max_steps: Any) -> Recorded:
     coordinate = WhileAlive(learnt) if isinstance(chain, Mortal) else learnt
-    limits = np.int32(2**31 - 1), budget.max_steps
+    limits = np.int32(2**31 - 1), max_steps
     engine = BranchingPaths(chain, coordinate, *limits, _PATHS, _LANES, _LEVELS, 1, 2)
-    status, record = budget.run(Recorded(engine, learnt.target), key)
-    if status >= Status.EXTINCT:
-        return None
-    stages = int(record["stages"])
-    rows = (record[name][: stages + 1] for name in ("inputs", "arrived"))
-    return Genealogy(*rows, record["parents"][:stages])  # type: ignore[call-arg]
+    return Recorded(engine, learnt.target)
 
 
 def _fitted(

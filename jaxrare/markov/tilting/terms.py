@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxrare.markov import pilots
 from jaxrare.markov.averages import Averages
+from jaxrare.markov.chain import Chain
 from jaxrare.markov.derived import Restarted, Target
 from jaxrare.markov.jump_process import JumpProcess, jump_chain
 from jaxrare.markov.learning import network
@@ -17,6 +18,7 @@ from jaxrare.markov.tilting.home import find_home
 from jaxrare.markov.tilting.pilot import learn_term
 from jaxrare.markov.tilting.sampler import Tilted
 from jaxrare.markov.tilting.sums import Course, Rewards, rewards
+from jaxrare.primitives.streams import Seeds, new_seeds
 from jaxrare.results.status import Status
 
 _FEWEST_PATHS, _TILTED_PATHS, _PLAIN_PATHS = 512, 4096, 16_384
@@ -27,7 +29,10 @@ _JUMPS = 2**22
 def hitting_terms(
     budget: pilots.Budget, key: Array, process: JumpProcess, target: Target, horizon: float
 ) -> dict[str, Any] | None:
-    """The committor at the start."""
+    """The committor at the start. A start in either set is left for splitting to report."""
+    heights = pilots.call(_first_heights, (jump_chain(process), target), new_seeds(key, 256))
+    if (heights <= 0).all() or (heights >= target.threshold).any():
+        return None
     return _learnt(budget, key, Course(process, target), [rewards(at_target=1)], horizon)
 
 
@@ -74,6 +79,10 @@ def tilted_engine(
     counts = np.clip(_JUMPS / terms["steps"], paths or _FEWEST_PATHS, paths or most)
     numbers = counts.astype(np.int32), terms["log_least"], max_steps
     return Averages(sampler, terms, *numbers, paths or _PLAIN_PATHS, lanes, **samples)
+
+
+def _first_heights(model: tuple[Chain, Target], seeds: Seeds) -> Array:
+    return model[1].heights(model[0].begin(seeds))
 
 
 def _learnt(
