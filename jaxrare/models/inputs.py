@@ -94,6 +94,25 @@ class InputMap:
             for entry, start in zip(self.entries, self.starts, strict=True)
         )
 
+    def correlated(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, each row's normals ``z`` with their correlation ``C``, and ``C^-1 z``."""
+        if self.cholesky is None:
+            return states, states
+        factor = np.asarray(self.cholesky)
+        return states @ factor.T, states @ np.linalg.inv(factor)
+
+    def by_name(self, values: np.ndarray) -> Any:
+        """A number for each normal, laid out as the inputs are. A constant gets zero."""
+        values = np.asarray(values, float)
+        if self.entries is None:
+            return values
+        return self.structure.unflatten(
+            values[start : start + math.prod(entry.shape)].reshape(entry.shape)[()]
+            if isinstance(entry, Marginal)
+            else np.zeros(np.shape(entry))[()]
+            for entry, start in zip(self.entries, self.starts, strict=True)
+        )
+
 
 def _written(tree: Any, path: tuple[Any, ...]) -> list[int]:
     """A leaf's place as the user wrote it. JAX sorts a dict's keys, which a user would not."""

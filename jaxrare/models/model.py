@@ -17,6 +17,7 @@ from jaxrare.models.counts import guarded
 from jaxrare.models.external import External
 from jaxrare.models.inputs import InputMap
 from jaxrare.models.params import packed, unpacked
+from jaxrare.models.marginals import Steps
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
 from jaxrare.primitives.pytrees import is_key, is_traced, raw, take
@@ -106,6 +107,18 @@ class Model:
     def skips_inactive(self) -> bool:
         """Whether masked lanes go unevaluated, as they do outside JAX."""
         return isinstance(self._score.function, External)
+
+    @property
+    def inputs(self) -> InputMap:
+        """The map from standard normals to the inputs. It is not part of the public interface."""
+        return self._inputs
+
+    @property
+    def has_discrete_inputs(self) -> bool:
+        return any(isinstance(entry, Steps) for entry in self._inputs.entries or ())
+
+    def tolerant(self) -> "Model":
+        return self
 
     def sample(self, key: Array, walks: int) -> Float[Array, "walks dimension"]:
         """Independent standard normals."""

@@ -49,6 +49,19 @@ def join(pieces: Sequence[TailCurve], threshold: float) -> TailCurve:
     return take(curve, np.unique(curve.levels, return_index=True)[1])
 
 
+def pinned(curve: TailCurve, change: float, error: float) -> TailCurve:
+    """On the host, the curve given a far better estimate of its end, ``change`` away in logs.
+
+    The curve's errors add up like a random walk, so each point moves by its share of the last
+    one's variance, and keeps the variance of a Brownian bridge.
+    """
+    variances = np.fmax.accumulate(np.nan_to_num(curve.relative_error, posinf=0) ** 2)
+    shares = variances / variances[-1] if variances[-1] > 0 else 1 + variances
+    logs = (np.minimum(side + shares * change, 0) for side in (curve.log_beyond, curve.log_at_or_beyond))
+    errors = np.sqrt(variances * (1 - shares) + (shares * error) ** 2)
+    return TailCurve(curve.levels, *logs, errors)
+
+
 def average(curves: Sequence[TailCurve]) -> TailCurve:
     """On the host, the mean of independent curves at the levels of the first."""
     levels = curves[0].levels

@@ -37,6 +37,21 @@ class Status(enum.IntEnum):
         "A few walks found a faster way up and took over, so a failure mode was nearly missed "
         "and others may have been. Use more walks, or estimate each mode by itself.",
     )
+    UNEVEN_WEIGHTS = (
+        25,
+        "A few draws carry much of the weight, so the proposal may miss part of what it should "
+        "cover. Raise max_evaluations, or use method='splitting'.",
+    )
+    MISSED_MODE = (
+        26,
+        "Independent draws found much more than the walks did, but too unevenly to answer by, so "
+        "the value is likely too low. Raise max_evaluations, or estimate each mode by itself.",
+    )
+    SEARCH_INCOMPLETE = (
+        27,
+        "The search for modes did not settle within the budget, so one may have been missed. "
+        "Raise max_evaluations, which also makes room for walks.",
+    )
     STALLED = (
         30,
         "The chains stopped moving. Use more moves for each draw, or more walks.",

@@ -4,21 +4,25 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.importance import finish, methods
+from jaxrare.importance.exploring import Exploring
+from jaxrare.importance.methods import Method
+from jaxrare.importance.verdict import Comparison
 from jaxrare.models.protocol import ScoredModel
-from jaxrare.primitives.pytrees import is_traced, take
-from jaxrare.results import curve
+from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
-from jaxrare.runtime.controls import as_key
-from jaxrare.runtime.driver import Result
+from jaxrare.runtime.controls import Plan, as_key
 from jaxrare.runtime.settings import own_settings
-from jaxrare.tails.tail_goal import MOST_SAMPLES, Tail
+from jaxrare.tails import findings
+from jaxrare.tails.integrands import InEvent
+from jaxrare.tails.tail_goal import Tail
 from jaxrare.tails.thresholds import Event
 from jaxrare.walks import splitting
+from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
 
 
@@ -31,6 +35,7 @@ def probability(
     at_least: Any = None,
     below: Any = None,
     at_most: Any = None,
+    method: Method | None = None,
     levels: Sequence[float] | None = None,
     **options: Unpack[Options],
 ) -> Estimate:
@@ -40,13 +45,18 @@ def probability(
 
     Args:
         key: A JAX PRNG key or an integer seed.
+        method: With ``"auto"`` walks explore and independent draws finish, unless a check on them
+            fails. ``"splitting"`` and ``"importance"`` insist on one answer. The default is
+            ``"auto"``, or ``"splitting"`` for a call that sets how the walks work.
         levels: Split at these levels instead of finding them. ``()`` is plain Monte Carlo with
             ``walks`` draws. Both are baselines.
         **options: See ``Options`` and ``Controls``.
 
     Returns:
-        An ``Estimate`` with the tail ``curve``, up to 2048 ``samples`` of the event, and in
-        ``details`` up to 32 ``"levels"`` with 64 ``"level_samples"`` beyond each.
+        An ``Estimate`` with the tail ``curve`` and up to 2048 ``samples`` of the event. Its
+        ``details`` have the ``"method"``, up to 32 ``"levels"`` with 64 ``"level_samples"`` beyond
+        each, the ``"reliability_index"``, each mode's ``"design_points"`` and ``"mode_shares"``,
+        and for each input its ``"importance_factors"`` and ``"sensitivities"``.
 
     >>> import jaxrare as rare
     >>> model = rare.Model(lambda u: u.sum() / 20**0.5, inputs=20)
@@ -55,30 +65,47 @@ def probability(
     True
     """
     event = Event.of(model, above=above, at_least=at_least, below=below, at_most=at_most)
-    return deliver(tail_estimate(key, model, event, options, levels))
+    return deliver(tail_estimate(key, model, event, options, levels, method))
 
 
 def tail_estimate(
-    key: Any, model: ScoredModel, event: Event, options: Options, levels: Any = None
+    key: Any,
+    model: Any,
+    event: Event,
+    options: Options,
+    levels: Any = None,
+    method: Method | None = None,
 ) -> Estimate:
     """A probability, before any warning about it."""
     plan = splitting.plan_of(options)
+    splitting.choose_sampler(model, options.get("sampler"))
+    method = methods.resolve(method, model, plan, options, levels)
     if levels is not None:
         levels = _signed_levels(levels, event)
         if options.get("ties", "strict") != "strict":
             raise ValueError(f"Given levels need ties='strict'; got {options['ties']!r}.")
         options = options | {"ties": "strict"}
-    goal = Tail(event.floor, event.threshold)
-    engine = splitting.population(model, goal, plan, options, sign=event.sign, levels=levels)
-    result = splitting.run(
-        engine, as_key(key), plan, engine, question="probability", **event.named()
+
+    def population(plan: Plan, options: Options, kept: int) -> Population:
+        tail = Tail(event.floor, event.threshold)
+        goal = Exploring(tail, kept) if kept else tail
+        return splitting.population(model, goal, plan, options, sign=event.sign, levels=levels)
+
+    task = finish.Task(
+        model,
+        event.sign,
+        InEvent(event.threshold),
+        {"question": "probability"} | event.named(),
+        population,
+        lambda walks: Comparison.of(walks, event.floor),
+        finish.search_for_design_points,
     )
-    estimate = Estimate("probability", result.pooled, 0.0)
-    if is_traced(result.pooled):
-        first = take(result.details, 0)
-        samples = model.variables(first["samples"])
-        return replace(estimate, samples=samples, weights=first["weights"])
-    return _with_details(estimate, result, model, event)
+    explores = levels is not None or methods.can_explore(plan, options)
+    finished = finish.run(task, method, as_key(key), plan, options, explores)
+    estimate = Estimate("probability", finished.outcome, 0.0, details=finished.details())
+    if is_traced(finished.outcome):
+        return replace(estimate, **findings.traced_samples(finished, model))
+    return findings.describe(estimate, finished, model, event)
 
 
 def _signed_levels(levels: Any, event: Event) -> Any:
@@ -90,38 +117,3 @@ def _signed_levels(levels: Any, event: Event) -> Any:
             f"levels must be finite and run strictly towards the threshold; got {levels!r}."
         )
     return signed
-
-
-@jax.jit
-def _variables(model: ScoredModel, samples: Any, level_samples: Any) -> Any:
-    return model.variables(samples), jax.vmap(model.variables)(level_samples)
-
-
-def _with_details(estimate: Estimate, result: Result, model: ScoredModel, event: Event) -> Estimate:
-    """Merge the runs' curves and samples, on the host."""
-    details, sign = result.details, float(event.sign)
-    runs = [take(details, index) for index in range(len(details["weights"]))]
-    pieces = [[run["segments"].in_order(), run["last_point"]] for run in runs]
-    mean = curve.average([curve.join(own, float(event.threshold)) for own in pieces])
-    mean = replace(mean, levels=sign * mean.levels)
-
-    # Each run gives an equal part of the samples, weighted by its estimate.
-    values = result.runs.mantissa * np.exp(
-        np.nan_to_num(result.runs.log_scale - result.pooled.log_scale, nan=-np.inf).clip(max=0)
-    )
-    size = details["weights"].shape[1]
-    stride = -(-len(runs) * size // MOST_SAMPLES)
-    weights = (details["weights"] * values[: len(runs), None]).reshape(-1)[::stride]
-    states = jax.tree.map(lambda rows: np.concatenate(rows)[::stride], details["samples"])
-    kept = runs[0]["levels"]
-    samples, level_samples = jax.device_get(_variables(model, states, kept.rows["states"]))
-    kept = replace(kept, rows=(kept.rows["level"], level_samples))
-    levels, level_samples = kept.in_order()
-    used = weights > 0
-    return replace(
-        estimate,
-        samples=take(samples, used),
-        weights=weights[used].astype(float) / weights.sum(dtype=float),
-        curve=mean,
-        details={"levels": sign * levels, "level_samples": level_samples},
-    )

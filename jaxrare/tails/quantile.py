@@ -2,16 +2,25 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.importance import finish, methods
+from jaxrare.importance.exploring import Exploring
+from jaxrare.importance.methods import Method
+from jaxrare.importance.verdict import Comparison
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
-from jaxrare.runtime.controls import as_key
+from jaxrare.results.status import Status
+from jaxrare.runtime.controls import Plan, as_key
+from jaxrare.runtime.driver import Result
+from jaxrare.tails.integrands import NearQuantile
+from jaxrare.walks.population import Population
 from jaxrare.runtime.settings import own_settings
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
 from jaxrare.tails.thresholds import is_scalar
@@ -21,7 +30,13 @@ from jaxrare.walks.splitting import Options
 
 @own_settings
 def quantile(
-    key: Any, model: ScoredModel, *, tail: Any, lower: bool = False, **options: Unpack[Options]
+    key: Any,
+    model: ScoredModel,
+    *,
+    tail: Any,
+    lower: bool = False,
+    method: Method | None = None,
+    **options: Unpack[Options],
 ) -> Estimate:
     """The least ``q`` with ``P[score > q] <= tail``.
 
@@ -29,6 +44,7 @@ def quantile(
         key: A JAX PRNG key or an integer seed.
         tail: The probability beyond the quantile.
         lower: Give the greatest ``q`` with ``P[score < q] <= tail`` instead.
+        method: As for ``probability``.
         **options: See ``Options`` and ``Controls``.
 
     >>> import jaxrare as rare
@@ -43,9 +59,50 @@ def quantile(
     else:
         raise ValueError(f"tail must be a probability strictly between 0 and 1; got {tail!r}.")
     plan, sign = splitting.plan_of(options), -1.0 if lower else 1.0
-    engine = splitting.population(model, Quantile(log_tail), plan, options, sign=sign)
-    result = splitting.run(engine, as_key(key), plan, engine, question="quantile", tail=tail)
+    splitting.choose_sampler(model, options.get("sampler"))
+    method = methods.resolve(method, model, plan, options)
 
+    def population(plan: Plan, options: Options, kept: int) -> Population:
+        goal = Exploring(Quantile(log_tail), kept) if kept else Quantile(log_tail)
+        return splitting.population(model, goal, plan, options, sign=sign)
+
+    task = finish.Task(
+        model,  # type: ignore[arg-type]
+        sign,
+        NearQuantile(log_tail),
+        {"question": "quantile", "tail": tail},
+        population,
+        partial(_compare, log_tail),
+        finish.search_for_design_points,
+        least_rounds=2,
+    )
+    finished = finish.run(task, method, as_key(key), plan, options)
+    xp: Any = jnp if is_traced(finished.outcome) else np
+    assert finished.walks is not None
+    value, grid, error = _merged(finished.walks)
+    if finished.draws is not None:
+        pairs = zip(_merged(finished.draws), (value, grid, error), strict=True)
+        value, grid, error = (xp.where(finished.by_draws, *pair) for pair in pairs)
+    details = {"log_offsets": LOG_OFFSETS, "quantiles": sign * grid, "log_tail_error": error}
+    outcome = replace(finished.outcome, mantissa=sign * value)
+    return deliver(Estimate("quantile", outcome, details=details | finished.details()))
+
+
+def _compare(log_tail: Any, walks: Result | None) -> Comparison:
+    """The walks' quantile is the draws' first level, and the tail there is the one asked for."""
+    assert walks is not None
+    xp: Any = jnp if is_traced(walks.pooled) else np
+    outcome, error = walks.pooled, _merged(walks)[2]
+    with np.errstate(all="ignore"):
+        # A little is kept in hand, since the walks know the slope of the tail only roughly.
+        unit = 0.8 * error * abs(outcome.mantissa) / outcome.error
+    unit = xp.where(xp.isfinite(unit), unit, xp.inf)
+    error = xp.where(outcome.status == Status.OK, error, xp.inf)
+    return Comparison(outcome.mantissa, log_tail, error, error_unit=unit, positive=False)
+
+
+def _merged(result: Result) -> tuple[Any, Any, Any]:
+    """The runs' quantile, its neighbours, and the error of the log of the tail there."""
     xp: Any = jnp if is_traced(result.pooled) else np
     grids, runs = result.details["quantiles"], len(result.runs.status)
     with np.errstate(invalid="ignore"):
@@ -59,10 +116,4 @@ def quantile(
         agreed[CENTRE] & xp.isfinite(grid[CENTRE]), grid[CENTRE], result.pooled.mantissa
     )
     voters = xp.where(agreed[CENTRE], len(grids), runs)
-    details = {
-        "log_offsets": LOG_OFFSETS,
-        "quantiles": sign * grid,
-        "log_tail_error": xp.sqrt((result.details["log_tail_error"] ** 2).mean() / voters),
-    }
-    outcome = replace(result.pooled, mantissa=sign * value)
-    return deliver(Estimate("quantile", outcome, details=details))
+    return value, grid, xp.sqrt((result.details["log_tail_error"] ** 2).mean() / voters)

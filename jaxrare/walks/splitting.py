@@ -140,17 +140,21 @@ def population(
 
 def run(engine: Engine, key: Array, plan: Plan, inner: Any, **question: Any) -> driver.Result:
     """Run an engine that is, or wraps, the engine ``inner``, and raise any fault of the model."""
+    result = driver.run(engine, key, plan, lambda: question | settings_of(inner))
+    return checked(result, inner.model)
 
-    def identity() -> dict[str, Any]:
-        names = [name for name in vars(inner) if name not in ("model", "sampler", "goal", "floor")]
-        settings = {name: np.asarray(getattr(inner, name)).tolist() for name in names}
-        return (
-            question | settings | {"sampler": _describe(inner.sampler)} | inner.model.fingerprint()
-        )
 
-    result = driver.run(engine, key, plan, identity)
+def settings_of(engine: Any) -> dict[str, Any]:
+    """An engine's settings and its model's fingerprint, for a checkpoint."""
+    names = [name for name in vars(engine) if name not in ("model", "sampler", "goal", "floor")]
+    settings = {name: np.asarray(getattr(engine, name)).tolist() for name in names}
+    return settings | {"sampler": _describe(engine.sampler)} | engine.model.fingerprint()
+
+
+def checked(result: driver.Result, model: ScoredModel) -> driver.Result:
+    """The result, unless the model failed in it."""
     if result.failure is not None:
-        inner.model.raise_failure(result.failure["offender"])
+        model.raise_failure(result.failure["offender"])
     return result
 
 

@@ -1,0 +1,1 @@
+"""Proposals, their fitting, design points, and the engine of independent draws."""

@@ -1,0 +1,277 @@
+"""Walks explore, a search looks for what they missed, and independent draws finish."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy import special
+
+from jaxrare.importance import design_points
+from jaxrare.importance.draws import MOST_BATCHES, Draws, Effort, Guide
+from jaxrare.importance.integrand import Integrand
+from jaxrare.importance.methods import Method, Sizes
+from jaxrare.importance.sample import Sample
+from jaxrare.importance.verdict import Comparison, judge
+from jaxrare.models.model import Model
+from jaxrare.primitives.counter import LARGEST, Counter
+from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime.checkpoint import saved_setting
+from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.driver import Result
+from jaxrare.runtime.engine import Engine
+from jaxrare.runtime.stages import Stages
+from jaxrare.walks import splitting
+from jaxrare.walks.population import Population
+from jaxrare.walks.splitting import Options
+
+_CHECKED_WALKS, _KNOWN_WALKS = 2**13, 128
+# An outside score explores with three quarters of splitting's walks, and draws with the calls saved.
+_OUTSIDE_WALKS, _OUTSIDE_TOTAL = 3 / 4, 1.25
+_USUAL_TOTAL, _LEAST_BATCHES = 2.0, 10
+# The searches' share of what the walks leave, and of a budget with no room for walks.
+_SEARCH_SHARE, _LONE_SEARCH_SHARE = 0.25, 0.45
+
+
+@dataclasses.dataclass(frozen=True)
+class Finished:
+    """The stages' results, and the answer that was chosen from them.
+
+    Attributes:
+        walks: ``None`` if the budget had no room for them.
+        search: The details of the search, and ``draws`` the result of the draws, if they ran.
+        by_draws: Whether the answer is that of the draws.
+    """
+
+    outcome: Outcome
+    walks: Result | None
+    search: Any = None
+    draws: Result | None = None
+    by_draws: Any = False
+
+    def details(self) -> dict[str, Any]:
+        """Which method gave the value. Under a transform that is only known on the device."""
+        if is_traced(self.outcome):
+            return {"by_importance": jnp.asarray(self.by_draws)}
+        details = {"method": "importance" if self.by_draws else "splitting"}
+        details |= {"by_importance": bool(self.by_draws)}  # type: ignore[dict-item]
+        if self.draws is None:
+            return details
+        names = "seen_variance", "forecast_variance"
+        return details | {name: self.draws.details[name].mean() for name in names}
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """One question, as the stages need it.
+
+    Attributes:
+        identity: The question and its arguments by name, for a checkpoint.
+        population: Makes the walks' engine from a plan and options, and from how many of the
+            walks found its report should keep; with 0, it is the engine of plain splitting.
+        compare: Reads the walks' result, or ``None``.
+        search: Makes the search's engine from the walks, that reading, sizes and an allowance.
+    """
+
+    model: Model
+    sign: Any
+    integrand: Integrand
+    identity: dict[str, Any]
+    population: Callable[[Plan, Options, int], Population]
+    compare: Callable[[Result | None], Comparison]
+    search: Callable[["Task", Sample, Comparison, Sizes, Any], Engine]
+    least_rounds: int = 1
+
+
+def run(
+    task: Task, method: Method, key: Array, plan: Plan, options: Options, explores: bool = True
+) -> Finished:
+    """Answer by the given method. Without room to explore, the search alone guides the draws."""
+    if method == "splitting":
+        engine = task.population(plan, options, 0)
+        walks = splitting.run(engine, key, plan, engine, **task.identity)
+        return Finished(walks.pooled, walks)
+
+    model, once = task.model, replace(plan, relative_error=None)
+    engine, breadth = _explorer(task, once, options) if explores else (None, 1.0)
+
+    def identity() -> dict[str, Any]:
+        settings = model.fingerprint() if engine is None else splitting.settings_of(engine)
+        return task.identity | {"method": method} | settings
+
+    stages, walks = Stages(key, plan, identity, model), None
+    if engine is not None:
+        walks = splitting.checked(stages.run("", engine, key, once), model)
+        if not is_traced(walks.pooled) and walks.pooled.status >= Status.TOO_DEEP:
+            return Finished(walks.pooled, walks)
+    total = None if engine is None else engine.walks * plan.devices
+    sizes = dataclasses.astuple(Sizes.of(model, plan, total, limited=breadth < 1))
+    sizes = Sizes(*stages.setting("sizes", sizes))
+    finished = _draw(task, method, key, plan, stages, walks, sizes, breadth)
+
+    if plan.relative_error is None or engine is None:
+        return finished
+    # A traced run goes on too, to be told that it cannot.
+    if not is_traced(finished.outcome) and (
+        finished.by_draws or finished.outcome.status >= Status.EVALUATION_LIMIT
+    ):
+        return finished
+    spent = finished.outcome.evaluations
+    rest = plan if is_traced(spent) else plan.after(int(spent.exact()))
+    engine = task.population(replace(plan, checkpoint=None), options, 0)
+    if rest.max_evaluations < engine.first_cost * plan.devices:
+        return replace(finished, outcome=replace(finished.outcome, status=Status.EVALUATION_LIMIT))
+    more = stages.run("replicas", engine, _stage_key(key, 3), rest)
+    outcome = splitting.checked(more, model).pooled
+    doubt = Status.MISSED_MODE * (finished.outcome.status == Status.MISSED_MODE)
+    outcome = replace(
+        outcome, status=max(outcome.status, doubt), evaluations=outcome.evaluations.plus(spent)
+    )
+    return replace(finished, outcome=outcome, walks=more)
+
+
+def _explorer(task: Task, plan: Plan, options: Options) -> tuple[Population, float]:
+    """The walks' engine, and its size as a share of what it would be with no limit."""
+    model = task.model
+    kept = plan.share(min(_CHECKED_WALKS, max(2**21 // model.dimension, 512)))
+    unlimited = replace(plan, max_evaluations=LARGEST, checkpoint=None)
+    usual = task.population(unlimited, options, kept).walks
+    engine = task.population(plan, options, kept)
+    if model.skips_inactive and options.get("walks") is None:
+        usual = int(_OUTSIDE_WALKS * usual)
+        fewer = Options(walks=min(usual, engine.walks) * plan.devices)
+        engine = task.population(plan, options | fewer, kept)
+    if options.get("patience") is None:
+        # Waiting on a plateau must leave room for the draws, which find a rare value sooner.
+        patience = int(engine.patience) // (16 if model.has_discrete_inputs else 1)
+        each = plan.max_evaluations // (plan.devices * plan.replicas * engine.moves)
+        patience = min(max(patience, 16 * engine.walks), max(each // 3, 1), int(engine.patience))
+        engine = replace(engine, patience=np.int32(saved_setting(plan, "patience") or patience))
+    return engine, min(engine.walks / usual, 1.0)
+
+
+def _draw(
+    task: Task,
+    method: Method,
+    key: Array,
+    plan: Plan,
+    stages: Stages,
+    walks: Result | None,
+    sizes: Sizes,
+    breadth: float,
+) -> Finished:
+    """Search, draw, and choose between the draws and the walks."""
+    model, comparison = task.model, task.compare(walks)
+    xp: Any = jnp if is_traced(walks and walks.pooled) else np
+    real, runs = jnp.result_type(float), plan.devices * plan.replicas
+    spent = Counter.of() if walks is None else walks.pooled.evaluations
+    left = usual = _left(plan, spent)
+    if walks is not None:
+        left = xp.where(walks.pooled.status >= Status.TOO_DEEP, 0, left)
+        total = _OUTSIDE_TOTAL if model.skips_inactive else _USUAL_TOTAL
+        usual = (total / breadth - 1) * _number(spent)
+        if not model.skips_inactive or method == "importance":
+            usual = xp.maximum(usual, _LEAST_BATCHES * sizes.batch * runs)
+    sample, scores = _walks_sample(model, walks, comparison, xp)
+
+    allowance = xp.minimum(usual, left) * (_LONE_SEARCH_SHARE if walks is None else _SEARCH_SHARE)
+    engine = task.search(task, sample, comparison, sizes, xp.int32(xp.minimum(allowance, 2**30)))
+    search = stages.run("search", engine, _stage_key(key, 1), plan.for_pilot())
+    spent, found = spent.plus(search.pooled.evaluations), take(search.details, 0)
+    if not is_traced(search.pooled) and search.pooled.status == Status.TIME_LIMIT and walks:
+        return Finished(replace(walks.pooled, status=Status.TIME_LIMIT, evaluations=spent), walks)
+
+    xp = jnp if is_traced(search.pooled) else np
+    searched, each = _number(search.pooled.evaluations), sizes.batch * runs
+    allowed = xp.clip((left - searched) // each, 0, MOST_BATCHES)
+    error = (plan.relative_error or math.nan) * comparison.error_unit * runs**0.5
+    effort = Effort(
+        usual=xp.int32(xp.clip((usual - searched) // each, 0, allowed)),
+        allowed=xp.int32(allowed),
+        error=xp.asarray(error, real),
+        rival=xp.asarray(comparison.error * runs**0.5 if method == "auto" else math.inf, real),
+        rounds=np.int32(task.least_rounds),
+    )
+    guide = Guide(
+        found["mixture"],
+        found["spread"],
+        xp.asarray(comparison.level, real),
+        sample,
+        scores,
+        xp.asarray(comparison.log_most, real),
+    )
+    engine = Draws(model, np.asarray(task.sign, real) if xp is np else task.sign, task.integrand, guide, effort, sizes.batch)
+    unlimited = replace(plan, relative_error=None, max_evaluations=LARGEST)
+    draws = stages.run("draws", engine, _stage_key(key, 2), unlimited)
+    if draws.failure is not None and (walks is None or method == "importance"):
+        model.raise_failure(draws.failure["offender"])
+    outcome, by_draws = judge(method, walks and walks.pooled, found, draws, comparison, sizes.batch)
+    outcome = replace(outcome, evaluations=spent.plus(draws.pooled.evaluations))
+    return Finished(outcome, walks, found, draws, by_draws)
+
+
+def search_for_design_points(
+    task: Task, walks: Sample, comparison: Comparison, sizes: Sizes, allowance: Any
+) -> Engine:
+    """The search that suits an event."""
+    model, known = task.model, slice(None, None, max(len(walks.weights) // _KNOWN_WALKS, 1))
+    xp: Any = jnp if is_traced(walks) else np
+    log_mass = xp.where(walks.weights.sum() > 0, walks.log_total, xp.nan)
+    distance = design_points.distance_of(log_mass) if xp is jnp else -special.ndtri_exp(log_mass)
+    real = jnp.result_type(float)
+    sign = xp.asarray(task.sign, real)
+    return design_points.Search(
+        model,
+        sign,
+        comparison.level if is_traced(comparison.level) else np.asarray(comparison.level, real),
+        walks.points[:, known],
+        walks.weights[known] > 0,
+        xp.asarray(distance, real),
+        allowance,
+        sizes.scouts,
+        sizes.lanes,
+        differences=not design_points.has_gradients(model, sign, sizes.lanes),
+    )
+
+
+def _walks_sample(
+    model: Model, walks: Result | None, comparison: Comparison, xp: Any
+) -> tuple[Sample, Any]:
+    """The walks that all runs found, as one sample, and their scores."""
+    real = jnp.result_type(float)
+    if walks is None:
+        zeros = np.zeros(2, real)
+        points = np.zeros((model.dimension, 2), real)
+        return Sample(points, zeros, np.array(-np.inf, real), zeros, zeros, zeros > 0), zeros
+    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), walks.details["found"])
+    rows = take(rows, slice(None, None, -(-len(rows["scores"]) // _CHECKED_WALKS)))
+    weights = rows["weights"] * (walks.pooled.status < Status.EXTINCT)
+    weights = (weights / xp.maximum(weights.sum(), 1e-30)).astype(real)
+    # Relatives have drifted apart, so a family is worth a few independent points.
+    grains = xp.maximum(2 * weights, 1 / (4 * xp.maximum(walks.pooled.ancestors, 1))).astype(real)
+    log_total = xp.asarray(xp.where(weights.sum() > 0, comparison.log_mass, -xp.inf), real)
+    sample = Sample(rows["states"].T, weights, log_total, 0 * weights, grains, rows["held"])
+    return sample, rows["scores"]
+
+
+def _number(counter: Counter) -> Any:
+    return counter.as_float() if is_traced(counter) else float(counter.exact())
+
+
+def _left(plan: Plan, spent: Counter) -> Any:
+    """The evaluations that remain. On the device, rounding must not overstate them."""
+    if is_traced(spent):
+        return jnp.maximum(plan.max_evaluations * (1 - 2e-7) - spent.as_float() * (1 + 2e-7), 0)
+    return float(max(plan.max_evaluations - int(spent.exact()), 0))
+
+
+def _stage_key(key: Array, stage: int) -> Array:
+    """A key that no replica of the walks uses."""
+    return jax.random.fold_in(key, 2**31 - 1 - stage)

@@ -1,0 +1,83 @@
+"""Which method a call means, and how its budget is shared between exploring and drawing."""
+
+import dataclasses
+from typing import Any, Literal, get_args
+
+from jaxrare.models.model import Model
+from jaxrare.models.protocol import ScoredModel
+from jaxrare.runtime.checkpoint import saved_setting
+from jaxrare.runtime.controls import Plan
+from jaxrare.walks.splitting import Options
+
+Method = Literal["auto", "splitting", "importance"]
+
+# Below this budget the walks would be too few to explore.
+_LEAST_FOR_WALKS = 20_000
+_LEAST_BUDGET, _LEAST_WALKS, _MOST_INPUTS = 256, 64, 4096
+_LEAST_BATCH, _MOST_BATCH = 16, 2**14
+
+
+def resolve(
+    method: Method | None,
+    model: ScoredModel,
+    plan: Plan,
+    options: Options,
+    *settings: Any,
+    most_inputs: int = _MOST_INPUTS,
+) -> Method:
+    """Check the method, or pick it. ``settings`` are the question's own ways to set the walks."""
+    if method is not None and method not in get_args(Method):
+        raise ValueError(f"method must be 'auto', 'splitting' or 'importance'; got {method!r}.")
+    fits = isinstance(model, Model) and model.dimension <= most_inputs
+    if method == "importance":
+        if not fits:
+            raise ValueError(
+                f"method='importance' needs a Model with at most {most_inputs} random inputs; "
+                f"got {model!r}. Use method='splitting'."
+            )
+        return method
+    walks: Any = options.get("walks")
+    settings += tuple(options.get(name) for name in ("ties", "batch", "sampler", "moves"))
+    about_walks = method is None and any(setting is not None for setting in settings)
+    tiny = plan.max_evaluations < _LEAST_BUDGET * plan.devices * plan.replicas
+    tiny |= isinstance(walks, int | float) and walks < _LEAST_WALKS
+    if saved_setting(plan, "question") is not None and not about_walks:
+        # A checkpoint that names no method was begun by splitting, and ends by it.
+        tiny = saved_setting(plan, "method") is None
+    return "splitting" if about_walks or tiny or not fits else method or "auto"
+
+
+def can_explore(plan: Plan, options: Options) -> bool:
+    """Whether the budget has room for walks. A resumed run keeps its first answer."""
+    if saved_setting(plan, "question") is not None:
+        return saved_setting(plan, "walks") is not None
+    roomy = plan.max_evaluations >= _LEAST_FOR_WALKS * plan.replicas
+    return roomy or options.get("walks") is not None
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """The fixed shapes of the stages after the walks.
+
+    Attributes:
+        batch: The draws of one step, on each device.
+        scouts: The scouts of one wave, and ``lanes`` the searches side by side.
+    """
+
+    batch: int
+    scouts: int
+    lanes: int
+
+    @classmethod
+    def of(cls, model: Model, plan: Plan, walks: int | None, limited: bool) -> "Sizes":
+        """From the number of walks, or from the budget where that has ``limited`` them."""
+        budget = plan.max_evaluations // plan.replicas
+        if walks is None:
+            batch, scouts = budget // 13, budget // 16
+        else:
+            batch = max(budget // 32 * limited, walks // (4 if model.skips_inactive else 2))
+            batch = min(batch, _MOST_BATCH, max(2**22 // model.dimension, 1024))
+            scouts = batch // 2
+        each = max(plan.share(batch), min(batch, 256) * (walks is not None), _LEAST_BATCH)
+        lanes = 8 if scouts >= 1024 else 3
+        return cls(each - each % _LEAST_BATCH, max(scouts, lanes), lanes)

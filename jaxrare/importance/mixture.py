@@ -1,0 +1,161 @@
+"""The proposal: a mixture of normal laws, in the space of standard normals.
+
+Points are columns, of shape ``(inputs, points)``, so that every loop runs along a long axis.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrare.primitives import noise
+from jaxrare.primitives.masks import sums
+from jaxrare.primitives.pytrees import pytree, take
+
+T = TypeVar("T")
+Points = Float[Array, "inputs points"]
+
+MOST_COMPONENTS = 64
+WIDE_SHARE = 0.04
+# This much weight is spread evenly, so that a component that the fit underrates is still drawn.
+_EVEN_SHARE = 0.1
+_HALO_SHARE = 0.25
+
+
+def product(left: Array, right: Array) -> Array:
+    """A matrix product at full precision on every device."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+@pytree
+class Component:
+    """Two normal laws with one mean and the same axes: a fitted core, and a wider halo.
+
+    The core gives a small variance, and the halo keeps it finite where the core is too thin.
+
+    Attributes:
+        axes: Orthonormal rows. A row of zeros is unused.
+        scales: The core's deviations along the axes, and last in all other directions.
+        halo_scales: The same for the halo.
+    """
+
+    log_weight: Array
+    mean: Float[Array, " inputs"]
+    axes: Float[Array, "rank inputs"]
+    scales: Float[Array, " rank+1"]
+    halo_scales: Float[Array, " rank+1"]
+    halo_share: Array
+
+    @property
+    def multiplicities(self) -> np.ndarray:
+        """How many directions each scale stands for."""
+        rank, inputs = self.axes.shape[-2:]
+        return np.array([1] * rank + [inputs - rank], np.float32)
+
+    def coordinates(self, points: Points) -> tuple[Array, Array]:
+        """Each point's offset from the mean along the axes, and the square of the rest of it."""
+        offsets = points - self.mean[:, None]
+        along = product(self.axes, offsets)
+        return along, jnp.maximum(sums(offsets**2, axis=0)[0] - sums(along**2, axis=0)[0], 0)
+
+    def log_density(self, points: Points) -> Array:
+        """The log of the weight times the density, less the constant of the standard normal."""
+        along, rest = self.coordinates(points)
+        both = jnp.stack([self.scales, self.halo_scales])
+        shares = jnp.log(jnp.stack([1 - self.halo_share, self.halo_share]))
+        heights = self.log_weight + shares - sums(self.multiplicities * jnp.log(both))[0]
+        core, halo = sums(*((along / scales[:-1, None]) ** 2 for scales in both), axis=0)
+        if self.multiplicities[-1]:
+            core, halo = core + rest / both[0, -1] ** 2, halo + rest / both[1, -1] ** 2
+        return jnp.logaddexp(heights[0] - core / 2, heights[1] - halo / 2)
+
+    def place(self, normals: Points, in_halo: Array) -> Points:
+        """Standard normals as draws from the core, or from the halo."""
+        scales = jnp.where(in_halo, self.halo_scales[:, None], self.scales[:, None])
+        rest = scales[-1] * (self.multiplicities[-1] > 0)
+        along = (scales[:-1] - rest) * product(self.axes, normals)
+        return self.mean[:, None] + rest * normals + product(self.axes.T, along)
+
+
+@pytree
+class Mixture:
+    """The first ``size`` components, and with ``WIDE_SHARE`` a normal law about the origin.
+
+    Attributes:
+        components: Stacked on the first axis. Their weights sum to one.
+        wide: The deviation of the law about the origin. It is at least 1, so that the weight of a
+            draw is bounded.
+    """
+
+    components: Component
+    size: Array
+    wide: Array
+
+    @classmethod
+    def of(cls, means: Array, weights: Array, scales: Array, rank: int, wide: Any) -> "Mixture":
+        """Round components. Those with a positive weight come first."""
+        slots, inputs = means.shape
+        each = jnp.broadcast_to(scales[:, None], (slots, rank + 1))
+        axes = jnp.broadcast_to(jnp.eye(rank, inputs), (slots, rank, inputs))
+        logs, halos = jnp.log(weights / weights.sum()), jnp.full(slots, _HALO_SHARE, float)
+        components = Component(logs, means, axes, each, each, halos)
+        return cls(components, (weights > 0).sum(dtype=jnp.int32), jnp.asarray(wide, float))
+
+    @classmethod
+    def standard(cls, inputs: int, rank: int, scale: Any = 1.0) -> "Mixture":
+        """Independent normals about the origin."""
+        first = (jnp.arange(MOST_COMPONENTS) == 0).astype(float)
+        means = jnp.zeros((MOST_COMPONENTS, inputs))
+        return cls.of(means, first, jnp.zeros(MOST_COMPONENTS) + scale, rank, scale)
+
+    def each(self, update: Callable[[Array, Component, T], T], value: T) -> T:
+        """Fold over the components. An accelerator visits the empty slots too, at a fixed count."""
+        slots = np.int32(len(self.components.log_weight))
+        turns = jax.lax.platform_dependent(cpu=lambda: self.size, default=lambda: slots)
+        return jax.lax.fori_loop(
+            0, turns, lambda k, value: update(k, take(self.components, k), value), value
+        )
+
+    def evened(self) -> "Mixture":
+        """With a part of the weight spread evenly over the components."""
+        weights = jnp.exp(self.components.log_weight)
+        weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE * (weights > 0) / self.size
+        return replace(self, components=replace(self.components, log_weight=jnp.log(weights)))
+
+    def scaled(self, factor: Array) -> "Mixture":
+        """With every deviation multiplied by a factor."""
+        old = self.components
+        new = replace(old, scales=factor * old.scales, halo_scales=factor * old.halo_scales)
+        return replace(self, components=new, wide=jnp.maximum(factor * self.wide, 1))
+
+    def draw(self, key: Array, number: int) -> tuple[Points, Bool[Array, " points"]]:
+        """Independent points, and which of them come from the wide law."""
+        normals = noise.normal(key, (self.components.mean.shape[1], number))
+        choice, halo, wide = noise.uniform(key, (3, number))
+        wide, weights = wide <= WIDE_SHARE, jnp.exp(self.components.log_weight)
+        before = sums(jnp.tri(len(weights), k=-1) * weights)[0]
+
+        def place(k: Array, component: Component, points: Points) -> Points:
+            # Later components overwrite earlier ones.
+            chosen = (choice > before[k]) & (k < self.size) & ~wide
+            return jnp.where(chosen, component.place(normals, halo <= component.halo_share), points)
+
+        return self.each(place, self.wide * normals), wide
+
+    def log_density(self, points: Points) -> Array:
+        """The log of the density, less the constant of the standard normal."""
+        odds = np.log(WIDE_SHARE / (1 - WIDE_SHARE))
+        total = self.each(
+            lambda _, component, total: jnp.logaddexp(total, component.log_density(points)),
+            log_normal(points, self.wide) + float(odds),
+        )
+        return total + float(np.log(1 - WIDE_SHARE))
+
+
+def log_normal(points: Points, scale: Any = 1.0) -> Array:
+    """The log density of independent normals about the origin, less the same constant."""
+    return -sums(points**2, axis=0)[0] / (2 * scale**2) - len(points) * jnp.log(scale)

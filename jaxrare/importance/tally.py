@@ -1,0 +1,80 @@
+"""What a round of independent draws has gathered, in memory that follows the batch."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrare.importance.mixture import Points
+from jaxrare.primitives.masks import sums
+from jaxrare.primitives.pytrees import pytree
+
+
+@pytree
+class Lanes:
+    """For each lane, the sum of its draws' weights, and one of them picked by weight.
+
+    The picked point with the lane's whole sum is again a weighted draw of the target.
+
+    Attributes:
+        totals: In units of ``exp(log_scale)``.
+    """
+
+    totals: Float[Array, " lanes"]
+    log_scale: Array
+    points: Points
+    scores: Float[Array, " lanes"]
+
+    @classmethod
+    def empty(cls, inputs: int, lanes: int) -> "Lanes":
+        """Before any draw."""
+        zeros = jnp.zeros(lanes)
+        return cls(zeros, jnp.asarray(-jnp.inf, float), jnp.zeros((inputs, lanes)), zeros)
+
+    def add(self, points: Points, scores: Array, log_weights: Array, uniforms: Array) -> "Lanes":
+        """One more draw for each lane."""
+        log_scale = jnp.maximum(self.log_scale, log_weights.max())
+        weights = in_units(log_weights, log_scale)
+        totals = self.totals * in_units(self.log_scale, log_scale) + weights
+        new = (weights > 0) & (uniforms * totals <= weights)
+        return Lanes(
+            totals, log_scale, jnp.where(new, points, self.points), jnp.where(new, scores, self.scores)
+        )
+
+
+@pytree
+class LevelSums:
+    """The weights of the draws beyond each of some levels, in units of ``exp(log_scale)``.
+
+    Attributes:
+        squares: The sums of squares that go with ``at_or_beyond``.
+    """
+
+    levels: Float[Array, " levels"]
+    log_scale: Array
+    beyond: Float[Array, " levels"]
+    at_or_beyond: Float[Array, " levels"]
+    squares: Float[Array, " levels"]
+
+    @classmethod
+    def empty(cls, levels: Array, log_scale: Array) -> "LevelSums":
+        """Before any draw."""
+        return cls(levels, log_scale, *jnp.zeros((3, len(levels))))
+
+    def add(self, scores: Array, log_ratios: Array) -> "LevelSums":
+        """Add draws, given the logs of the normal density over the proposal's."""
+        weights = jnp.exp(jnp.minimum(log_ratios - self.log_scale, 30))
+        reached = jnp.where(scores >= self.levels[:, None], weights, 0)
+        beyond, at_or_beyond, squares = sums(
+            jnp.where(scores > self.levels[:, None], weights, 0), reached, reached**2
+        )
+        return LevelSums(
+            self.levels,
+            self.log_scale,
+            self.beyond + beyond,
+            self.at_or_beyond + at_or_beyond,
+            self.squares + squares,
+        )
+
+
+def in_units(logs: Array, log_unit: Array) -> Array:
+    """``exp(logs - log_unit)``, and zero for a log of minus infinity whatever the unit."""
+    return jnp.where(logs > -jnp.inf, jnp.exp(logs - log_unit), 0)

@@ -1,0 +1,104 @@
+"""Each method checks the other: choose between the draws' answer and the walks'."""
+
+import dataclasses
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.importance.methods import Method
+from jaxrare.primitives.pytrees import is_traced
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime.driver import Result
+
+# The two answers disagree when they are this many standard errors apart.
+_APART = 4.5
+# Exploring counts as thorough if it rests on this many families, or equal draws.
+_THOROUGH = 48
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """What the walks say about the integral that the draws estimate.
+
+    Attributes:
+        level: The integrand's level.
+        log_mass: The log of the integral, and ``error`` its relative error; infinite if unknown.
+        log_most: Draws that find more than this have found what the walks missed.
+        error_unit: The relative error of the integral for each unit of that of the answer.
+        positive: The answer is the integral itself, rather than a quantile.
+    """
+
+    level: Any
+    log_mass: Any = -math.inf
+    error: Any = math.inf
+    log_most: Any = math.inf
+    error_unit: Any = 1.0
+    positive: bool = True
+
+    @classmethod
+    def of(cls, walks: Result | None, level: Any) -> "Comparison":
+        """For walks that estimate the integral itself."""
+        if walks is None:
+            return cls(level)
+        xp: Any = jnp if is_traced(walks.pooled) else np
+        log_mass, error = _in_logs(walks.pooled, xp)
+        ended = (walks.pooled.status < Status.EXTINCT) & (walks.pooled.mantissa > 0)
+        log_most = xp.where(ended, log_mass + _APART * error + 0.01, xp.inf)
+        return cls(level, log_mass, xp.where(walks.pooled.status == 0, error, xp.inf), log_most)
+
+
+def judge(
+    method: Method, walks: Outcome | None, search: Any, draws: Result, comparison: Comparison, batch: int
+) -> tuple[Outcome, Any]:
+    """The answer, and whether it is that of the draws.
+
+    Draws that miss a part of the target come out too low, never too high. So where sound draws
+    find more than the walks they stand, and where they find less the walks do.
+    """
+    ours, details = draws.pooled, draws.details
+    xp: Any = jnp if is_traced((ours, walks)) else np
+    thorough = search["complete"] | (search["cooling"] & (details["fewest"].min() >= _THOROUGH))
+    if walks is None:
+        doubt = xp.where(thorough, Status.OK, Status.SEARCH_INCOMPLETE)
+        return replace(ours, status=xp.maximum(ours.status, doubt)), True
+
+    ended = walks.status < Status.EXTINCT
+    thorough |= ended & (walks.ancestors >= _THOROUGH)
+    with np.errstate(all="ignore"):
+        (first, first_error), (second, second_error) = (
+            _in_logs(one, xp) if comparison.positive else (one.mantissa, one.error)
+            for one in (ours, walks)
+        )
+        apart = _APART * xp.hypot(first_error, second_error)
+        lower, higher = ended & (first < second - apart), ended & (first > second + apart)
+    sound = details["sound"].all()
+    # The draws say nothing about these two doubts of the walks.
+    lasting = (walks.status == Status.TAIL_JUMP) | (walks.status == Status.COARSE_SCORE)
+    doubts = [
+        ours.status,
+        xp.where(lasting, walks.status, Status.OK),
+        xp.where(thorough, Status.OK, Status.SEARCH_INCOMPLETE),
+        xp.where(lower, Status.UNEVEN_WEIGHTS, Status.OK),
+    ]
+    ours = replace(ours, status=xp.stack([xp.asarray(doubt, int) for doubt in doubts]).max())
+
+    missed = higher | details["missed"].any()
+    doubt = xp.where(missed, Status.MISSED_MODE, Status.OK)
+    doubt = xp.where(ours.status == Status.TIME_LIMIT, Status.TIME_LIMIT, doubt)
+    walks = replace(walks, status=xp.maximum(walks.status, doubt))
+    by_draws = sound & ~lower & (thorough | missed | ~ended)
+    if method == "importance":
+        by_draws = details["draws"].min() > 0
+    return jax.tree.map(lambda a, b: xp.where(by_draws, a, b), ours, walks), by_draws
+
+
+def _in_logs(outcome: Outcome, xp: Any) -> tuple[Any, Any]:
+    with np.errstate(all="ignore"):
+        seen = outcome.mantissa > 0
+        error = xp.where(seen, outcome.error / outcome.mantissa, xp.inf)
+        return xp.log(outcome.mantissa) + outcome.log_scale, error
