@@ -12,25 +12,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy import special
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxrare.importance.integrand import scores_at
 from jaxrare.importance.mixture import MOST_COMPONENTS, Mixture, Points, product
+from jaxrare.importance.nearest import Nearest
 from jaxrare.importance.shapes import event_rank
 from jaxrare.models.model import Model
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.masks import count, positions, sums
-from jaxrare.primitives.pytrees import pytree, static, when
+from jaxrare.primitives.masks import count, sums
+from jaxrare.primitives.pytrees import choose, put, pytree, static, when
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
 
 GRADIENT_COST = 3
 _DIFFERENCE = 0.01
-_MOST_TURNS, _MOST_WAVES, _IDLE_WAVES = 24, 32, 2
-# A search ends this near the boundary, with its point and the gradient at this small an angle.
-_GAP, _ANGLE = 0.01, 0.02
+_MOST_WAVES, _IDLE_WAVES = 32, 2
 _SAME_POINT = 0.4
 # A point explains a scout that reaches this share of the way along its direction. A scout that
 # falls short of the first share starts a search, and one short of the second is a doubt.
@@ -41,20 +40,12 @@ _ENOUGH_HITS = 8
 
 
 @pytree
-class _Searches:
-    """Searches side by side.
+class _Found:
+    """Design points, each with a direction in which its mode is wide, and the deviation there."""
 
-    Attributes:
-        before: The last point with a usable gradient, and ``aside`` its part across that gradient.
-        rates: The share of that part which a step removes.
-    """
-
-    points: Points
-    before: Points
-    aside: Points
-    rates: Float[Array, " lanes"]
-    running: Bool[Array, " lanes"]
-    arrived: Bool[Array, " lanes"]
+    points: Float[Array, "components inputs"]
+    axes: Float[Array, "components inputs"]
+    widths: Float[Array, " components"]
 
 
 @pytree
@@ -75,8 +66,8 @@ class SearchState:
     hits: Array
     untried: Array
     spread: Array
-    searches: _Searches
-    found: Float[Array, "components inputs"]
+    searches: Nearest
+    found: _Found
     size: Array
     waves: Array
     turns: Array
@@ -109,15 +100,15 @@ class Search:
     differences: bool = static()
 
     first_cost = 0
-    brief = True
+    light = ("start", "advance", "report")
 
     def init(self, key: Array) -> SearchState:
         """Before any scout."""
         inputs, none = self.model.dimension, jnp.int32(0)
         scouts = jnp.zeros((inputs, self.scouts + self.known.shape[1]))
-        points, no = scouts[:, : self.lanes], jnp.zeros(scouts.shape[1], bool)
-        searches = _Searches(points, points, points, points[0], no[: self.lanes], no[: self.lanes])
-        found, spread = jnp.zeros((MOST_COMPONENTS, inputs)), self.distance / _DISTANCE_A_SPREAD
+        no, rows = jnp.zeros(scouts.shape[1], bool), jnp.zeros((MOST_COMPONENTS, inputs))
+        searches = jax.vmap(Nearest.start)(rows[: self.lanes], no[: self.lanes])
+        found, spread = _Found(rows, rows, rows[:, 0] + 1), self.distance / _DISTANCE_A_SPREAD
         return SearchState(
             key, scouts, scouts[0], no, no, spread, searches, found, *5 * [none], no[0], none
         )
@@ -136,41 +127,51 @@ class Search:
 
     def report(self, state: SearchState) -> tuple[Outcome, dict[str, Any]]:
         """The points, whether they account for every scout, and the proposal to start from."""
-        inputs, progress = self.model.dimension, self.progress(state)
+        progress = self.progress(state)
         astray, hits = sums(state.hits & (self._explained(state) < _LEANS), state.hits)
         complete = state.done & (state.size > 0) & (state.size < MOST_COMPONENTS)
         complete &= (astray == 0) & (state.surplus > 0) & (hits >= _ENOUGH_HITS)
         scouted = count(state.hits[: self.scouts]) >= _ENOUGH_HITS
 
-        # With nothing better, the proposal sits where the last searches stopped.
-        stops = jnp.zeros_like(state.found).at[: self.lanes].set(state.searches.before.T)
-        means = jnp.where(state.size > 0, state.found, stops)
-        filled = jnp.arange(MOST_COMPONENTS) < jnp.where(state.size > 0, state.size, self.lanes)
-        distances = jnp.sqrt(sums(means**2)[0])
-        logs = jnp.where(filled, -(distances**2) / 2 - jnp.log1p(distances), -jnp.inf)
-        weights = jnp.exp(logs - logs.max())
-        order = positions(weights > 1e-7)
-        weights = jnp.where(weights > 1e-7, weights, 0)[order]
-        wide = jnp.sqrt(1 + jnp.sum(weights * distances[order] ** 2) / weights.sum() / inputs)
-
         cooling = ~complete & scouted
         spread = jnp.where(cooling, state.spread, 1)
-        mixture = Mixture.of(
-            means[order] * ~cooling,
-            jnp.where(cooling, jnp.arange(MOST_COMPONENTS) == 0, weights),
-            jnp.full(MOST_COMPONENTS, spread),
-            event_rank(inputs),
-            jnp.where(cooling, spread, wide),
-        )
         status = jnp.where(progress.done, Status.OK, Status.EVALUATION_LIMIT)
         return Outcome(0.0, 0.0, 0.0, status, progress.evaluations), {
-            "points": state.found,
+            "points": state.found.points,
             "size": state.size,
             "complete": complete,
             "cooling": cooling,
-            "mixture": mixture.evened(),
+            "mixture": self._proposal(state, cooling, spread),
             "spread": spread,
         }
+
+    def _proposal(self, state: SearchState, cooling: Array, spread: Array) -> Mixture:
+        """A unit normal on each design point, weighted by its half-space and widened as it curves.
+
+        With no point, the components sit where the last searches stopped. When ``cooling``, there
+        is one at the origin, whose deviation is ``spread``.
+        """
+        found, inputs, slots = state.found, self.model.dimension, jnp.arange(MOST_COMPONENTS)
+        stops = jnp.pad(state.searches.anchor.point, [(0, MOST_COMPONENTS - self.lanes), (0, 0)])
+        means = jnp.where(state.size > 0, found.points, stops) * ~cooling
+        size = jnp.where(cooling, 1, jnp.where(state.size > 0, state.size, self.lanes))
+        (squares,) = sums(means**2)
+        logs = jnp.where(slots < size, -(squares + jnp.log1p(squares)) / 2, -jnp.inf)
+        weights = jnp.exp(jnp.maximum(logs - logs.max(), -30)) * (slots < size)
+        wide = jnp.sqrt(spread**2 + jnp.where(slots == jnp.argmax(logs), squares, 0).sum() / inputs)
+        mixture = Mixture.of(means, weights, spread + 0 * weights, event_rank(inputs), wide)
+        parts, first = mixture.components, jnp.arange(event_rank(inputs) + 1) == 0
+        widened = first & (found.widths[:, None] > 1) & ~cooling
+        # Householder's reflection completes each direction to a set of axes.
+        mirrors = parts.axes[:, 0] + jnp.where(found.axes[:, :1] < 0, -1, 1) * found.axes
+        mirrors /= jnp.sqrt(sums(mirrors**2)[0] / 2)[:, None]
+        parts = replace(
+            parts,
+            axes=parts.axes - mirrors[:, : len(first) - 1, None] * mirrors[:, None],
+            scales=jnp.where(widened, found.widths[:, None], parts.scales),
+            halo_scales=jnp.where(widened, 2 * found.widths[:, None], parts.scales),
+        )
+        return replace(mixture, components=parts).evened()
 
     @property
     def _move_cost(self) -> int:
@@ -205,8 +206,8 @@ class Search:
 
     def _explained(self, state: SearchState) -> Array:
         """How far each scout reaches along the design point that suits it best, as a share."""
-        (squares,) = sums(state.found**2)
-        shares = product(state.found / squares[:, None].clip(min=1e-9), state.scouts)
+        (squares,) = sums(state.found.points**2)
+        shares = product(state.found.points / squares[:, None].clip(min=1e-9), state.scouts)
         shares = jnp.where(squares[:, None] < 0.25, 1, shares)
         return jnp.where((jnp.arange(MOST_COMPONENTS) < state.size)[:, None], shares, 0).max(0)
 
@@ -222,9 +223,8 @@ class Search:
         merits, picks = jax.lax.top_k(merits, self.lanes)
         enough = (state.idle >= _IDLE_WAVES) | (state.size == MOST_COMPONENTS)
         running = (merits > -jnp.inf) & ~enough & (state.waves < _MOST_WAVES)
-        points = state.scouts[:, picks]
-        before = jnp.where(running.any(), 0, state.searches.before)
-        searches = _Searches(points, before, 0 * points, jnp.zeros(self.lanes), running, running & False)
+        searches = jax.vmap(Nearest.start, (1, 0))(state.scouts[:, picks], running)
+        searches = choose(running.any(), searches, state.searches)
         return replace(
             state,
             untried=state.untried.at[picks].set(False),
@@ -235,64 +235,34 @@ class Search:
         )
 
     def _move(self, state: SearchState) -> SearchState:
-        """Newton's step to the boundary, and a step along it towards the origin.
-
-        With a rate of 1 this is the iteration of Hasofer, Lind, Rackwitz and Fiessler, which
-        diverges on a curved boundary. The rate is Barzilai and Borwein's, from the last step.
-        """
-        old = state.searches
-        points = old.points
-        scores, gradients = self._gradients(points)
-        gradients, scale = _normalised(gradients)
-        along, square = sums(points * gradients, points**2, axis=0)
-        gap, aside = (self.level - scores) / scale, points - along * gradients
-        change, moved = aside - old.aside, points - old.before
-        cross, bend, miss = sums(change * moved, change**2, aside**2, axis=0)
-        rates = jnp.where((old.rates > 0) & (cross > 0), (cross / bend).clip(0.005, 2), 1)
-        step = gap * gradients - rates * aside
-        length = jnp.sqrt(gap**2 + rates**2 * miss)
-        step *= jnp.minimum(1, (1 + 0.7 * jnp.sqrt(square)) / length)
-
-        usable = jnp.isfinite(length)
-        arrived = old.running & (abs(gap) < _GAP) & (miss < _ANGLE**2 * (square + 1))
-        # A score that is flat from the start offers no way on. Elsewhere, go back halfway.
-        lost = ~usable & (old.rates == 0) & (state.turns >= 2)
-        searches = _Searches(
-            points=jnp.where(old.running, jnp.where(usable, points + step, points - moved / 2), points),
-            before=jnp.where(usable, points, old.before),
-            aside=jnp.where(usable, aside, old.aside),
-            rates=jnp.where(usable, rates, old.rates),
-            running=old.running & ~arrived & ~lost & (state.turns < _MOST_TURNS),
-            arrived=old.arrived | (arrived & (along > -_GAP)),
-        )
-        state = replace(
-            state,
-            searches=searches,
-            turns=state.turns + 1,
-            evaluations=state.evaluations + self._move_cost,
-        )
+        scores, gradients = self._gradients(state.searches.trial.T)
+        move = jax.vmap(Nearest.move, (0, None, 0, 1))
+        searches = move(state.searches, state.turns, self.level - scores, gradients)
+        spent = state.evaluations + self._move_cost
+        state = replace(state, searches=searches, turns=state.turns + 1, evaluations=spent)
         return when(~searches.running.any(), self._end_wave, state)
 
     def _end_wave(self, state: SearchState) -> SearchState:
-        def record(lane: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            found, size = carry
-            point, filled = state.searches.points[:, lane], jnp.arange(MOST_COMPONENTS) < size
-            known = (filled & (sums((found - point) ** 2)[0] < _SAME_POINT**2)).any()
-            new = state.searches.arrived[lane] & ~known & (size < MOST_COMPONENTS)
-            return found.at[jnp.where(new, size, MOST_COMPONENTS)].set(point, mode="drop"), size + new
-
-        found, size = jax.lax.fori_loop(0, self.lanes, record, (state.found, state.size))
-        nearest = jnp.where(jnp.arange(MOST_COMPONENTS) < size, sums(found**2)[0], jnp.inf).min()
-        spread = jnp.maximum(jnp.sqrt(nearest) / _DISTANCE_A_SPREAD, 1)
-        settled = (state.waves > 1) | (size == 0) | ~jnp.isnan(self.distance)
+        """Record the points that are new, and aim the second scouts by the nearest."""
+        searches, filled = state.searches, jnp.arange(MOST_COMPONENTS) < state.size
+        others = jnp.concatenate([state.found.points, searches.trial])
+        earlier = jnp.tri(self.lanes, k=-1, dtype=bool) & searches.arrived
+        rivals = jnp.hstack([jnp.broadcast_to(filled, (self.lanes, len(filled))), earlier])
+        (gaps,) = sums((searches.trial[:, None] - others) ** 2)
+        new = searches.arrived & ~(rivals & (gaps < _SAME_POINT**2)).any(1)
+        before, arrivals = sums(jnp.tri(self.lanes, k=-1, dtype=bool) & new)[0], count(new)
+        slots = jnp.where(new, state.size + before, MOST_COMPONENTS)
+        found = put(state.found, slots, _Found(searches.trial, searches.along, searches.width))
+        nearest = jnp.where(new, sums(searches.trial**2)[0], jnp.inf).min()
+        aimed = (state.waves == 1) & (arrivals > 0) & jnp.isnan(self.distance)
         return replace(
             state,
             found=found,
-            size=size,
-            spread=jnp.where(settled, state.spread, spread),
+            size=jnp.minimum(state.size + arrivals, MOST_COMPONENTS),
+            spread=jnp.where(aimed, jnp.maximum(nearest**0.5 / _DISTANCE_A_SPREAD, 1), state.spread),
             turns=0 * state.turns,
-            idle=jnp.where((size > state.size) | (state.waves == 1), 0, state.idle + 1),
-            surplus=state.surplus + 2 * count(state.searches.arrived),
+            idle=jnp.where((arrivals > 0) | (state.waves == 1), 0, state.idle + 1),
+            surplus=state.surplus + 2 * count(searches.arrived),
         )
 
     def _gradients(self, points: Points) -> tuple[Array, Points]:
@@ -323,13 +293,6 @@ def has_gradients(model: Model, sign: Any, lanes: int) -> bool:
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True
-
-
-def _normalised(vectors: Points) -> tuple[Points, Array]:
-    """Unit columns and their lengths, without overflow."""
-    top = abs(vectors).max(0)
-    length = jnp.sqrt(sums((vectors / top) ** 2, axis=0)[0])
-    return vectors / top / length, top * length
 
 
 def distance_of(log_probability: Array) -> Array:

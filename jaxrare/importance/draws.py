@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxrare.importance import clusters, shapes
@@ -24,7 +25,7 @@ from jaxrare.models.model import Model
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import sums
-from jaxrare.primitives.pytrees import choose, pytree, static, take, when
+from jaxrare.primitives.pytrees import as_array, choose, pytree, static, take, when
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
@@ -123,6 +124,18 @@ class Draws:
 
     first_cost = 0
     brief = True
+    light = ("start", "report")
+
+    @classmethod
+    def of(
+        cls, model: Model, sign: Any, integrand: Integrand, guide: Guide, effort: Effort, batch: int
+    ) -> "Draws":
+        """An engine whose numbers are all arguments of the program, in the working precision."""
+        real = jnp.result_type(float)
+        numbers = {name: as_array(getattr(guide, name), real) for name in ("spread", "level", "log_most")}
+        kinds = (np.int32, np.int32, real, real, np.int32)
+        effort = Effort(*map(as_array, vars(effort).values(), kinds))
+        return cls(model, as_array(sign, real), integrand, replace(guide, **numbers), effort, batch)
 
     def init(self, key: Array) -> DrawState:
         """Before any draw."""

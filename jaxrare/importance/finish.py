@@ -1,6 +1,7 @@
 """Walks explore, a search looks for what they missed, and independent draws finish."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,6 +17,9 @@ from jaxrare.importance import design_points
 from jaxrare.importance.draws import MOST_BATCHES, Draws, Effort, Guide
 from jaxrare.importance.integrand import Integrand
 from jaxrare.importance.methods import Method, Sizes
+from jaxrare.importance.mixture import Mixture
+from jaxrare.importance.shapes import event_rank
+from jaxrare.runtime import compiled
 from jaxrare.importance.sample import Sample
 from jaxrare.importance.verdict import Comparison, judge
 from jaxrare.models.model import Model
@@ -32,6 +36,7 @@ from jaxrare.walks import splitting
 from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
 
+_fold_in = jax.random.fold_in
 _CHECKED_WALKS, _KNOWN_WALKS = 2**13, 128
 # An outside score explores with three quarters of splitting's walks, and draws with the calls saved.
 _OUTSIDE_WALKS, _OUTSIDE_TOTAL = 3 / 4, 1.25
@@ -107,13 +112,14 @@ def run(
         return task.identity | {"method": method} | settings
 
     stages, walks = Stages(key, plan, identity, model), None
+    total = None if engine is None else engine.walks * plan.devices
+    sizes = Sizes.of(model, plan, total, limited=breadth < 1)
     if engine is not None:
+        _prepare(task, engine, key, plan, sizes)
         walks = splitting.checked(stages.run("", engine, key, once), model)
         if not is_traced(walks.pooled) and walks.pooled.status >= Status.TOO_DEEP:
             return Finished(walks.pooled, walks)
-    total = None if engine is None else engine.walks * plan.devices
-    sizes = dataclasses.astuple(Sizes.of(model, plan, total, limited=breadth < 1))
-    sizes = Sizes(*stages.setting("sizes", sizes))
+    sizes = Sizes(*stages.setting("sizes", dataclasses.astuple(sizes)))
     finished = _draw(task, method, key, plan, stages, walks, sizes, breadth)
 
     if plan.relative_error is None or engine is None:
@@ -170,7 +176,7 @@ def _draw(
     """Search, draw, and choose between the draws and the walks."""
     model, comparison = task.model, task.compare(walks)
     xp: Any = jnp if is_traced(walks and walks.pooled) else np
-    real, runs = jnp.result_type(float), plan.devices * plan.replicas
+    runs = plan.devices * plan.replicas
     spent = Counter.of() if walks is None else walks.pooled.evaluations
     left = usual = _left(plan, spent)
     if walks is not None:
@@ -193,21 +199,16 @@ def _draw(
     allowed = xp.clip((left - searched) // each, 0, MOST_BATCHES)
     error = (plan.relative_error or math.nan) * comparison.error_unit * runs**0.5
     effort = Effort(
-        usual=xp.int32(xp.clip((usual - searched) // each, 0, allowed)),
-        allowed=xp.int32(allowed),
-        error=xp.asarray(error, real),
-        rival=xp.asarray(comparison.error * runs**0.5 if method == "auto" else math.inf, real),
-        rounds=np.int32(task.least_rounds),
+        usual=xp.clip((usual - searched) // each, 0, allowed),
+        allowed=allowed,
+        error=error,
+        rival=comparison.error * runs**0.5 if method == "auto" else math.inf,
+        rounds=task.least_rounds,
     )
     guide = Guide(
-        found["mixture"],
-        found["spread"],
-        xp.asarray(comparison.level, real),
-        sample,
-        scores,
-        xp.asarray(comparison.log_most, real),
+        found["mixture"], found["spread"], comparison.level, sample, scores, comparison.log_most
     )
-    engine = Draws(model, np.asarray(task.sign, real) if xp is np else task.sign, task.integrand, guide, effort, sizes.batch)
+    engine = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
     unlimited = replace(plan, relative_error=None, max_evaluations=LARGEST)
     draws = stages.run("draws", engine, _stage_key(key, 2), unlimited)
     if draws.failure is not None and (walks is None or method == "importance"):
@@ -241,15 +242,41 @@ def search_for_design_points(
     )
 
 
+def _prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes) -> None:
+    """Compile all three stages side by side, the later ones from stand-ins of the right shapes."""
+    if is_traced((walks, key)) or plan.mesh is not None or plan.replicas > 1:
+        return
+    model, comparison = task.model, Comparison(0.0)
+    sample, scores = _no_walks(model, min(walks.goal.kept, walks.walks))
+    mixture = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype), _mixture_shapes(model.dimension, task.integrand.is_event, jnp.result_type(float))
+    )
+    guide, effort = Guide(mixture, 1, 0, sample, scores, 0), Effort(0, 0, 0, 0, 0)
+    draws = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
+    compiled.prepare(compiled.Program.of(draws, None), key)
+    compiled.prepare(compiled.Program.of(walks, None), key)
+    search = task.search(task, sample, comparison, sizes, np.int32(0))
+    compiled.prepare(compiled.Program.of(search, None), key)
+
+
+@functools.cache
+def _mixture_shapes(inputs: int, is_event: bool, precision: Any) -> Mixture:
+    return jax.eval_shape(lambda: Mixture.standard(inputs, event_rank(inputs) if is_event else inputs))
+
+
+def _no_walks(model: Model, rows: int) -> tuple[Sample, Any]:
+    real = jnp.result_type(float)
+    zeros, points = np.zeros(rows, real), np.zeros((model.dimension, rows), real)
+    return Sample(points, zeros, np.array(-np.inf, real), zeros, zeros, zeros > 0), zeros
+
+
 def _walks_sample(
     model: Model, walks: Result | None, comparison: Comparison, xp: Any
 ) -> tuple[Sample, Any]:
     """The walks that all runs found, as one sample, and their scores."""
     real = jnp.result_type(float)
     if walks is None:
-        zeros = np.zeros(2, real)
-        points = np.zeros((model.dimension, 2), real)
-        return Sample(points, zeros, np.array(-np.inf, real), zeros, zeros, zeros > 0), zeros
+        return _no_walks(model, 2)
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), walks.details["found"])
     rows = take(rows, slice(None, None, -(-len(rows["scores"]) // _CHECKED_WALKS)))
     weights = rows["weights"] * (walks.pooled.status < Status.EXTINCT)
@@ -274,4 +301,4 @@ def _left(plan: Plan, spent: Counter) -> Any:
 
 def _stage_key(key: Array, stage: int) -> Array:
     """A key that no replica of the walks uses."""
-    return jax.random.fold_in(key, 2**31 - 1 - stage)
+    return _fold_in(key, np.uint32(2**31 - 1 - stage))

@@ -38,7 +38,7 @@ class Component:
     The core gives a small variance, and the halo keeps it finite where the core is too thin.
 
     Attributes:
-        axes: Orthonormal rows. A row of zeros is unused.
+        axes: Orthonormal rows.
         scales: The core's deviations along the axes, and last in all other directions.
         halo_scales: The same for the halo.
     """

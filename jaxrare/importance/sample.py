@@ -68,7 +68,7 @@ class Sample:
         roots = jnp.sqrt(self.weights) * jnp.stack([~self.held, self.held])
         # Whole numbers add up in any order, so no point of zero weight is ever picked.
         unit = 2**30 / jnp.maximum(sums(roots)[0], 1e-9)[:, None]
-        totals = jax.lax.associative_scan(jnp.add, (roots * unit).astype(jnp.int32), axis=1)
+        totals = jnp.cumsum((roots * unit).astype(jnp.int32), axis=1)
         marks = ((jnp.arange(number) + shift * 0.999) / number * totals[:, -1:]).astype(jnp.int32)
         picks = jax.vmap(lambda *pair: jnp.searchsorted(*pair, side="right"))(totals, marks)
         picks = jnp.minimum(picks, len(self.weights) - 1)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
@@ -25,6 +26,11 @@ def pytree(cls: type[T]) -> type[T]:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to an enclosing ``jit``, ``vmap`` or ``pmap``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_array(value: Any, dtype: Any) -> Any:
+    """An array of the given type, which stays on the host unless it is traced."""
+    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
 
 
 def is_key(leaf: Any) -> bool:

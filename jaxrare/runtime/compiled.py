@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -21,6 +21,10 @@ from jaxrare.runtime.settings import outside_transforms
 # The older CPU code generator of jaxlib 0.10 compiles a third faster, and its code is a bit slower.
 _HAS_QUICK_GENERATOR = jaxlib.__version__.startswith("0.10.")
 _QUICK_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+# Without LLVM's optimiser a program compiles three times faster, and runs some times slower.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0} | (
+    _QUICK_GENERATOR if _HAS_QUICK_GENERATOR else {}
+)
 
 
 @pytree
@@ -32,6 +36,7 @@ class Program:
     structure: Any = static()
     mesh: Mesh | None = static()
     quick: bool = static()
+    light: tuple[str, ...] = static()
 
     @classmethod
     def of(cls, engine: Engine, mesh: Mesh | None) -> "Program":
@@ -41,10 +46,10 @@ class Program:
         pairs = list(zip(leaves, dynamic, strict=True))
         arrays = [leaf if is_array else None for leaf, is_array in pairs]
         constants = tuple(None if is_array else leaf for leaf, is_array in pairs)
-        quick = (
-            _HAS_QUICK_GENERATOR and not is_accelerator(mesh) and getattr(engine, "brief", False)
-        )
-        return cls(arrays, constants, structure, mesh, quick)
+        on_cpu = not is_accelerator(mesh)
+        quick = _HAS_QUICK_GENERATOR and on_cpu and getattr(engine, "brief", False)
+        light = getattr(engine, "light", ()) if on_cpu else ()
+        return cls(arrays, constants, structure, mesh, quick, light)
 
     @property
     def engine(self) -> Engine:
@@ -57,25 +62,35 @@ class _Jitted:
     """``jax.jit`` for a function of a program, with the compiler options that suit the program."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._name = function.__name__.lstrip("_")
         self._nested = jax.jit(function)
         self._usual = jax.jit(function, **options)
         self._quick = jax.jit(function, compiler_options=_QUICK_GENERATOR, **options)
+        self._plain = jax.jit(function, compiler_options=_UNOPTIMISED, **options)
 
     def of(self, program: Program) -> Any:
         """Inside a transform, compiler options are refused and donated buffers draw a warning."""
         if not outside_transforms():
             return self._nested
+        if self._name in program.light:
+            return self._plain
         return self._quick if program.quick else self._usual
 
     def __call__(self, program: Program, *arguments: Any) -> Any:
         return self.of(program)(program, *arguments)
 
 
+def prepare(program: Program, key: Array) -> list[Future[Any]]:
+    """Begin to compile a program's pieces in the background, unless that has been done."""
+    if program.mesh is not None or not outside_transforms():
+        return []
+    leaves, structure = jax.tree.flatten((program, key))
+    return _compile_together(structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float))
+
+
 def start(program: Program, key: Array, replica: Any) -> Any:
     """The first state of a replica, with its own key on each device."""
-    if program.mesh is None and outside_transforms():
-        leaves, structure = jax.tree.flatten((program, key))
-        _compile_together(structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float))
+    wait(prepare(program, key))
     return _start(program, key, replica)
 
 
@@ -123,15 +138,15 @@ def report(program: Program, state: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _compile_together(structure: Any, types: tuple[Any, ...], precision: Any) -> None:
+def _compile_together(structure: Any, types: tuple[Any, ...], precision: Any) -> list[Future[Any]]:
     """Fill JAX's caches with the three programs, tracing each while the one before compiles."""
     shapes = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     program, key = structure.unflatten(shapes)
     begin, go_on, end = (function.of(program) for function in (_start, advance, report))
-    with ThreadPoolExecutor(3) as pool:
-        jobs = [pool.submit(begin.lower(program, key, np.int32(0)).compile)]
-        state = begin.eval_shape(program, key, np.int32(0))
-        jobs.append(pool.submit(go_on.lower(program, state, np.int32(1), Counter.of()).compile))
-        jobs.append(pool.submit(end.lower(program, state).compile))
-    for job in jobs:
-        job.result()
+    pool = ThreadPoolExecutor(3)
+    jobs = [pool.submit(begin.lower(program, key, np.int32(0)).compile)]
+    state = begin.eval_shape(program, key, np.int32(0))
+    jobs.append(pool.submit(go_on.lower(program, state, np.int32(1), Counter.of()).compile))
+    jobs.append(pool.submit(end.lower(program, state).compile))
+    pool.shutdown(wait=False)
+    return jobs

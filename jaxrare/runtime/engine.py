@@ -32,7 +32,8 @@ class Engine(Protocol):
 
     Its array leaves are arguments of the compiled program. Any other leaf is compiled in, and
     must be hashable. A step should be short, since a run can only be stopped between steps.
-    An engine whose run takes less time than its compile may say so with a true ``brief``.
+    An engine whose run takes less time than its compile may say so with a true ``brief``. It may
+    also name, in ``light``, those of "start", "advance" and "report" that do hardly any work.
     """
 
     @property

@@ -76,7 +76,7 @@ class NearQuantile:
         number = min(scores.size, _SORTED_DRAWS)
         scores, order = jax.lax.top_k(scores[:number], number)
         weights = jnp.exp(jnp.minimum(log_ratios[order] - self.log_tail, 30)) / number
-        tails = jax.lax.associative_scan(jnp.add, weights)
+        tails = jnp.cumsum(weights)
         shares = jnp.exp(jnp.append(_RECORDED, _AIMED))
         ranks = jnp.minimum(sums(tails < shares[:, None])[0], number - 1)
         inside = jnp.where(jnp.arange(number) <= ranks[-1], weights, 0)

@@ -76,6 +76,11 @@ class Population:
         """A moderate population that moves in batches. A formula's sweeps need the best code."""
         return isinstance(self.model, Model) and self.batch > 1 and self.walks <= 2**17
 
+    @property
+    def light(self) -> tuple[str, ...]:
+        """A report is one pass over the walks."""
+        return ("report",) * self.brief
+
     def init(self, key: Array) -> PopulationState:
         """Independent draws from the model's own law."""
         key, draw_key = noise.split(key, 2)
