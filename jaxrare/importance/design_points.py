@@ -29,7 +29,7 @@ from jaxrare.runtime.engine import Progress
 
 GRADIENT_COST = 3
 _DIFFERENCE = 0.01
-_MOST_WAVES, _IDLE_WAVES = 32, 2
+_MOST_WAVES, _IDLE_WAVES, _MOST_SCOUTING = 32, 3, 4
 _SAME_POINT = 0.4
 # A point explains a scout that reaches this share of the way along its direction. A scout that
 # falls short of the first share starts a search, and one short of the second is a doubt.
@@ -41,7 +41,7 @@ _ENOUGH_HITS = 8
 
 @pytree
 class _Found:
-    """Design points, each with a direction in which its mode is wide, and the deviation there."""
+    """Design points, each with a direction in which its boundary curves, and the deviation there."""
 
     points: Float[Array, "components inputs"]
     axes: Float[Array, "components inputs"]
@@ -58,6 +58,7 @@ class SearchState:
         found: The design points, in the first ``size`` rows.
         idle: The waves since the last one that found a point.
         surplus: The searches that arrived, less those that did not.
+        seen: The hits since the first wave, and ``astray`` the unexplained among earlier scouts.
     """
 
     key: Array
@@ -73,6 +74,8 @@ class SearchState:
     turns: Array
     idle: Array
     surplus: Array
+    seen: Array
+    astray: Array
     done: Array
     evaluations: Array
 
@@ -100,7 +103,9 @@ class Search:
     differences: bool = static()
 
     first_cost = 0
-    light = ("start", "advance", "report")
+    brief = True
+    # Unoptimised code rounds unevenly, and the derivative of a maximum rests on an equality.
+    light = ("start", "report")
 
     def init(self, key: Array) -> SearchState:
         """Before any scout."""
@@ -110,7 +115,7 @@ class Search:
         searches = jax.vmap(Nearest.start)(rows[: self.lanes], no[: self.lanes])
         found, spread = _Found(rows, rows, rows[:, 0] + 1), self.distance / _DISTANCE_A_SPREAD
         return SearchState(
-            key, scouts, scouts[0], no, no, spread, searches, found, *5 * [none], no[0], none
+            key, scouts, scouts[0], no, no, spread, searches, found, *7 * [none], no[0], none
         )
 
     def step(self, state: SearchState) -> SearchState:
@@ -120,7 +125,7 @@ class Search:
 
     def progress(self, state: SearchState) -> Progress:
         """Where the run stands."""
-        scouting = (state.turns == 0) & (state.waves < 2)
+        scouting = (state.turns == 0) & self._wants_scouts(state)
         cost = self._move_cost + self.scouts * scouting
         done = state.done | (state.evaluations + cost > self.allowance)
         return Progress(done, Counter.of().add(state.evaluations), cost, 0.5)
@@ -128,9 +133,8 @@ class Search:
     def report(self, state: SearchState) -> tuple[Outcome, dict[str, Any]]:
         """The points, whether they account for every scout, and the proposal to start from."""
         progress = self.progress(state)
-        astray, hits = sums(state.hits & (self._explained(state) < _LEANS), state.hits)
         complete = state.done & (state.size > 0) & (state.size < MOST_COMPONENTS)
-        complete &= (astray == 0) & (state.surplus > 0) & (hits >= _ENOUGH_HITS)
+        complete &= (self._astray(state) == 0) & (state.surplus > 0) & (state.seen >= _ENOUGH_HITS / 2)
         scouted = count(state.hits[: self.scouts]) >= _ENOUGH_HITS
 
         cooling = ~complete & scouted
@@ -146,7 +150,7 @@ class Search:
         }
 
     def _proposal(self, state: SearchState, cooling: Array, spread: Array) -> Mixture:
-        """A unit normal on each design point, weighted by its half-space and widened as it curves.
+        """A unit normal on each design point, weighted by its half-space and shaped as it curves.
 
         With no point, the components sit where the last searches stopped. When ``cooling``, there
         is one at the origin, whose deviation is ``spread``.
@@ -161,21 +165,30 @@ class Search:
         wide = jnp.sqrt(spread**2 + jnp.where(slots == jnp.argmax(logs), squares, 0).sum() / inputs)
         mixture = Mixture.of(means, weights, spread + 0 * weights, event_rank(inputs), wide)
         parts, first = mixture.components, jnp.arange(event_rank(inputs) + 1) == 0
-        widened = first & (found.widths[:, None] > 1) & ~cooling
+        curved, widths = first & ~cooling, found.widths[:, None]
         # Householder's reflection completes each direction to a set of axes.
         mirrors = parts.axes[:, 0] + jnp.where(found.axes[:, :1] < 0, -1, 1) * found.axes
         mirrors /= jnp.sqrt(sums(mirrors**2)[0] / 2)[:, None]
         parts = replace(
             parts,
             axes=parts.axes - mirrors[:, : len(first) - 1, None] * mirrors[:, None],
-            scales=jnp.where(widened, found.widths[:, None], parts.scales),
-            halo_scales=jnp.where(widened, 2 * found.widths[:, None], parts.scales),
+            scales=jnp.where(curved, jnp.where(widths < 1, widths**0.8, widths), parts.scales),
+            halo_scales=jnp.where(curved & (widths > 1), 2 * widths, parts.scales),
         )
         return replace(mixture, components=parts).evened()
 
     @property
     def _move_cost(self) -> int:
         return self.lanes * (self.model.dimension + 1 if self.differences else GRADIENT_COST)
+
+    def _wants_scouts(self, state: SearchState) -> Array:
+        """A thin event is seldom hit, and a second mode as thin needs its chance too."""
+        return (state.waves < 2) | ((state.seen < 2 * _ENOUGH_HITS) & (state.waves < _MOST_SCOUTING))
+
+    def _astray(self, state: SearchState) -> Array:
+        """The scouts so far that no design point accounts for. Those of the first wave are too wide."""
+        now = count(state.hits & (self._explained(state) < _LEANS))
+        return state.astray + now * (state.waves > 1)
 
     def _scout(self, state: SearchState) -> SearchState:
         """Draw scouts: at a range of deviations until the right one is known. One is the origin."""
@@ -197,6 +210,8 @@ class Search:
             scouts=jnp.concatenate([points, self.known], axis=1),
             scores=jnp.append(scores, jnp.full(len(self.is_known), jnp.nan)),
             hits=hits,
+            seen=state.seen + number.astype(jnp.int32) * (state.waves > 0),
+            astray=self._astray(state),
             untried=hits & ~at_origin,
             spread=jnp.maximum(spread, 1),
             size=jnp.where(at_origin, 1, state.size),
@@ -212,7 +227,7 @@ class Search:
         return jnp.where((jnp.arange(MOST_COMPONENTS) < state.size)[:, None], shares, 0).max(0)
 
     def _start_wave(self, state: SearchState) -> SearchState:
-        state = when(state.waves < 2, self._scout, state)
+        state = when(self._wants_scouts(state), self._scout, state)
         explained = self._explained(state)
         open_ = state.untried & (explained < _EXPLAINS)
         radii = jnp.sqrt(sums(state.scouts**2, axis=0)[0] / self.model.dimension)
@@ -231,7 +246,7 @@ class Search:
             searches=searches,
             waves=state.waves + 1,
             surplus=state.surplus - count(running),
-            done=~running.any() & (state.waves > 0),
+            done=~running.any() & ~self._wants_scouts(replace(state, waves=state.waves + 1)),
         )
 
     def _move(self, state: SearchState) -> SearchState:

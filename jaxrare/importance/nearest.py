@@ -37,7 +37,7 @@ class Nearest:
         anchor: The last point accepted. Its slope is zero before there is one.
         length: The share of the full step that was taken from there.
         updates: Pairs of vectors ``a, b``. The inverse Hessian is ``I + sum(a b' + b a')``.
-        along: The last direction in which the boundary was seen to curve towards the origin, and
+        along: The last direction in which the boundary was seen to curve, and
             ``width`` the deviation of the event's points in that direction.
     """
 
@@ -74,12 +74,16 @@ class Nearest:
         change = moved - self.multiplier * (normal - old.normal)
         image = self._inverse_hessian(self.updates, change)
         aside, turned = moved - _dots((moved, normal))[0] * normal, change - _dots((change, normal))[0] * normal
-        cross, span, bend, run, give = _dots((moved, change), (moved,) * 2, (change, image), (aside,) * 2, (aside, turned))
+        cross, span, bend = _dots((moved, change), (moved,) * 2, (change, image))
+        run, give, turn_size = _dots((aside,) * 2, (aside, turned), (turned,) * 2)
         learns = usable & begun & (cross > 0.1 * span)
         pair = jnp.stack([moved, ((1 + bend / cross) * moved / 2 - image) / cross])
         updates = self.updates.at[turn].set(jnp.where(learns, pair, 0))
         # Only a short step measures the curvature where the search will end.
-        concave = learns & (give < 0.9 * run) & (run > 1e-3) & (span < 4)
+        near = learns & (run > 1e-3) & (span < 4)
+        narrow, wide = near & (turn_size > 3 * give) & (give > 0), near & (give < 0.9 * run)
+        along = jnp.where(narrow, turned / turn_size**0.5, aside / run**0.5)
+        variance = jnp.where(narrow, give / turn_size, run / jnp.maximum(give, 0.1 * run))
 
         new = choose(taken, Anchor(point, normal, slope, lack), old)
         pulled, pushed = self._inverse_hessian(updates, jnp.stack([new.point, new.normal]))
@@ -97,8 +101,8 @@ class Nearest:
             multiplier=abs(multiplier),
             length=jnp.where(lost, 1, length),
             updates=updates,
-            along=jnp.where(concave, aside / run**0.5, self.along),
-            width=jnp.where(concave, (run / jnp.maximum(give, 0.1 * run)) ** 0.5, self.width),
+            along=jnp.where(narrow | wide, along, self.along),
+            width=jnp.where(narrow | wide, variance**0.5, self.width),
             running=~arrived & (turn < jnp.where(lost, 2, MOST_TURNS - 1)),
             arrived=arrived & (height > -_GAP),
         )
