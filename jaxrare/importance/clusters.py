@@ -144,7 +144,10 @@ def _seed(
         pick = jnp.argmax(needs / -jnp.log(uniforms[slot] * 0.999))
         point, parent = points[:, pick], take(parts, jnp.minimum(parents[pick], old - 1))
         if floor is None:
-            distances = sums((product(parent.axes / parent.scales[:-1, None], points - point[:, None])) ** 2, axis=0)[0]
+            distances = sums(
+                (product(parent.axes / parent.scales[:-1, None], points - point[:, None])) ** 2,
+                axis=0,
+            )[0]
             square = jnp.sum((product(parent.axes, point - parent.mean) / parent.scales[:-1]) ** 2)
         else:
             scales = jnp.full_like(parent.scales, floor)
@@ -163,4 +166,6 @@ def _seed(
     needs = weights * jnp.exp(log_ratios)
     parts, _ = jax.lax.fori_loop(old, size, add, (mixture.components, needs))
     total = jnp.log(jnp.exp(parts.log_weight).sum())
-    return replace(mixture, components=replace(parts, log_weight=parts.log_weight - total), size=size)
+    return replace(
+        mixture, components=replace(parts, log_weight=parts.log_weight - total), size=size
+    )

@@ -18,7 +18,8 @@ from jaxrare.importance.integrand import scores_at
 from jaxrare.importance.mixture import MOST_COMPONENTS, Mixture, Points, product
 from jaxrare.importance.nearest import Nearest
 from jaxrare.importance.shapes import event_rank
-from jaxrare.models.model import Model
+from jaxrare.importance.table import Table
+from jaxrare.models.model import Model, input_map
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import count, sums
@@ -134,10 +135,16 @@ class Search:
         """The points, whether they account for every scout, and the proposal to start from."""
         progress = self.progress(state)
         complete = state.done & (state.size > 0) & (state.size < MOST_COMPONENTS)
-        complete &= (self._astray(state) == 0) & (state.surplus > 0) & (state.seen >= _ENOUGH_HITS / 2)
+        complete &= (
+            (self._astray(state) == 0) & (state.surplus > 0) & (state.seen >= _ENOUGH_HITS / 2)
+        )
         scouted = count(state.hits[: self.scouts]) >= _ENOUGH_HITS
 
-        cooling = ~complete & scouted
+        inputs = input_map(self.model)
+        table = Table.of(inputs.rare_edges()) if inputs.has_steps else None
+        # A table alone explores a model whose inputs all have rare values.
+        alone = jnp.bool_(False) if table is None else (table.edges != 0).all()
+        cooling = ~complete & scouted & ~alone
         spread = jnp.where(cooling, state.spread, 1)
         status = jnp.where(progress.done, Status.OK, Status.EVALUATION_LIMIT)
         return Outcome(0.0, 0.0, 0.0, status, progress.evaluations), {
@@ -145,7 +152,8 @@ class Search:
             "size": state.size,
             "complete": complete,
             "cooling": cooling,
-            "mixture": self._proposal(state, cooling, spread),
+            "mixture": replace(self._proposal(state, cooling, spread), table=table),
+            "tabled": alone | cooling,
             "spread": spread,
         }
 
@@ -183,7 +191,9 @@ class Search:
 
     def _wants_scouts(self, state: SearchState) -> Array:
         """A thin event is seldom hit, and a second mode as thin needs its chance too."""
-        return (state.waves < 2) | ((state.seen < 2 * _ENOUGH_HITS) & (state.waves < _MOST_SCOUTING))
+        return (state.waves < 2) | (
+            (state.seen < 2 * _ENOUGH_HITS) & (state.waves < _MOST_SCOUTING)
+        )
 
     def _astray(self, state: SearchState) -> Array:
         """The scouts so far that no design point accounts for. Those of the first wave are too wide."""
@@ -274,7 +284,9 @@ class Search:
             state,
             found=found,
             size=jnp.minimum(state.size + arrivals, MOST_COMPONENTS),
-            spread=jnp.where(aimed, jnp.maximum(nearest**0.5 / _DISTANCE_A_SPREAD, 1), state.spread),
+            spread=jnp.where(
+                aimed, jnp.maximum(nearest**0.5 / _DISTANCE_A_SPREAD, 1), state.spread
+            ),
             turns=0 * state.turns,
             idle=jnp.where((arrivals > 0) | (state.waves == 1), 0, state.idle + 1),
             surplus=state.surplus + 2 * count(searches.arrived),

@@ -132,7 +132,9 @@ class Draws:
     ) -> "Draws":
         """An engine whose numbers are all arguments of the program, in the working precision."""
         real = jnp.result_type(float)
-        numbers = {name: as_array(getattr(guide, name), real) for name in ("spread", "level", "log_most")}
+        numbers = {
+            name: as_array(getattr(guide, name), real) for name in ("spread", "level", "log_most")
+        }
         kinds = (np.int32, np.int32, real, real, np.int32)
         effort = Effort(*map(as_array, vars(effort).values(), kinds))
         return cls(model, as_array(sign, real), integrand, replace(guide, **numbers), effort, batch)
@@ -193,7 +195,9 @@ class Draws:
         wanted = jnp.minimum(self._wanted(state), effort.allowed)
         # 2**15 batches at a time, so that no product overflows.
         upper = (spent >> 15) * self.batch
-        evaluations = Counter(upper >> 15, (upper & 0x7FFF) << 15).add((spent & 0x7FFF) * self.batch)
+        evaluations = Counter(upper >> 15, (upper & 0x7FFF) << 15).add(
+            (spent & 0x7FFF) * self.batch
+        )
         return Progress(failed | (spent >= wanted), evaluations, self.batch, spent / wanted, failed)
 
     def report(self, state: DrawState) -> tuple[Outcome, dict[str, Any]]:
@@ -230,11 +234,13 @@ class Draws:
             degrees=degrees_of_freedom(lanes.totals - lanes.totals.mean()),
         )
         answer, details = self.integrand.report(outcome, state.tail, draws)
-        parts = state.mixture.components
+        parts, table = state.mixture.components, state.mixture.table
         return answer, details | {
             "sound": sound & (answer.status != Status.UNEVEN_WEIGHTS) & ~progress.failed,
             "fewest": state.fewest,
             "missed": state.missed,
+            # How often a given three inputs took their rare values together.
+            "triples": 0.0 if table is None else draws * table.share * table.least_chance**3,
             "draws": state.batches * float(self.batch),
             "seen_variance": seen**2 * draws,
             "forecast_variance": forecast**2 * draws,
@@ -264,12 +270,18 @@ class Draws:
         error = jnp.maximum(seen, forecast)
         # An error that has stopped falling rests on a part of the target that no draw reaches.
         stuck = state.forecast.error(MOST_BATCHES * float(self.batch)) > effort.error
-        reached = (state.batches >= 2) & ((error <= effort.error) | (stuck & (spent >= effort.usual)))
+        reached = (state.batches >= 2) & (
+            (error <= effort.error) | (stuck & (spent >= effort.usual))
+        )
         on_request = jnp.where(reached, spent, jnp.maximum(spent + 1, effort.usual))
-        wanted = jnp.where(jnp.isnan(effort.error), jnp.maximum(effort.usual, state.fitting + 1), on_request)
+        wanted = jnp.where(
+            jnp.isnan(effort.error), jnp.maximum(effort.usual, state.fitting + 1), on_request
+        )
         promising = state.missed | (state.forecast.error(self._last_draws(state)) < effort.rival)
         promising &= jnp.isfinite(state.forecast.variances[0])
-        return jnp.where(state.last, jnp.where(promising, wanted, state.fitting), spent + effort.usual + 1)
+        return jnp.where(
+            state.last, jnp.where(promising, wanted, state.fitting), spent + effort.usual + 1
+        )
 
     def _last_draws(self, state: DrawState) -> Array:
         return jnp.maximum(self.effort.usual - state.fitting, 1) * float(self.batch)
@@ -293,8 +305,12 @@ class Draws:
         best = (usable & (~on_target | (errors[1] < errors[0]))).astype(jnp.int32)
 
         good = errors[best] ** 2 * draws < _GOOD_VARIANCE
-        spent_enough = (state.rounds >= _MOST_ROUNDS) | (4 * state.rounds > effort.usual - state.fitting)
-        last = on_target & ((good & (state.rounds >= effort.rounds)) | spent_enough | (both.size == 0))
+        spent_enough = (state.rounds >= _MOST_ROUNDS) | (
+            4 * state.rounds > effort.usual - state.fitting
+        )
+        last = on_target & (
+            (good & (state.rounds >= effort.rounds)) | spent_enough | (both.size == 0)
+        )
         spread = jnp.where(state.spread > 1.15 * _COOLING, state.spread / _COOLING, 1)
         # By Markov's inequality an unbiased estimate is seldom 200 times too high, however uneven.
         log_least = drawn.log_total + jnp.log(jnp.maximum(1 - 4 / drawn.size**0.5, 0.005))
@@ -353,7 +369,10 @@ class Draws:
                 mixture = shapes.fit(mixture, points, weights, grains, floor)
             return shapes.polish(mixture, halves, jnp.argmax(shares, axis=0))
 
-        return when(spread == 1, shape, clusters.find(key, halves, rank, floor)).evened()
+        mixture, table = clusters.find(key, halves, rank, floor), self.guide.mixture.table
+        if table is not None:
+            table = table.fitted(halves.points, halves.weights * ~halves.held)
+        return when(spread == 1, shape, replace(mixture, table=table)).evened()
 
 
 def _forecast(both: Sample, drawn: Sample, walks: Sample, mixture: Mixture) -> Forecast:

@@ -18,15 +18,17 @@ from jaxrare.importance.draws import MOST_BATCHES, Draws, Effort, Guide
 from jaxrare.importance.integrand import Integrand
 from jaxrare.importance.methods import Method, Sizes
 from jaxrare.importance.mixture import Mixture
-from jaxrare.importance.shapes import event_rank
-from jaxrare.runtime import compiled
 from jaxrare.importance.sample import Sample
+from jaxrare.importance.shapes import event_rank
+from jaxrare.importance.table import Table
 from jaxrare.importance.verdict import Comparison, judge
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, input_map
 from jaxrare.primitives.counter import LARGEST, Counter
 from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.results.estimate import Label
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
+from jaxrare.runtime import compiled, driver
 from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.driver import Result
@@ -36,7 +38,6 @@ from jaxrare.walks import splitting
 from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
 
-_fold_in = jax.random.fold_in
 _CHECKED_WALKS, _KNOWN_WALKS = 2**13, 128
 # An outside score explores with three quarters of splitting's walks, and draws with the calls saved.
 _OUTSIDE_WALKS, _OUTSIDE_TOTAL = 3 / 4, 1.25
@@ -65,8 +66,8 @@ class Finished:
         """Which method gave the value. Under a transform that is only known on the device."""
         if is_traced(self.outcome):
             return {"by_importance": jnp.asarray(self.by_draws)}
-        details = {"method": "importance" if self.by_draws else "splitting"}
-        details |= {"by_importance": bool(self.by_draws)}  # type: ignore[dict-item]
+        details: dict[str, Any] = {"method": Label("importance" if self.by_draws else "splitting")}
+        details |= {"by_importance": bool(self.by_draws)}
         if self.draws is None:
             return details
         names = "seen_variance", "forecast_variance"
@@ -122,25 +123,36 @@ def run(
     sizes = Sizes(*stages.setting("sizes", dataclasses.astuple(sizes)))
     finished = _draw(task, method, key, plan, stages, walks, sizes, breadth)
 
-    if plan.relative_error is None or engine is None:
+    if is_traced(finished.outcome):
+        driver.refuse_host_controls(plan)
         return finished
-    # A traced run goes on too, to be told that it cannot.
-    if not is_traced(finished.outcome) and (
-        finished.by_draws or finished.outcome.status >= Status.EVALUATION_LIMIT
-    ):
-        return finished
-    spent = finished.outcome.evaluations
-    rest = plan if is_traced(spent) else plan.after(int(spent.exact()))
-    engine = task.population(replace(plan, checkpoint=None), options, 0)
+    status = finished.outcome.status
+    short = plan.relative_error and not finished.by_draws and status < Status.EVALUATION_LIMIT
+    if short or status == Status.NAN_SCORE:
+        return _split_instead(task, key, plan, options, stages, finished)
+    return finished
+
+
+def _split_instead(
+    task: Task, key: Array, plan: Plan, options: Options, stages: Stages, finished: Finished
+) -> Finished:
+    """Where draws cannot give what was asked, run plain splitting on what is left."""
+    model, spent = task.model, finished.outcome.evaluations
+    rest = plan.after(int(spent.exact()))
+    walks = task.population(replace(rest, checkpoint=None), options, 0).walks * plan.devices
+    engine = task.population(
+        replace(rest, checkpoint=None), options | Options(walks=stages.setting("walks", walks)), 0
+    )
     if rest.max_evaluations < engine.first_cost * plan.devices:
-        return replace(finished, outcome=replace(finished.outcome, status=Status.EVALUATION_LIMIT))
+        status = np.int32(Status.EVALUATION_LIMIT)
+        return replace(finished, outcome=replace(finished.outcome, status=status))
     more = stages.run("replicas", engine, _stage_key(key, 3), rest)
     outcome = splitting.checked(more, model).pooled
     doubt = Status.MISSED_MODE * (finished.outcome.status == Status.MISSED_MODE)
     outcome = replace(
         outcome, status=max(outcome.status, doubt), evaluations=outcome.evaluations.plus(spent)
     )
-    return replace(finished, outcome=outcome, walks=more)
+    return replace(finished, outcome=outcome, walks=more, by_draws=False)
 
 
 def _explorer(task: Task, plan: Plan, options: Options) -> tuple[Population, float]:
@@ -156,7 +168,7 @@ def _explorer(task: Task, plan: Plan, options: Options) -> tuple[Population, flo
         engine = task.population(plan, options | fewer, kept)
     if options.get("patience") is None:
         # Waiting on a plateau must leave room for the draws, which find a rare value sooner.
-        patience = int(engine.patience) // (16 if model.has_discrete_inputs else 1)
+        patience = int(engine.patience) // (64 if input_map(model).has_steps else 1)
         each = plan.max_evaluations // (plan.devices * plan.replicas * engine.moves)
         patience = min(max(patience, 16 * engine.walks), max(each // 3, 1), int(engine.patience))
         engine = replace(engine, patience=np.int32(saved_setting(plan, "patience") or patience))
@@ -212,8 +224,13 @@ def _draw(
     unlimited = replace(plan, relative_error=None, max_evaluations=LARGEST)
     draws = stages.run("draws", engine, _stage_key(key, 2), unlimited)
     if draws.failure is not None and (walks is None or method == "importance"):
-        model.raise_failure(draws.failure["offender"])
-    outcome, by_draws = judge(method, walks and walks.pooled, found, draws, comparison, sizes.batch)
+        # In a batch that raised, this point may be blameless. Walks then decide.
+        offender = jnp.asarray(draws.failure["offender"])
+        score, broken = model.evaluate(offender[None], jnp.ones(1, bool))
+        spent = spent.add(1)
+        if method == "importance" or broken.any() or jnp.isnan(score).any():
+            model.raise_failure(offender)
+    outcome, by_draws = judge(method, walks and walks.pooled, found, draws, comparison)
     outcome = replace(outcome, evaluations=spent.plus(draws.pooled.evaluations))
     return Finished(outcome, walks, found, draws, by_draws)
 
@@ -249,8 +266,11 @@ def _prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes
     model, comparison = task.model, Comparison(0.0)
     sample, scores = _no_walks(model, min(walks.goal.kept, walks.walks))
     mixture = jax.tree.map(
-        lambda leaf: np.zeros(leaf.shape, leaf.dtype), _mixture_shapes(model.dimension, task.integrand.is_event, jnp.result_type(float))
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype),
+        _mixture_shapes(model.dimension, task.integrand.is_event, jnp.result_type(float)),
     )
+    if task.integrand.is_event and input_map(model).has_steps:
+        mixture = replace(mixture, table=Table(*[mixture.components.mean[0]] * 2))
     guide, effort = Guide(mixture, 1, 0, sample, scores, 0), Effort(0, 0, 0, 0, 0)
     draws = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
     compiled.prepare(compiled.Program.of(draws, None), key)
@@ -261,7 +281,9 @@ def _prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes
 
 @functools.cache
 def _mixture_shapes(inputs: int, is_event: bool, precision: Any) -> Mixture:
-    return jax.eval_shape(lambda: Mixture.standard(inputs, event_rank(inputs) if is_event else inputs))
+    return jax.eval_shape(
+        lambda: Mixture.standard(inputs, event_rank(inputs) if is_event else inputs)
+    )
 
 
 def _no_walks(model: Model, rows: int) -> tuple[Sample, Any]:
@@ -301,4 +323,4 @@ def _left(plan: Plan, spent: Counter) -> Any:
 
 def _stage_key(key: Array, stage: int) -> Array:
     """A key that no replica of the walks uses."""
-    return _fold_in(key, np.uint32(2**31 - 1 - stage))
+    return jax.random.fold_in(key, np.uint32(2**31 - 1 - stage))

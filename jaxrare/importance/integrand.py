@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxrare.importance.mixture import Points
 from jaxrare.importance.tally import LevelSums
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, lenient
 from jaxrare.results.outcome import Outcome
 from jaxrare.walks.samplers.protocol import Target
 
@@ -32,4 +32,4 @@ class Integrand(Protocol):
 def scores_at(model: Model, sign: Any, points: Points) -> Array:
     """Signed scores. Points may lie far outside the model's range, where a failure gives NaN."""
     everyone = jnp.ones(points.shape[1], bool)
-    return Target(model.tolerant(), sign, -jnp.inf, everyone, everyone).score(points.T, everyone)
+    return Target(lenient(model), sign, -jnp.inf, everyone, everyone).score(points.T, everyone)

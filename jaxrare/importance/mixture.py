@@ -3,6 +3,7 @@
 Points are columns, of shape ``(inputs, points)``, so that every loop runs along a long axis.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrare.importance.table import Table
 from jaxrare.primitives import noise
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import pytree, take
@@ -89,11 +91,18 @@ class Mixture:
         components: Stacked on the first axis. Their weights sum to one.
         wide: The deviation of the law about the origin. It is at least 1, so that the weight of a
             draw is bounded.
+        table: For a model with discrete inputs, one more part.
     """
 
     components: Component
     size: Array
     wide: Array
+    table: Table | None = None
+
+    @property
+    def own_share(self) -> Any:
+        """The components' part of the draws."""
+        return 1 - WIDE_SHARE - (0 if self.table is None else self.table.share)
 
     @classmethod
     def of(cls, means: Array, weights: Array, scales: Array, rank: int, wide: Any) -> "Mixture":
@@ -133,10 +142,13 @@ class Mixture:
         return replace(self, components=new, wide=jnp.maximum(factor * self.wide, 1))
 
     def draw(self, key: Array, number: int) -> tuple[Points, Bool[Array, " points"]]:
-        """Independent points, and which of them come from the wide law."""
+        """Independent points, and which of them come from no component."""
         normals = noise.normal(key, (self.components.mean.shape[1], number))
-        choice, halo, wide = noise.uniform(key, (3, number))
-        wide, weights = wide <= WIDE_SHARE, jnp.exp(self.components.log_weight)
+        choice, halo, part = noise.uniform(key, (3, number))
+        wide, weights = part > self.own_share, jnp.exp(self.components.log_weight)
+        others = self.wide * normals
+        if self.table is not None:
+            others = jnp.where(part > 1 - WIDE_SHARE, others, self.table.place(key, normals))
         before = sums(jnp.tri(len(weights), k=-1) * weights)[0]
 
         def place(k: Array, component: Component, points: Points) -> Points:
@@ -144,16 +156,19 @@ class Mixture:
             chosen = (choice > before[k]) & (k < self.size) & ~wide
             return jnp.where(chosen, component.place(normals, halo <= component.halo_share), points)
 
-        return self.each(place, self.wide * normals), wide
+        return self.each(place, others), wide
 
     def log_density(self, points: Points) -> Array:
         """The log of the density, less the constant of the standard normal."""
-        odds = np.log(WIDE_SHARE / (1 - WIDE_SHARE))
+        others = log_normal(points, self.wide) + math.log(WIDE_SHARE)
+        if self.table is not None:
+            tabled = jnp.log(self.table.share) + log_normal(points) + self.table.log_ratio(points)
+            others = jnp.logaddexp(others, tabled)
         total = self.each(
             lambda _, component, total: jnp.logaddexp(total, component.log_density(points)),
-            log_normal(points, self.wide) + float(odds),
+            others - jnp.log(self.own_share),
         )
-        return total + float(np.log(1 - WIDE_SHARE))
+        return total + jnp.log(self.own_share)
 
 
 def log_normal(points: Points, scale: Any = 1.0) -> Array:

@@ -56,16 +56,22 @@ class Nearest:
         """A search from a point."""
         zero, origin = jnp.zeros(()), jnp.zeros_like(point)
         anchor, updates = Anchor(origin, origin, zero, zero), jnp.zeros((MOST_TURNS, 2, len(point)))
-        return cls(point, anchor, zero, zero + 1, updates, origin, zero + 1, running, running & False)
+        return cls(
+            point, anchor, zero, zero + 1, updates, origin, zero + 1, running, running & False
+        )
 
     def move(self, turn: Array, lack: Array, gradient: Array) -> "Nearest":
         """Go on, given what the score lacks at the trial point and its gradient there."""
         old, point = self.anchor, self.trial
         top = abs(gradient).max()
-        norm, height, square, before = _dots((gradient / top,) * 2, (point, gradient / top), (point,) * 2, (old.point,) * 2)
+        norm, height, square, before = _dots(
+            (gradient / top,) * 2, (point, gradient / top), (point,) * 2, (old.point,) * 2
+        )
         normal, slope, height = gradient / top / norm**0.5, top * norm**0.5, height / norm**0.5
         usable, begun = jnp.isfinite(lack / slope) & (slope > 0), old.slope > 0
-        arrived = usable & (abs(lack / slope) < _GAP) & (square - height**2 < _ANGLE**2 * (square + 1))
+        arrived = (
+            usable & (abs(lack / slope) < _GAP) & (square - height**2 < _ANGLE**2 * (square + 1))
+        )
         price = 2 * jnp.maximum(self.multiplier, before**0.5) / old.slope
         worse = (square - before) / 2 + price * (abs(lack) - abs(old.lack)) > 0
         taken = usable & (arrived | ~begun | ~worse | (self.length < _SHORTEST))
@@ -73,7 +79,10 @@ class Nearest:
         moved = point - old.point
         change = moved - self.multiplier * (normal - old.normal)
         image = self._inverse_hessian(self.updates, change)
-        aside, turned = moved - _dots((moved, normal))[0] * normal, change - _dots((change, normal))[0] * normal
+        aside, turned = (
+            moved - _dots((moved, normal))[0] * normal,
+            change - _dots((change, normal))[0] * normal,
+        )
         cross, span, bend = _dots((moved, change), (moved,) * 2, (change, image))
         run, give, turn_size = _dots((aside,) * 2, (aside, turned), (turned,) * 2)
         learns = usable & begun & (cross > 0.1 * span)

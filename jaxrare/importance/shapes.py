@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxrare.importance.mixture import Component, Mixture, Points, product
 from jaxrare.importance.sample import LARGE_RATIO, Sample
 from jaxrare.primitives.masks import sums
-from jaxrare.primitives.pytrees import choose, put, take
+from jaxrare.primitives.pytrees import choose, put
 
 # With more inputs a covariance is too noisy and too dear, and the one axis is that of the mean.
 MOST_INPUTS = 128
@@ -75,7 +75,9 @@ def _shaped(
         # Sampling alone spreads the deviations over this band (Marchenko and Pastur).
         band = jnp.sqrt(jnp.append(jnp.full(rank, min(inputs, MOST_INPUTS)), 4 / inputs) / size)
         change = jnp.sqrt(variances) / old.scales[-1] - 1
-        scales = old.scales[-1] * jnp.where(jnp.abs(change) > 1.1 * band, 1 + (1 - lean) * change, 1)
+        scales = old.scales[-1] * jnp.where(
+            jnp.abs(change) > 1.1 * band, 1 + (1 - lean) * change, 1
+        )
         halo_scales = jnp.maximum(scales, floor)
         halo_scales = halo_scales.at[:-1].multiply(jnp.where(scales[:-1] > old.scales[-1], 1.3, 1))
     return replace(old, axes=axes, scales=scales, halo_scales=halo_scales)
@@ -126,8 +128,8 @@ def polish(mixture: Mixture, sample: Sample, owners: Array) -> Mixture:
     start = jnp.zeros((len(parts.log_weight), 2 * rank + 3))
     log_density = mixture.log_density(sample.points)
     log_ratios = sample.log_target - sample.log_total - log_density
+    log_density -= jnp.log(mixture.own_share)
     first = log_owner(start)
-    # The wide law keeps the owner's share of the density under one.
     others = jnp.maximum(1 - jnp.exp(first - log_density), 1e-3)
 
     def moments(free: Array) -> tuple[Array, Array]:

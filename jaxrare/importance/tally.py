@@ -36,7 +36,10 @@ class Lanes:
         totals = self.totals * in_units(self.log_scale, log_scale) + weights
         new = (weights > 0) & (uniforms * totals <= weights)
         return Lanes(
-            totals, log_scale, jnp.where(new, points, self.points), jnp.where(new, scores, self.scores)
+            totals,
+            log_scale,
+            jnp.where(new, points, self.points),
+            jnp.where(new, scores, self.scores),
         )
 
 

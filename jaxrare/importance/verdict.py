@@ -19,6 +19,8 @@ from jaxrare.runtime.driver import Result
 _APART = 4.5
 # Exploring counts as thorough if it rests on this many families, or equal draws.
 _THOROUGH = 48
+# So does a table of rare values that has drawn each cut set of three this often.
+_TRIPLES = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +55,11 @@ class Comparison:
 
 
 def judge(
-    method: Method, walks: Outcome | None, search: Any, draws: Result, comparison: Comparison, batch: int
+    method: Method,
+    walks: Outcome | None,
+    search: Any,
+    draws: Result,
+    comparison: Comparison,
 ) -> tuple[Outcome, Any]:
     """The answer, and whether it is that of the draws.
 
@@ -63,6 +69,7 @@ def judge(
     ours, details = draws.pooled, draws.details
     xp: Any = jnp if is_traced((ours, walks)) else np
     thorough = search["complete"] | (search["cooling"] & (details["fewest"].min() >= _THOROUGH))
+    thorough |= search["tabled"] & (details["triples"].sum() >= _TRIPLES)
     if walks is None:
         doubt = xp.where(thorough, Status.OK, Status.SEARCH_INCOMPLETE)
         return replace(ours, status=xp.maximum(ours.status, doubt)), True
@@ -77,8 +84,8 @@ def judge(
         apart = _APART * xp.hypot(first_error, second_error)
         lower, higher = ended & (first < second - apart), ended & (first > second + apart)
     sound = details["sound"].all()
-    # The draws say nothing about these two doubts of the walks.
-    lasting = (walks.status == Status.TAIL_JUMP) | (walks.status == Status.COARSE_SCORE)
+    # The draws say nothing about a mode that was nearly missed, or about the model's own faults.
+    lasting = (walks.status == Status.TAIL_JUMP) | (ended & (walks.status > Status.STALLED))
     doubts = [
         ours.status,
         xp.where(lasting, walks.status, Status.OK),

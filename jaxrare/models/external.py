@@ -30,16 +30,19 @@ class External:
         self._error_period: int | None = None
 
     def evaluate(
-        self, variables: Any, active: Array, params: tuple[Any, ...]
+        self, variables: Any, active: Array, params: tuple[Any, ...], lenient: bool
     ) -> tuple[Array, Array]:
-        """Score the active lanes, and say whether the function raised."""
+        """Score the active lanes, and say whether the function raised.
+
+        If ``lenient``, a call that raises gives NaN instead.
+        """
         leaves, structure = jax.tree.flatten((variables, active, params))
         kinds, real = [leaf.dtype for leaf in leaves], jnp.result_type(float)
 
         def on_host(*words: Any) -> tuple[np.ndarray, np.ndarray]:
             arguments = jax.tree.unflatten(structure, map(_from_words, words, kinds))
             with jax.enable_x64(real.itemsize == 8):
-                scores, raised = self._on_host(real, *arguments)
+                scores, raised = self._on_host(real, lenient, *arguments)
             return scores.view(np.uint32), raised
 
         shapes = (
@@ -50,7 +53,7 @@ class External:
         words = words.reshape(-1, 2) if real.itemsize == 8 else words
         return jax.lax.bitcast_convert_type(words, real), raised
 
-    def _on_host(self, dtype: Any, variables: Any, active: Any, params: Any) -> Any:
+    def _on_host(self, dtype: Any, lenient: bool, variables: Any, active: Any, params: Any) -> Any:
         scores, group = np.full(active.shape, np.nan, dtype), None
         if WATCH.period not in (None, self._error_period):
             self.error = None  # It was left by a run under jit, or by one that was interrupted.
@@ -59,7 +62,7 @@ class External:
             groups = self._groups(np.flatnonzero(active))
             samples = (take(variables, group) for group in groups)
             # Closing the results cancels the tasks that an executor has not begun.
-            with contextlib.closing(self._results(samples, unpacked(params))) as results:
+            with contextlib.closing(self._results(samples, unpacked(params), lenient)) as results:
                 for group in groups:
                     result = _checked(next(results), np.shape(group))
                     with np.errstate(over="ignore"):
@@ -89,8 +92,12 @@ class External:
         size = max(len(rows), 1) if self.executor is None else self.chunk
         return [rows[start : start + size] for start in range(0, len(rows), size)]
 
-    def _results(self, samples: Iterator[Any], params: Any) -> Generator[Any, None, None]:
+    def _results(
+        self, samples: Iterator[Any], params: Any, lenient: bool
+    ) -> Generator[Any, None, None]:
         call = functools.partial(_call, self.function, params)
+        if lenient:
+            call = functools.partial(_call_leniently, call, self.batched)
         yield from (map if self.executor is None else self.executor.map)(call, samples)
 
 
@@ -127,6 +134,14 @@ def external(
 
 def _call(function: Callable[..., Any], params: tuple[Any, ...], sample: Any) -> Any:
     return function(sample, *params)
+
+
+def _call_leniently(call: Callable[[Any], Any], batched: bool, sample: Any) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return call(sample)
+    except Exception:
+        return np.full(np.shape(jax.tree.leaves(sample)[0])[:batched], np.nan)
 
 
 def _call_back(function: Callable[..., Any], shapes: Any, *arguments: Array) -> Any:

@@ -94,6 +94,20 @@ class InputMap:
             for entry, start in zip(self.entries, self.starts, strict=True)
         )
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether any input is discrete."""
+        return any(isinstance(entry, Steps) for entry in self.entries or ())
+
+    def rare_edges(self) -> Float[Array, " dimension"]:
+        """For each independent normal, where its input's rare values begin; zero if none do."""
+        edges = jnp.zeros(self.dimension)
+        for entry, start in zip(self.entries or (), self.starts, strict=True):
+            if isinstance(entry, Steps) and self.cholesky is None:
+                own = entry.rare_edges().ravel()
+                edges = edges.at[start : start + own.size].set(own)
+        return edges
+
     def correlated(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On the host, each row's normals ``z`` with their correlation ``C``, and ``C^-1 z``."""
         if self.cholesky is None:

@@ -25,6 +25,9 @@ from jaxrare.models.tail_tables import KNOTS_A_SIGMA, MIDDLE
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.runtime.progress import ProgressBar
 
+# In deviations of the normal behind a discrete input.
+_RARE_EDGE, _LONG_PLATEAU = 2.5, 1.2
+
 
 class Marginal:
     """A map from standard normals of shape ``shape`` to one entry of the inputs."""
@@ -112,6 +115,19 @@ class Steps(Marginal):
         for bit in reversed(range((self.edges.shape[1] - 1).bit_length())):
             index += (normals > self.edges[self.rows, index + (1 << bit) - 1]) << bit
         return self.values[self.rows, index] + self.loc
+
+    def rare_edges(self) -> Array:
+        """The nearest edge that lies far out and after a long plateau, or else zero."""
+        edges = self.edges
+        below = jnp.pad(edges[:, :-1], [(0, 0), (1, 0)], constant_values=-jnp.inf)
+        above = jnp.pad(edges[:, 1:], [(0, 0), (0, 1)], constant_values=jnp.inf)
+        inner = jnp.where(edges > 0, jnp.maximum(below, 0), jnp.minimum(above, 0))
+        rare = (
+            (abs(edges) > _RARE_EDGE) & (abs(edges - inner) > _LONG_PLATEAU) & jnp.isfinite(edges)
+        )
+        nearest = jnp.argmin(jnp.where(rare, abs(edges), jnp.inf), axis=1, keepdims=True)
+        own = jnp.take_along_axis(jnp.where(rare, edges, 0), nearest, axis=1)[:, 0]
+        return jnp.broadcast_to(own[self.rows], self.shape)
 
 
 def tabulate(name: str, leaf: Any) -> Marginal | None:

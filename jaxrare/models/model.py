@@ -1,10 +1,8 @@
 """A score and the law of its inputs."""
 
 import copy
-import dataclasses
 import functools
 import hashlib
-import re
 from collections.abc import Callable
 from typing import Any, Literal, NoReturn
 
@@ -15,12 +13,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrare.models.counts import guarded
 from jaxrare.models.external import External
+from jaxrare.models.functions import Function
 from jaxrare.models.inputs import InputMap
 from jaxrare.models.params import packed, unpacked
-from jaxrare.models.marginals import Steps
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
-from jaxrare.primitives.pytrees import is_key, is_traced, raw, take
+from jaxrare.primitives.pytrees import raw, take
 from jaxrare.results.status import NanScoreError
 from jaxrare.runtime.settings import plain_settings
 
@@ -73,11 +71,11 @@ class Model:
             raise TypeError(f"transform must be a function; got {transform!r}.")
         if nan not in ("raise", "safe", "failed"):
             raise ValueError(f"nan must be 'raise', 'safe' or 'failed'; got {nan!r}.")
-        self._score, self._transform, self.nan = _Function(score), _Function(transform), nan
+        self._score, self._transform, self.nan = Function(score), Function(transform), nan
         self._inputs = InputMap.of(
             inputs, correlation=correlation, pearson=pearson, spearman=spearman
         )
-        self._params = packed(params)
+        self._params, self._lenient = packed(params), False
         self._integer = self._check_score()
 
     @property
@@ -108,18 +106,6 @@ class Model:
         """Whether masked lanes go unevaluated, as they do outside JAX."""
         return isinstance(self._score.function, External)
 
-    @property
-    def inputs(self) -> InputMap:
-        """The map from standard normals to the inputs. It is not part of the public interface."""
-        return self._inputs
-
-    @property
-    def has_discrete_inputs(self) -> bool:
-        return any(isinstance(entry, Steps) for entry in self._inputs.entries or ())
-
-    def tolerant(self) -> "Model":
-        return self
-
     def sample(self, key: Array, walks: int) -> Float[Array, "walks dimension"]:
         """Independent standard normals."""
         return noise.normal(key, (walks, self.dimension))
@@ -137,7 +123,7 @@ class Model:
         score, (variables, lost) = self._score.function, jax.vmap(self._variables)(states)
         broken = lost | self._undefined(variables)
         if isinstance(score, External):
-            scores, raised = score.evaluate(variables, active, self._data)
+            scores, raised = score.evaluate(variables, active, self._data, self._lenient)
             return scores, raised | broken
         # A score computed twice may differ in its last bit, and ties rest on that bit.
         scores, lost = once(lambda: jax.vmap(self._scored)(variables), states[0, 0])
@@ -199,14 +185,15 @@ class Model:
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Tables and data are arguments of a compiled program. Functions are compiled in."""
-        return (self._inputs, self._params), (self._score, self._transform, self.nan, self._integer)
+        fixed = self._score, self._transform, self.nan, self._integer, self._lenient
+        return (self._inputs, self._params, self._captured), fixed
 
     @classmethod
     def tree_unflatten(cls, fixed: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Model":
         """The inverse of ``tree_flatten``."""
         model = object.__new__(cls)
-        model._inputs, model._params = arrays
-        model._score, model._transform, model.nan, model._integer = fixed
+        model._inputs, model._params, model._captured = arrays
+        model._score, model._transform, model.nan, model._integer, model._lenient = fixed
         return model
 
     def __repr__(self) -> str:
@@ -219,13 +206,15 @@ class Model:
 
     def _variables(self, normals: Array) -> tuple[Any, Array]:
         """One sample, and whether the transform overflowed a count."""
-        variables, transform = self._inputs(normals), self._transform.function
-        return (variables, jnp.bool_(False)) if transform is None else guarded(transform, variables)
+        variables = self._inputs(normals)
+        if self._transform.function is None:
+            return variables, jnp.bool_(False)
+        return guarded(lambda x: self._transform(self._captured[0], x), variables)
 
     def _scored(self, sample: Any) -> tuple[Array, Array]:
         """One score, and whether it overflowed a count."""
-        score, data = self._score.function, unpacked(self._data)
-        return guarded(lambda x: jnp.asarray(score(x, *data)).astype(float), sample)
+        score = functools.partial(self._score, self._captured[1])
+        return guarded(lambda x: jnp.asarray(score(x, *self._data)).astype(float), sample)
 
     def _overflows(self, normals: Array) -> bool:
         sample, lost = self._variables(normals)
@@ -240,13 +229,18 @@ class Model:
     def _check_score(self) -> bool:
         """Trace the score once, and return whether it is an integer."""
         normals = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
-        ((sample, _), digest), score = _trace(self._variables, normals), self._score.function
+        sample, score = (
+            jax.eval_shape(functools.partial(self._inputs), normals),
+            self._score.function,
+        )
+        self._captured: tuple[Any, Any] = [], []
         if self._transform.function is not None:
-            self._transform = _Function(self._transform.function, digest)
+            self._transform, captured, sample = Function.of(self._transform.function, sample)
+            self._captured = captured, []
         if isinstance(score, External):
             return False
         try:
-            result, digest = _trace(lambda x, data: score(x, *unpacked(data)), sample, self._data)
+            traced, captured, result = Function.of(score, sample, *self._data)
         except (TypeError, IndexError, ValueError) as error:
             if not _met_tracer(error):
                 raise
@@ -260,38 +254,20 @@ class Model:
                 f"The score must return one real scalar for one sample; got {result!r}. "
                 "Reduce it, for example with .sum(), .max() or [0]."
             )
-        self._score = _Function(score, digest)
+        self._score, self._captured = traced, (self._captured[0], captured)
         return bool(jnp.issubdtype(result.dtype, jnp.integer))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Function:
-    """A callable, by identity and by what it computed when the model was made.
-
-    A function that reads a global is still the same object after that global has changed. Without
-    the digest, a new model would reuse the old compiled program.
-    """
-
-    function: Any
-    digest: str = ""
-
-    def __hash__(self) -> int:
-        return id(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        same = isinstance(other, _Function) and other.function is self.function
-        return same and other.digest == self.digest  # type: ignore[attr-defined]
+def input_map(model: Model) -> InputMap:
+    """A model's map from standard normals to its inputs."""
+    return model._inputs
 
 
-def _trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
-    """The shape of a function's result, and a digest of its operations and constants."""
-    # A new partial defeats JAX's own cache of traces.
-    jaxpr, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(*arguments)
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jaxpr)).encode())
-    for constant in jaxpr.consts:
-        opaque = is_traced(constant) or is_key(constant)
-        digest.update(str(id(constant)).encode() if opaque else np.asarray(constant).tobytes())
-    return result, digest.hexdigest()
+def lenient(model: Model) -> Model:
+    """The same model, except that an exception in an outside score counts as a NaN."""
+    model = copy.copy(model)
+    model._lenient = True
+    return model
 
 
 def _met_tracer(error: Exception) -> bool:

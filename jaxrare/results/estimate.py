@@ -17,6 +17,11 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status, StorageError
 
 
+@jax.tree_util.register_static
+class Label(str):
+    """A word in ``details``. It is no leaf, so an estimate can still pass through ``jit``."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
@@ -122,7 +127,9 @@ class Estimate:
         stored = archive.read(path, "estimate")
         try:
             outcome, curve = stored.pop("outcome"), stored.pop("curve")
+            details = stored.pop("details").items()
             return cls(
+                details={name: Label(v) if isinstance(v, str) else v for name, v in details},
                 _outcome=Outcome(**outcome | {"evaluations": Counter(**outcome["evaluations"])}),
                 _log_ceiling=stored.pop("log_ceiling"),
                 curve=None if curve is None else TailCurve(**curve),

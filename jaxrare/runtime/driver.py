@@ -114,10 +114,15 @@ _NEEDS_HOST = (
 )
 
 
-def _run_traced(program: compiled.Program, key: Array, plan: Plan) -> Result:
+def refuse_host_controls(plan: Plan) -> None:
+    """Raise if a traced run is given a control that acts between chunks."""
     if plan.relative_error is not None or plan.deadline < math.inf:
         control = "relative_error" if plan.relative_error else "max_seconds"
         raise ValueError(_NEEDS_HOST.format(control))
+
+
+def _run_traced(program: compiled.Program, key: Array, plan: Plan) -> Result:
+    refuse_host_controls(plan)
     _check_budget(plan, program.engine.first_cost * plan.devices * plan.replicas)
     budget = Counter.of(plan.max_evaluations // (plan.devices * plan.replicas))
 

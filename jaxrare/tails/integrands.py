@@ -55,7 +55,9 @@ class InEvent:
         """The probability, with what the score's rounding adds to its error, and the curve."""
         # Rounding moves the threshold by up to a quarter of the few floats just below it.
         near = (tail.at_or_beyond[-2] - tail.at_or_beyond[-1]) / draws / 4
-        rounding = jnp.where(outcome.mantissa > 0, near * jnp.exp(tail.log_scale - outcome.log_scale), 0)
+        rounding = jnp.where(
+            outcome.mantissa > 0, near * jnp.exp(tail.log_scale - outcome.log_scale), 0
+        )
         coarse = rounding > jnp.maximum(outcome.error, _COARSE * outcome.mantissa)
         status = jnp.maximum(outcome.status, jnp.where(coarse, Status.COARSE_SCORE, Status.OK))
         outcome = replace(outcome, error=jnp.hypot(outcome.error, rounding), status=status)

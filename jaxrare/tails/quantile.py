@@ -19,12 +19,12 @@ from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan, as_key
 from jaxrare.runtime.driver import Result
-from jaxrare.tails.integrands import NearQuantile
-from jaxrare.walks.population import Population
 from jaxrare.runtime.settings import own_settings
+from jaxrare.tails.integrands import NearQuantile
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
 from jaxrare.tails.thresholds import is_scalar
 from jaxrare.walks import splitting
+from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrare.importance.finish import Finished
 from jaxrare.importance.mixture import MOST_COMPONENTS
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, input_map
 from jaxrare.primitives.pytrees import take
 
 # A component of the proposal that is this near a known mode belongs to it.
@@ -33,14 +33,14 @@ def sensitivities(
     correlation matrix ``C`` and ``y = C^-1 z``, these are ``y`` for ``a`` and ``z y - 1`` for ``b``
     (Rubinstein's score function method). ``family_share`` is one over the number of ancestors.
     """
-    normals, pulls = model.inputs.correlated(states)
+    normals, pulls = input_map(model).correlated(states)
     weights, squares = weights.astype(states.dtype), (weights**2).astype(states.dtype)
     found = {}
     for name, terms in (("shift", pulls), ("spread", normals * pulls - 1)):
         mean = np.einsum("n,ni", weights, terms)
         variance = np.einsum("n,ni", squares + family_share * weights, (terms - mean) ** 2)
         found |= {name: mean, f"{name}_error": np.sqrt(variance)}
-    return {name: model.inputs.by_name(values) for name, values in found.items()}
+    return {name: input_map(model).by_name(values) for name, values in found.items()}
 
 
 def _modes(model: Model, states: np.ndarray, weights: np.ndarray, finished: Finished) -> Any:
@@ -61,7 +61,7 @@ def _modes(model: Model, states: np.ndarray, weights: np.ndarray, finished: Fini
     shares = np.bincount(owners, weights, len(modes))
     order = np.argsort(-shares)[: min(np.sum(shares >= _LEAST_SHARE), MOST_COMPONENTS)]
     modes, shares = modes[order], shares[order] / shares[order].sum()
-    squares = model.inputs.correlated(modes)[0].astype(float) ** 2
+    squares = input_map(model).correlated(modes)[0].astype(float) ** 2
     cosines = squares / squares.sum(1, keepdims=True).clip(min=1e-30)
     padded = np.pad(modes, [(0, MOST_COMPONENTS - len(modes)), (0, 0)])
     return {
@@ -69,7 +69,7 @@ def _modes(model: Model, states: np.ndarray, weights: np.ndarray, finished: Fini
         "mode_shares": shares,
         "mode_distances": np.linalg.norm(modes, axis=1).astype(float),
         "mode_converged": order < exact,
-        "importance_factors": model.inputs.by_name(shares @ cosines),
+        "importance_factors": input_map(model).by_name(shares @ cosines),
     }
 
 
