@@ -5,10 +5,24 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.masks import count, positions
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.results.outcome import Outcome
+from jaxrare.runtime.controls import Plan
 from jaxrare.walks.record import Generation, Goal, Snapshot
+
+CHECKED_WALKS = 2**13
+
+
+def exploring(
+    goal: Goal, model: ScoredModel, plan: Plan, explores: bool, differentiable: bool
+) -> Goal:
+    """The goal, made to keep its walks if a proposal or a derivative will need them."""
+    if not (explores or differentiable):
+        return goal
+    most = CHECKED_WALKS if explores else 4 * CHECKED_WALKS
+    return Exploring(goal, plan.share(min(most, max(2**22 // model.size, 512))))
 
 
 @pytree

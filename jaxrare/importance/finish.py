@@ -15,6 +15,7 @@ from scipy import special
 
 from jaxrare.importance import design_points
 from jaxrare.importance.draws import MOST_BATCHES, Draws, Effort, Guide
+from jaxrare.importance.exploring import CHECKED_WALKS
 from jaxrare.importance.integrand import Integrand
 from jaxrare.importance.methods import Method, Sizes
 from jaxrare.importance.mixture import Mixture
@@ -38,7 +39,7 @@ from jaxrare.walks import splitting
 from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
 
-_CHECKED_WALKS, _KNOWN_WALKS = 2**13, 128
+_KNOWN_WALKS = 128
 # An outside score explores with three quarters of splitting's walks, and draws with the calls saved.
 _OUTSIDE_WALKS, _OUTSIDE_TOTAL = 3 / 4, 1.25
 _USUAL_TOTAL, _LEAST_BATCHES = 2.0, 10
@@ -80,8 +81,8 @@ class Task:
 
     Attributes:
         identity: The question and its arguments by name, for a checkpoint.
-        population: Makes the walks' engine from a plan and options, and from how many of the
-            walks found its report should keep; with 0, it is the engine of plain splitting.
+        population: Makes the walks' engine from a plan and options, and whether they explore for
+            a proposal. If so, its report has the walks ``"found"``.
         compare: Reads the walks' result, or ``None``.
         search: Makes the search's engine from the walks, that reading, sizes and an allowance.
     """
@@ -90,7 +91,7 @@ class Task:
     sign: Any
     integrand: Integrand
     identity: dict[str, Any]
-    population: Callable[[Plan, Options, int], Population]
+    population: Callable[[Plan, Options, bool], Population]
     compare: Callable[[Result | None], Comparison]
     search: Callable[["Task", Sample, Comparison, Sizes, Any], Engine]
     least_rounds: int = 1
@@ -101,7 +102,7 @@ def run(
 ) -> Finished:
     """Answer by the given method. Without room to explore, the search alone guides the draws."""
     if method == "splitting":
-        engine = task.population(plan, options, 0)
+        engine = task.population(plan, options, False)
         walks = splitting.run(engine, key, plan, engine, **task.identity)
         return Finished(walks.pooled, walks)
 
@@ -139,9 +140,11 @@ def _split_instead(
     """Where draws cannot give what was asked, run plain splitting on what is left."""
     model, spent = task.model, finished.outcome.evaluations
     rest = plan.after(int(spent.exact()))
-    walks = task.population(replace(rest, checkpoint=None), options, 0).walks * plan.devices
+    walks = task.population(replace(rest, checkpoint=None), options, False).walks * plan.devices
     engine = task.population(
-        replace(rest, checkpoint=None), options | Options(walks=stages.setting("walks", walks)), 0
+        replace(rest, checkpoint=None),
+        options | Options(walks=stages.setting("walks", walks)),
+        False,
     )
     if rest.max_evaluations < engine.first_cost * plan.devices:
         status = np.int32(Status.EVALUATION_LIMIT)
@@ -158,14 +161,13 @@ def _split_instead(
 def _explorer(task: Task, plan: Plan, options: Options) -> tuple[Population, float]:
     """The walks' engine, and its size as a share of what it would be with no limit."""
     model = task.model
-    kept = plan.share(min(_CHECKED_WALKS, max(2**21 // model.dimension, 512)))
     unlimited = replace(plan, max_evaluations=LARGEST, checkpoint=None)
-    usual = task.population(unlimited, options, kept).walks
-    engine = task.population(plan, options, kept)
+    usual = task.population(unlimited, options, True).walks
+    engine = task.population(plan, options, True)
     if model.skips_inactive and options.get("walks") is None:
         usual = int(_OUTSIDE_WALKS * usual)
         fewer = Options(walks=min(usual, engine.walks) * plan.devices)
-        engine = task.population(plan, options | fewer, kept)
+        engine = task.population(plan, options | fewer, True)
     if options.get("patience") is None:
         # Waiting on a plateau must leave room for the draws, which find a rare value sooner.
         patience = int(engine.patience) // (64 if input_map(model).has_steps else 1)
@@ -300,7 +302,7 @@ def _walks_sample(
     if walks is None:
         return _no_walks(model, 2)
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), walks.details["found"])
-    rows = take(rows, slice(None, None, -(-len(rows["scores"]) // _CHECKED_WALKS)))
+    rows = take(rows, slice(None, None, -(-len(rows["scores"]) // CHECKED_WALKS)))
     weights = rows["weights"] * (walks.pooled.status < Status.EXTINCT)
     weights = (weights / xp.maximum(weights.sum(), 1e-30)).astype(real)
     # Relatives have drifted apart, so a family is worth a few independent points.

@@ -13,6 +13,7 @@ from jax.scipy import special
 from jaxtyping import Array, Float
 
 from jaxrare.means.dead_points import DeadPoints
+from jaxrare.means.reservoir import Reservoir
 from jaxrare.means.stopping import RoundSummary, StoppingRule
 from jaxrare.primitives.masks import count
 from jaxrare.primitives.pytrees import choose, pytree, static
@@ -63,6 +64,7 @@ class IntegralTally:
     log_beta: Array
     stop_variate: Array
     dead: DeadPoints | None
+    reservoir: Reservoir | None
     doubt: Array
     done: Array
     fraction: Array
@@ -77,6 +79,7 @@ class Integral:
         pivot: If not ``None``, the goal is ``E[max(score - pivot, 0)]``.
         classical_weights: Shrink ``W`` by ``exp(-1 / n)`` for each removal, not ``1 - 1 / n``.
         capacity: How many dead points to keep.
+        sampled: Also keep a ``Reservoir``, for a proposal or a derivative.
     """
 
     stopping: StoppingRule
@@ -84,6 +87,7 @@ class Integral:
     exponential: bool = static(default=False)
     classical_weights: bool = static(default=False)
     capacity: int = static(default=0)
+    sampled: bool = static(default=False)
 
     @property
     def floor(self) -> Any:
@@ -104,6 +108,7 @@ class Integral:
             log_beta=zero,
             stop_variate=stop_variate,
             dead=DeadPoints.empty(generation, self.capacity) if self.capacity else None,
+            reservoir=Reservoir.empty(generation) if self.sampled else None,
             doubt=jnp.int32(Status.OK),
             done=jnp.bool_(False),
             fraction=zero,
@@ -151,6 +156,8 @@ class Integral:
             log_beta=log_beta,
             stop_variate=tally.stop_variate,
             dead=tally.dead and tally.dead.add(generation, everyone=stop | overflow),
+            reservoir=tally.reservoir
+            and tally.reservoir.add(generation, stop, tally.stop_variate, self.exponential),
             doubt=jnp.maximum(tally.doubt, doubt).astype(jnp.int32),
             done=stop | overflow,
             fraction=jnp.maximum(tally.fraction, jnp.nan_to_num(log_weight / (log_weight - 36))),
@@ -189,6 +196,7 @@ class Integral:
             "information": sums.moment / sums.total - jnp.log(sums.total) - log_scale,
             "tail_slope": tail_slope,
             "dead": tally.dead and tally.dead.settle(snapshot.volume),
+            "reservoir": tally.reservoir,
         }
 
     def _add(

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxrare.means.best_truncation import Tuned
 from jaxrare.means.choices import ClassicalStop, Estimator, Weights
@@ -13,8 +14,11 @@ from jaxrare.means.integral import Integral
 from jaxrare.means.several_populations import BothTails
 from jaxrare.means.stopping import Classical
 from jaxrare.means.truncation import Truncation
+from jaxrare.models.derivatives import Linearisation, attach
+from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import is_traced
+from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
@@ -69,9 +73,13 @@ def mean(
         splitting.plan_of(options),
         Estimator(weights, stop, truncation, budget),
     )
+    given: Any = model
+    differentiable = isinstance(model, Model) and is_traced(model) and truncation is None
+    if differentiable:
+        model = held_constant(model)
     population = splitting.population(
         model,
-        method.goal(),
+        method.goal(sampled=differentiable),
         plan,
         method.options(options, plan),
         usual_walks=2**14,
@@ -98,7 +106,22 @@ def mean(
         status = xp.maximum(outcome.status, _judge_tail(slope, truncation, population, xp))
         outcome = replace(outcome, status=status, evaluations=outcome.evaluations.add(pilot_cost))
     details = {"tail_index": 1 / xp.maximum(slope, 1e-30)}
-    return deliver(Estimate("mean", outcome, details=details))
+    estimate = Estimate("mean", outcome, details=details)
+    if differentiable:
+        kept = result.details["reservoir"]
+        sample = kept.walks.states, kept.walks.scores, kept.log_weights
+        estimate = attach(estimate, given, 0.0, _linearise, *sample, in_logs=False)
+    return deliver(estimate)
+
+
+@jax.jit
+def _linearise(states: Array, scores: Array, log_weights: Array) -> Linearisation:
+    """``d E[s] / d theta = E[ds / d theta]``, over the walks that all runs kept."""
+    weights = jax.nn.softmax(log_weights.ravel())
+    states, first = states.reshape(len(weights), -1), scores.reshape(-1, scores.shape[-1])[0]
+    spread = jnp.nanmedian(abs(first - jnp.median(first)))
+    scale = jnp.where(spread > 0, spread, jnp.maximum(abs(first).max(), 1))
+    return Linearisation(states, weights, weights, scale)
 
 
 def _tail_slope(key: Any, population: Population, plan: Plan) -> tuple[Any, Any]:

@@ -144,6 +144,11 @@ class BothTails:
             log_bound=jnp.where(status >= Status.INFINITE_MEAN, jnp.inf, jnp.nan),
         )
         worst = take(details, jnp.argmax(sides.status))
+        if (both := details["reservoir"]) is not None:
+            # Each side speaks for its own tail, and the upper one for the pivot too.
+            beyond = both.walks.scores - (signs * pivot)[:, None]
+            own = (beyond > 0) | ((beyond == 0) & (signs > 0)[:, None])
+            worst["reservoir"] = replace(both, log_totals=jnp.where(own, both.log_totals, -jnp.inf))
         return outcome, worst | {"tail_slope": details["tail_slope"].max()}
 
     def _side(self, pivot: Array, sign: Array) -> Population:

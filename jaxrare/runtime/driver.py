@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.primitives.tangents import refused
 from jaxrare.primitives.watch import WATCH
 from jaxrare.results.outcome import Outcome, pool
 from jaxrare.results.status import Status
@@ -22,6 +23,7 @@ from jaxrare.runtime.checkpoint import Checkpoint
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.engine import Engine
 from jaxrare.runtime.progress import ProgressBar
+from jaxrare.runtime.settings import outside_transforms
 
 CHUNK_SECONDS = 0.5
 MOST_REPLICAS = 4096
@@ -59,6 +61,8 @@ def run(
     if (checkpoint := checkpoint_of(plan, key, identity, engine)) is not None:
         return resume(engine, key, plan, checkpoint)
     program = compiled.Program.of(engine, plan.mesh)
+    if not outside_transforms():
+        _refuse_derivatives(program, key)
     if not is_traced((program, key)):
         with _watched(plan), contextlib.suppress(_Traced):
             return _HostRun(program, key, plan).complete()
@@ -83,6 +87,24 @@ def resume(engine: Engine, key: Array, plan: Plan, checkpoint: Checkpoint) -> Re
     _check_budget(plan, engine.first_cost * plan.devices)
     with _watched(plan):
         return _HostRun(compiled.Program.of(engine, plan.mesh), key, plan, checkpoint).resume()
+
+
+def _refuse_derivatives(program: compiled.Program, key: Array) -> None:
+    """A run is made of comparisons, so JAX's own derivative of it would be a silent zero."""
+
+    def whole() -> Any:
+        state = compiled.start(program, key, np.int32(0))
+        return compiled.report(program, compiled.advance(program, state, None, Counter.of())[0])
+
+    # The constants hold whatever the user's functions close over.
+    refused((program, jax.make_jaxpr(whole)().consts), _NO_DERIVATIVE)
+
+
+_NO_DERIVATIVE = (
+    "This question has no derivative. Only probability, quantile, mean and evidence of a Model "
+    "have one, and not with respect to levels= or with truncation=. Take differences between "
+    "runs, or pass its arguments through jax.lax.stop_gradient."
+)
 
 
 class _Traced(Exception):

@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.importance import finish, methods
-from jaxrare.importance.exploring import Exploring
+from jaxrare.importance.exploring import exploring
 from jaxrare.importance.methods import Method
 from jaxrare.importance.verdict import Comparison
+from jaxrare.models.derivatives import attach
+from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import is_traced
+from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Plan, as_key
 from jaxrare.runtime.settings import own_settings
-from jaxrare.tails import findings
+from jaxrare.tails import boundary, findings
 from jaxrare.tails.integrands import InEvent
 from jaxrare.tails.tail_goal import Tail
 from jaxrare.tails.thresholds import Event
@@ -80,15 +83,20 @@ def tail_estimate(
     plan = splitting.plan_of(options)
     splitting.choose_sampler(model, options.get("sampler"))
     method = methods.resolve(method, model, plan, options, levels)
+    given, threshold = model, event.threshold
+    differentiable = isinstance(model, Model) and is_traced((model, threshold))
+    if differentiable:
+        model, limits = held_constant((model, (threshold, event.floor)))
+        event = replace(event, threshold=limits[0], floor=limits[1])
     if levels is not None:
         levels = _signed_levels(levels, event)
         if options.get("ties", "strict") != "strict":
             raise ValueError(f"Given levels need ties='strict'; got {options['ties']!r}.")
         options = options | {"ties": "strict"}
 
-    def population(plan: Plan, options: Options, kept: int) -> Population:
+    def population(plan: Plan, options: Options, explores: bool) -> Population:
         tail = Tail(event.floor, event.threshold)
-        goal = Exploring(tail, kept) if kept else tail
+        goal = exploring(tail, model, plan, explores, differentiable)
         return splitting.population(model, goal, plan, options, sign=event.sign, levels=levels)
 
     task = finish.Task(
@@ -104,8 +112,13 @@ def tail_estimate(
     finished = finish.run(task, method, as_key(key), plan, options, explores)
     estimate = Estimate("probability", finished.outcome, 0.0, details=finished.details())
     if is_traced(finished.outcome):
-        return replace(estimate, **findings.traced_samples(finished, model))
-    return findings.describe(estimate, finished, model, event)
+        estimate = replace(estimate, **findings.traced_samples(finished, model))
+    else:
+        estimate = findings.describe(estimate, finished, model, event)
+    if not differentiable:
+        return estimate
+    sample = *boundary.sample_of(finished), event.sign, event.threshold
+    return attach(estimate, given, threshold, boundary.of_probability, *sample, in_logs=True)
 
 
 def _signed_levels(levels: Any, event: Event) -> Any:

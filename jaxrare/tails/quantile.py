@@ -9,17 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.importance import finish, methods
-from jaxrare.importance.exploring import Exploring
+from jaxrare.importance.exploring import exploring
 from jaxrare.importance.methods import Method
 from jaxrare.importance.verdict import Comparison
+from jaxrare.models.derivatives import attach
+from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import is_traced
+from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan, as_key
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import own_settings
+from jaxrare.tails import boundary
 from jaxrare.tails.integrands import NearQuantile
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
 from jaxrare.tails.thresholds import is_scalar
@@ -61,9 +65,13 @@ def quantile(
     plan, sign = splitting.plan_of(options), -1.0 if lower else 1.0
     splitting.choose_sampler(model, options.get("sampler"))
     method = methods.resolve(method, model, plan, options)
+    given: Any = model, log_tail
+    differentiable = isinstance(model, Model) and is_traced(given)
+    if differentiable:
+        model, log_tail, tail = held_constant((model, log_tail, tail))
 
-    def population(plan: Plan, options: Options, kept: int) -> Population:
-        goal = Exploring(Quantile(log_tail), kept) if kept else Quantile(log_tail)
+    def population(plan: Plan, options: Options, explores: bool) -> Population:
+        goal = exploring(Quantile(log_tail), model, plan, explores, differentiable)
         return splitting.population(model, goal, plan, options, sign=sign)
 
     task = finish.Task(
@@ -85,7 +93,11 @@ def quantile(
         value, grid, error = (xp.where(finished.by_draws, *pair) for pair in pairs)
     details = {"log_offsets": LOG_OFFSETS, "quantiles": sign * grid, "log_tail_error": error}
     outcome = replace(finished.outcome, mantissa=sign * value)
-    return deliver(Estimate("quantile", outcome, details=details | finished.details()))
+    estimate = Estimate("quantile", outcome, details=details | finished.details())
+    if differentiable:
+        sample = *boundary.sample_of(finished), sign, outcome.mantissa
+        estimate = attach(estimate, *given, boundary.of_quantile, *sample, in_logs=False)
+    return deliver(estimate)
 
 
 def _compare(log_tail: Any, walks: Result | None) -> Comparison:

@@ -1,0 +1,143 @@
+"""Derivatives of an answer: the run is a constant, and the score's own tangents are averaged."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxrare.models.model import Model
+from jaxrare.primitives.pytrees import is_traced, pytree
+from jaxrare.primitives.tangents import is_real, refused, undefined, zero_with
+from jaxrare.results.estimate import Estimate
+
+_SECOND = "jaxrare gives first derivatives only. For a second, take differences of the first."
+_OUTSIDE = (
+    "An external score has no derivative with respect to its data. Write it in JAX, or take "
+    "differences between runs. details['sensitivities'] needs no derivative of the score."
+)
+# The check for steps tries this many groups of numbers, on this many samples.
+_GROUPS, _CHECKED, _TRIES = 16, 1024, 4
+# It moves the scores by this share of their scale, and allows this share of that to be unexplained.
+_MOVE, _UNEXPLAINED, _NEGLIGIBLE = 0.2, 0.04, 5e-4
+
+
+@pytree
+class Linearisation:
+    """The answer's tangent is ``sum(coefficients * score tangents) + slope * argument tangent``.
+
+    Attributes:
+        weights: The samples' weights, which sum to one.
+        scale: A change of the score that matters to the answer.
+    """
+
+    states: Float[Array, "samples inputs"]
+    coefficients: Float[Array, " samples"]
+    weights: Float[Array, " samples"]
+    scale: Array
+    slope: Any = 0.0
+
+
+def attach(
+    estimate: Estimate,
+    model: Model,
+    argument: Any,
+    linearise: Callable[..., Linearisation],
+    *sample: Any,
+    in_logs: bool,
+) -> Estimate:
+    """Give the estimate's value a derivative, and every other number in it a NaN one.
+
+    Nothing is computed unless a derivative is taken.
+
+    Args:
+        model: The model as the user gave it, and ``argument`` the threshold or the like.
+        linearise: Called with ``sample``, which must be held constant.
+        in_logs: The linearisation is that of ``log_value``.
+    """
+    leaves, structure = jax.tree.flatten((jnp.asarray(argument, float), model, sample))
+    traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
+
+    def rebuilt(values: dict[int, Any]) -> Any:
+        return structure.unflatten([values.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    def rule(primals: list[Any], tangents: list[Any]) -> Array:
+        given = dict(zip(traced, primals, strict=True))
+        moving = {i: t for i, t in zip(traced, tangents, strict=True) if t is not None}
+        linear, guard = linearise(*rebuilt(given)[2]), refused(primals, _SECOND)
+        change = (linear.slope + guard) * moving.pop(0) if 0 in moving else jnp.zeros(())
+        if not moving:
+            return change
+        if model.skips_inactive:
+            raise TypeError(_OUTSIDE)
+        slots = tuple(index - 1 for index in moving)
+        return change + _tangent(rebuilt(given)[1], linear, guard, list(moving.values()), slots)
+
+    change, nan = zero_with(rule, [leaves[i] for i in traced]), undefined((argument, model))
+    outcome = estimate._outcome
+    estimate = jax.tree.map(lambda leaf: leaf + nan if is_real(leaf) else leaf, estimate)
+    value = {"mantissa": outcome.mantissa, "log_scale": outcome.log_scale}
+    if in_logs:
+        value["log_scale"] += change
+    else:
+        value["mantissa"] += change * jnp.exp(-outcome.log_scale)
+    return replace(estimate, _outcome=replace(estimate._outcome, **value))
+
+
+@jax.jit(static_argnames="slots")
+def _tangent(
+    model: Model, linear: Linearisation, guard: Any, tangents: list[Array], slots: tuple[int, ...]
+) -> Array:
+    """The weighted sum of the score's tangents, when the model's leaves in ``slots`` move."""
+    leaves, structure = jax.tree.flatten(model)
+    numbers, unravel = ravel_pytree([leaves[slot] for slot in slots])
+
+    def scores(states: Array, numbers: Array) -> Array:
+        new = dict(zip(slots, unravel(numbers), strict=True))
+        moved = structure.unflatten([new.get(index, leaf) for index, leaf in enumerate(leaves)])
+        return moved.evaluate(states, jnp.ones(len(states), bool))[0]
+
+    # A row with no weight may be anywhere, and a NaN derivative there would spread.
+    used = (linear.weights > 0)[:, None]
+    states = jnp.where(used, linear.states, linear.states[jnp.argmax(linear.weights)])
+    smooth = _is_smooth(scores, numbers, replace(linear, states=states))
+    direction = ravel_pytree(tangents)[0] * jnp.where(smooth, 1, jnp.nan)
+    _, changes = jax.jvp(lambda numbers: scores(states, numbers), (numbers,), (direction,))
+    return jnp.sum((linear.coefficients + guard) * changes)
+
+
+def _is_smooth(
+    scores: Callable[[Array, Array], Array], numbers: Array, linear: Linearisation
+) -> Array:
+    """For each number, whether JAX's derivative explains how the scores move with it.
+
+    JAX sees no slope in a step, though a step that moves changes the answer. So groups of numbers
+    are moved both ways, by as much as matters, and the mean change is compared with the tangents.
+    """
+    marks = (jnp.arange(_CHECKED) + 0.5) / _CHECKED
+    states = linear.states[jnp.searchsorted(jnp.cumsum(linear.weights), marks)]
+    groups, scale = jnp.arange(len(numbers)) % _GROUPS, linear.scale
+    # Uneven sizes keep the effects of two numbers from cancelling.
+    sizes = jnp.where(numbers == 0, 1, abs(numbers)) * (1 + jnp.sin(jnp.arange(len(numbers))) / 2)
+
+    def check(group: Array) -> Array:
+        direction = jnp.where(groups == group, sizes, 0).astype(numbers.dtype)
+        _, slopes = jax.jvp(lambda x: scores(states, x), (numbers,), (direction,))
+        longest = 0.1 * jnp.max(jnp.where(groups == group, jnp.maximum(1 / sizes, 1), 0))
+
+        def attempt(step: Array, _: None) -> tuple[Array, Array]:
+            ends = numbers + (step * jnp.array([[1], [-1]]) * direction).astype(numbers.dtype)
+            up, down = jax.vmap(scores, (None, 0))(states, ends)
+            # The step that was really taken, after rounding.
+            taken = jnp.vdot(ends[0] - ends[1], direction) / jnp.vdot(direction, direction)
+            moved = jnp.nan_to_num(abs(up - down) / scale, nan=1).clip(max=1).mean()
+            missed = jnp.nan_to_num((up - down - taken * slopes) / scale, nan=1).clip(-1, 1).mean()
+            fine = abs(missed) <= _UNEXPLAINED * moved + _NEGLIGIBLE
+            return jnp.minimum(step * jnp.clip(_MOVE / moved, 1e-2, 30), longest), fine
+
+        return jax.lax.scan(attempt, jnp.asarray(1e-3, float), length=_TRIES)[1][-1]
+
+    return jax.lax.map(check, jnp.arange(min(len(numbers), _GROUPS)))[groups]
