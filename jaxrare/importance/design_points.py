@@ -6,7 +6,6 @@ first-order reliability method wrong on several modes.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,9 +13,9 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float
 
-from jaxrare.importance.integrand import scores_at
 from jaxrare.importance.mixture import MOST_COMPONENTS, Mixture, Points, product
 from jaxrare.importance.nearest import Nearest
+from jaxrare.importance.scoring import gradient_cost, gradients_at, scores_at
 from jaxrare.importance.shapes import event_rank
 from jaxrare.importance.table import Table
 from jaxrare.models.model import Model, input_map
@@ -28,7 +27,6 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
 
-GRADIENT_COST = 3
 _DIFFERENCE = 0.01
 _MOST_WAVES, _IDLE_WAVES, _MOST_SCOUTING = 32, 3, 4
 _SAME_POINT = 0.4
@@ -187,7 +185,7 @@ class Search:
 
     @property
     def _move_cost(self) -> int:
-        return self.lanes * (self.model.dimension + 1 if self.differences else GRADIENT_COST)
+        return self.lanes * gradient_cost(self.model, self.differences)
 
     def _wants_scouts(self, state: SearchState) -> Array:
         """A thin event is seldom hit, and a second mode as thin needs its chance too."""
@@ -260,7 +258,9 @@ class Search:
         )
 
     def _move(self, state: SearchState) -> SearchState:
-        scores, gradients = self._gradients(state.searches.trial.T)
+        scores, gradients = gradients_at(
+            self.model, self.sign, state.searches.trial.T, _DIFFERENCE if self.differences else None
+        )
         move = jax.vmap(Nearest.move, (0, None, 0, 1))
         searches = move(state.searches, state.turns, self.level - scores, gradients)
         spent = state.evaluations + self._move_cost
@@ -291,35 +291,6 @@ class Search:
             idle=jnp.where((arrivals > 0) | (state.waves == 1), 0, state.idle + 1),
             surplus=state.surplus + 2 * count(searches.arrived),
         )
-
-    def _gradients(self, points: Points) -> tuple[Array, Points]:
-        score = partial(scores_at, self.model, self.sign)
-        if not self.differences:
-            return _with_gradients(self.model, self.sign, points)
-        inputs = len(points)
-        steps = _DIFFERENCE * jnp.eye(inputs, inputs + 1)
-        scores = score((points[:, None] + steps[..., None]).reshape(inputs, -1))
-        scores = scores.reshape(inputs + 1, -1)
-        return scores[-1], (scores[:-1] - scores[-1]) / _DIFFERENCE
-
-
-@jax.jit
-def _with_gradients(model: Model, sign: Any, points: Points) -> tuple[Array, Points]:
-    everyone = jnp.ones(points.shape[1], bool)
-    scores, pull_back = jax.vjp(lambda x: sign * model.evaluate(x.T, everyone)[0], points)
-    return scores, pull_back(jnp.ones_like(scores))[0]
-
-
-def has_gradients(model: Model, sign: Any, lanes: int) -> bool:
-    """Whether JAX can differentiate the score in reverse. A ``while_loop`` in it rules that out."""
-    if model.skips_inactive:
-        return False
-    try:
-        points = jax.ShapeDtypeStruct((model.dimension, lanes), jnp.result_type(float))
-        _with_gradients.eval_shape(model, sign, points)
-    except (ValueError, TypeError, NotImplementedError):
-        return False
-    return True
 
 
 def distance_of(log_probability: Array) -> Array:

@@ -17,9 +17,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.importance import clusters, shapes
-from jaxrare.importance.integrand import Integrand, scores_at
+from jaxrare.importance.integrand import Integrand
 from jaxrare.importance.mixture import Mixture, log_normal
 from jaxrare.importance.sample import Forecast, Sample
+from jaxrare.importance.scoring import scores_at
 from jaxrare.importance.tally import Lanes, LevelSums, in_units
 from jaxrare.models.model import Model
 from jaxrare.primitives import noise
@@ -233,6 +234,10 @@ class Draws:
             evaluations=progress.evaluations,
             degrees=degrees_of_freedom(lanes.totals - lanes.totals.mean()),
         )
+        if self.integrand.is_event:
+            coarse = self.model.crowded(jnp.where(lanes.totals > 0, lanes.points, jnp.nan).T)
+            doubt = jnp.where(coarse, Status.COARSE_INPUT, Status.OK)
+            outcome = replace(outcome, status=jnp.maximum(outcome.status, doubt))
         answer, details = self.integrand.report(outcome, state.tail, draws)
         parts, table = state.mixture.components, state.mixture.table
         return answer, details | {
@@ -247,8 +252,7 @@ class Draws:
             "states": lanes.points.T,
             "scores": lanes.scores,
             "weights": lanes.totals / jnp.maximum(lanes.totals.sum(), 1e-30),
-            "centres": parts.mean,
-            "centre_weights": jnp.exp(parts.log_weight),
+            "components": parts,
             "offender": state.offender,
         }
 

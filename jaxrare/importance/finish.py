@@ -20,12 +20,13 @@ from jaxrare.importance.integrand import Integrand
 from jaxrare.importance.methods import Method, Sizes
 from jaxrare.importance.mixture import Mixture
 from jaxrare.importance.sample import Sample
+from jaxrare.importance.scoring import has_gradients
 from jaxrare.importance.shapes import event_rank
 from jaxrare.importance.table import Table
 from jaxrare.importance.verdict import Comparison, judge
 from jaxrare.models.model import Model, input_map
 from jaxrare.primitives.counter import LARGEST, Counter
-from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.primitives.pytrees import choose, is_traced, take
 from jaxrare.results.estimate import Label
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
@@ -42,9 +43,9 @@ from jaxrare.walks.splitting import Options
 _KNOWN_WALKS = 128
 # An outside score explores with three quarters of splitting's walks, and draws with the calls saved.
 _OUTSIDE_WALKS, _OUTSIDE_TOTAL = 3 / 4, 1.25
-_USUAL_TOTAL, _LEAST_BATCHES = 2.0, 10
-# The searches' share of what the walks leave, and of a budget with no room for walks.
-_SEARCH_SHARE, _LONE_SEARCH_SHARE = 0.25, 0.45
+_LEAST_BATCHES = 10
+# The search's share of a budget with no room for walks.
+_LONE_SEARCH_SHARE = 0.45
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +75,25 @@ class Finished:
         names = "seen_variance", "forecast_variance"
         return details | {name: self.draws.details[name].mean() for name in names}
 
+    def sources(self, found: Callable[[Result], dict[str, Any]]) -> tuple[Any, Any]:
+        """Which method answered, and the states, scores and weights that each kept."""
+        both = self.draws and self.draws.details, self.walks and found(self.walks)
+        names = "states", "scores", "weights"
+        return self.by_draws, [[rows[name] for name in names] for rows in both if rows]
+
+
+def chosen_sample(by_draws: Any, sources: Any) -> tuple[Array, Array, Array]:
+    """From ``Finished.sources``, the rows of the method that answered. Weights sum to one."""
+    sources = [[jax.lax.collapse(jnp.asarray(x), 0, 2) for x in rows] for rows in sources]
+    longest = max(len(rows[1]) for rows in sources)
+
+    def padded(rows: Array) -> Array:
+        return jnp.pad(rows, [(0, longest - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+    sources = jax.tree.map(padded, sources)
+    states, scores, weights = choose(by_draws, sources[0], sources[-1])
+    return states, scores, weights / weights.sum()
+
 
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -84,7 +104,12 @@ class Task:
         population: Makes the walks' engine from a plan and options, and whether they explore for
             a proposal. If so, its report has the walks ``"found"``.
         compare: Reads the walks' result, or ``None``.
-        search: Makes the search's engine from the walks, that reading, sizes and an allowance.
+        search: Makes the search's engine from the task, the walks' result and sample, that
+            reading, sizes and an allowance.
+        found: Reads the walks' states, scores, weights and halves.
+        total: The calls of a whole run, over those of its walks.
+        search_share: The search's part of the calls after the walks.
+        walks_share: Their part of a budget that is short. Below 1, they may be cut off.
     """
 
     model: Model
@@ -93,8 +118,12 @@ class Task:
     identity: dict[str, Any]
     population: Callable[[Plan, Options, bool], Population]
     compare: Callable[[Result | None], Comparison]
-    search: Callable[["Task", Sample, Comparison, Sizes, Any], Engine]
+    search: Callable[["Task", Result | None, Sample, Comparison, Sizes, Any], Engine]
+    found: Callable[[Result], dict[str, Any]] = lambda walks: walks.details["found"]
     least_rounds: int = 1
+    total: float = 2.0
+    search_share: float = 0.25
+    walks_share: float = 1.0
 
 
 def run(
@@ -118,8 +147,11 @@ def run(
     sizes = Sizes.of(model, plan, total, limited=breadth < 1)
     if engine is not None:
         _prepare(task, engine, key, plan, sizes)
+        task = task if breadth < 1 else replace(task, walks_share=1.0)
+        if task.walks_share < 1:
+            once = replace(once, max_evaluations=int(task.walks_share * plan.max_evaluations))
         walks = splitting.checked(stages.run("", engine, key, once), model)
-        if not is_traced(walks.pooled) and walks.pooled.status >= Status.TOO_DEEP:
+        if not is_traced(walks.pooled) and _stopped(task, walks):
             return Finished(walks.pooled, walks)
     sizes = Sizes(*stages.setting("sizes", dataclasses.astuple(sizes)))
     finished = _draw(task, method, key, plan, stages, walks, sizes, breadth)
@@ -132,6 +164,12 @@ def run(
     if short or status == Status.NAN_SCORE:
         return _split_instead(task, key, plan, options, stages, finished)
     return finished
+
+
+def _stopped(task: Task, walks: Result) -> Any:
+    """Whether the walks met a limit that ends the whole run."""
+    planned = (walks.pooled.status == Status.EVALUATION_LIMIT) & (task.walks_share < 1)
+    return (walks.pooled.status >= Status.TOO_DEEP) & ~planned
 
 
 def _split_instead(
@@ -151,7 +189,7 @@ def _split_instead(
         return replace(finished, outcome=replace(finished.outcome, status=status))
     more = stages.run("replicas", engine, _stage_key(key, 3), rest)
     outcome = splitting.checked(more, model).pooled
-    doubt = Status.MISSED_MODE * (finished.outcome.status == Status.MISSED_MODE)
+    doubt = Status.METHODS_DISAGREE * (finished.outcome.status == Status.METHODS_DISAGREE)
     outcome = replace(
         outcome, status=max(outcome.status, doubt), evaluations=outcome.evaluations.plus(spent)
     )
@@ -194,15 +232,20 @@ def _draw(
     spent = Counter.of() if walks is None else walks.pooled.evaluations
     left = usual = _left(plan, spent)
     if walks is not None:
-        left = xp.where(walks.pooled.status >= Status.TOO_DEEP, 0, left)
-        total = _OUTSIDE_TOTAL if model.skips_inactive else _USUAL_TOTAL
+        left = xp.where(_stopped(task, walks), 0, left)
+        total = _OUTSIDE_TOTAL if model.skips_inactive else task.total
         usual = (total / breadth - 1) * _number(spent)
+        usual = xp.where(walks.pooled.status == Status.EVALUATION_LIMIT, left, usual)
         if not model.skips_inactive or method == "importance":
             usual = xp.maximum(usual, _LEAST_BATCHES * sizes.batch * runs)
-    sample, scores = _walks_sample(model, walks, comparison, xp)
+    sample, scores = _walks_sample(task, walks, comparison, xp)
 
-    allowance = xp.minimum(usual, left) * (_LONE_SEARCH_SHARE if walks is None else _SEARCH_SHARE)
-    engine = task.search(task, sample, comparison, sizes, xp.int32(xp.minimum(allowance, 2**30)))
+    allowance = xp.minimum(usual, left) * (
+        _LONE_SEARCH_SHARE if walks is None else task.search_share
+    )
+    engine = task.search(
+        task, walks, sample, comparison, sizes, xp.int32(xp.minimum(allowance, 2**30))
+    )
     search = stages.run("search", engine, _stage_key(key, 1), plan.for_pilot())
     spent, found = spent.plus(search.pooled.evaluations), take(search.details, 0)
     if not is_traced(search.pooled) and search.pooled.status == Status.TIME_LIMIT and walks:
@@ -238,7 +281,12 @@ def _draw(
 
 
 def search_for_design_points(
-    task: Task, walks: Sample, comparison: Comparison, sizes: Sizes, allowance: Any
+    task: Task,
+    _: Result | None,
+    walks: Sample,
+    comparison: Comparison,
+    sizes: Sizes,
+    allowance: Any,
 ) -> Engine:
     """The search that suits an event."""
     model, known = task.model, slice(None, None, max(len(walks.weights) // _KNOWN_WALKS, 1))
@@ -257,7 +305,7 @@ def search_for_design_points(
         allowance,
         sizes.scouts,
         sizes.lanes,
-        differences=not design_points.has_gradients(model, sign, sizes.lanes),
+        differences=not has_gradients(model, sizes.lanes),
     )
 
 
@@ -266,7 +314,7 @@ def _prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes
     if is_traced((walks, key)) or plan.mesh is not None or plan.replicas > 1:
         return
     model, comparison = task.model, Comparison(0.0)
-    sample, scores = _no_walks(model, min(walks.goal.kept, walks.walks))
+    sample, scores = _no_walks(model, min(getattr(walks.goal, "kept", walks.walks), walks.walks))
     mixture = jax.tree.map(
         lambda leaf: np.zeros(leaf.shape, leaf.dtype),
         _mixture_shapes(model.dimension, task.integrand.is_event, jnp.result_type(float)),
@@ -277,7 +325,7 @@ def _prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes
     draws = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
     compiled.prepare(compiled.Program.of(draws, None), key)
     compiled.prepare(compiled.Program.of(walks, None), key)
-    search = task.search(task, sample, comparison, sizes, np.int32(0))
+    search = task.search(task, None, sample, comparison, sizes, np.int32(0))
     compiled.prepare(compiled.Program.of(search, None), key)
 
 
@@ -295,15 +343,15 @@ def _no_walks(model: Model, rows: int) -> tuple[Sample, Any]:
 
 
 def _walks_sample(
-    model: Model, walks: Result | None, comparison: Comparison, xp: Any
+    task: Task, walks: Result | None, comparison: Comparison, xp: Any
 ) -> tuple[Sample, Any]:
     """The walks that all runs found, as one sample, and their scores."""
     real = jnp.result_type(float)
     if walks is None:
-        return _no_walks(model, 2)
-    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), walks.details["found"])
+        return _no_walks(task.model, 2)
+    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), task.found(walks))
     rows = take(rows, slice(None, None, -(-len(rows["scores"]) // CHECKED_WALKS)))
-    weights = rows["weights"] * (walks.pooled.status < Status.EXTINCT)
+    weights = rows["weights"] * ((walks.pooled.status < Status.EXTINCT) | (task.walks_share < 1))
     weights = (weights / xp.maximum(weights.sum(), 1e-30)).astype(real)
     # Relatives have drifted apart, so a family is worth a few independent points.
     grains = xp.maximum(2 * weights, 1 / (4 * xp.maximum(walks.pooled.ancestors, 1))).astype(real)

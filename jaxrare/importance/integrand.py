@@ -1,15 +1,11 @@
-"""What the draws integrate against the normal law, and how they get their scores."""
+"""What the draws integrate against the normal law."""
 
 from typing import Any, Protocol
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.importance.mixture import Points
 from jaxrare.importance.tally import LevelSums
-from jaxrare.models.model import Model, lenient
 from jaxrare.results.outcome import Outcome
-from jaxrare.walks.samplers.protocol import Target
 
 
 class Integrand(Protocol):
@@ -27,9 +23,3 @@ class Integrand(Protocol):
 
     def report(self, outcome: Outcome, tail: LevelSums, draws: Array) -> tuple[Outcome, Any]:
         """The answer and its details, given the integral."""
-
-
-def scores_at(model: Model, sign: Any, points: Points) -> Array:
-    """Signed scores. Points may lie far outside the model's range, where a failure gives NaN."""
-    everyone = jnp.ones(points.shape[1], bool)
-    return Target(lenient(model), sign, -jnp.inf, everyone, everyone).score(points.T, everyone)

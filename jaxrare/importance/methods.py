@@ -62,11 +62,13 @@ class Sizes:
     Attributes:
         batch: The draws of one step, on each device.
         scouts: The scouts of one wave, and ``lanes`` the searches side by side.
+        limited: The budget has made the walks fewer than usual.
     """
 
     batch: int
     scouts: int
     lanes: int
+    limited: bool
 
     @classmethod
     def of(cls, model: Model, plan: Plan, walks: int | None, limited: bool) -> "Sizes":
@@ -80,4 +82,4 @@ class Sizes:
             scouts = batch // 2
         each = max(plan.share(batch), min(batch, 256) * (walks is not None), _LEAST_BATCH)
         lanes = 8 if scouts >= 1024 else 3
-        return cls(each - each % _LEAST_BATCH, max(scouts, lanes), lanes)
+        return cls(each - each % _LEAST_BATCH, max(scouts, lanes), lanes, limited)

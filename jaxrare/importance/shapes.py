@@ -25,6 +25,11 @@ def event_rank(inputs: int) -> int:
     return min(inputs, _MOST_RANK) if inputs <= MOST_INPUTS else 1
 
 
+def posterior_halo(scales: Array) -> Array:
+    """A halo's deviations. In many inputs, one that is much wider would share no draw with its core."""
+    return scales * (1 + 1.5 / (scales.shape[-1] - 1) ** 0.5)
+
+
 def fit(
     mixture: Mixture, points: Points, weights: Array, grains: Array, floor: Array | None
 ) -> Mixture:
@@ -70,7 +75,7 @@ def _shaped(
     if floor is None:
         before = sums((product(axes, old.axes.T) * old.scales[:-1]) ** 2)[0]
         scales = jnp.sqrt((1 - lean) * variances + lean * jnp.append(before, 1))
-        halo_scales = scales * (1 + 1.5 / inputs**0.5)
+        halo_scales = posterior_halo(scales)
     else:
         # Sampling alone spreads the deviations over this band (Marchenko and Pastur).
         band = jnp.sqrt(jnp.append(jnp.full(rank, min(inputs, MOST_INPUTS)), 4 / inputs) / size)

@@ -33,6 +33,8 @@ class Comparison:
         log_most: Draws that find more than this have found what the walks missed.
         error_unit: The relative error of the integral for each unit of that of the answer.
         positive: The answer is the integral itself, rather than a quantile.
+        covered: The walks have passed the bulk of the integral, though they may not have ended.
+        least_ancestors: How many families make their exploring thorough.
     """
 
     level: Any
@@ -41,6 +43,8 @@ class Comparison:
     log_most: Any = math.inf
     error_unit: Any = 1.0
     positive: bool = True
+    covered: Any = False
+    least_ancestors: float = _THOROUGH
 
     @classmethod
     def of(cls, walks: Result | None, level: Any) -> "Comparison":
@@ -50,7 +54,9 @@ class Comparison:
         xp: Any = jnp if is_traced(walks.pooled) else np
         log_mass, error = _in_logs(walks.pooled, xp)
         ended = (walks.pooled.status < Status.EXTINCT) & (walks.pooled.mantissa > 0)
-        log_most = xp.where(ended, log_mass + _APART * error + 0.01, xp.inf)
+        log_most = xp.where(
+            ended, log_mass + _APART * error * _student(walks.pooled) + 0.01, xp.inf
+        )
         return cls(level, log_mass, xp.where(walks.pooled.status == 0, error, xp.inf), log_most)
 
 
@@ -75,33 +81,39 @@ def judge(
         return replace(ours, status=xp.maximum(ours.status, doubt)), True
 
     ended = walks.status < Status.EXTINCT
-    thorough |= ended & (walks.ancestors >= _THOROUGH)
+    thorough |= (ended | comparison.covered) & (walks.ancestors >= comparison.least_ancestors)
     with np.errstate(all="ignore"):
         (first, first_error), (second, second_error) = (
             _in_logs(one, xp) if comparison.positive else (one.mantissa, one.error)
             for one in (ours, walks)
         )
-        apart = _APART * xp.hypot(first_error, second_error)
+        apart = _APART * xp.hypot(first_error, second_error * _student(walks))
         lower, higher = ended & (first < second - apart), ended & (first > second + apart)
-    sound = details["sound"].all()
+    sound, drawn = details["sound"].all(), (details["draws"].min() > 0) & (ours.mantissa != 0)
+    drawn &= ours.status != Status.NAN_SCORE
     # The draws say nothing about a mode that was nearly missed, or about the model's own faults.
     lasting = (walks.status == Status.TAIL_JUMP) | (ended & (walks.status > Status.STALLED))
     doubts = [
         ours.status,
         xp.where(lasting, walks.status, Status.OK),
         xp.where(thorough, Status.OK, Status.SEARCH_INCOMPLETE),
-        xp.where(lower, Status.UNEVEN_WEIGHTS, Status.OK),
+        xp.where(lower, Status.METHODS_DISAGREE, Status.OK),
     ]
     ours = replace(ours, status=xp.stack([xp.asarray(doubt, int) for doubt in doubts]).max())
 
     missed = higher | details["missed"].any()
-    doubt = xp.where(missed, Status.MISSED_MODE, Status.OK)
+    doubt = xp.where(missed | (lower & sound), Status.METHODS_DISAGREE, Status.OK)
     doubt = xp.where(ours.status == Status.TIME_LIMIT, Status.TIME_LIMIT, doubt)
     walks = replace(walks, status=xp.maximum(walks.status, doubt))
-    by_draws = sound & ~lower & (thorough | missed | ~ended)
+    by_draws = (sound & ~lower & (thorough | missed)) | (~ended & drawn)
     if method == "importance":
-        by_draws = details["draws"].min() > 0
+        by_draws = drawn
     return jax.tree.map(lambda a, b: xp.where(by_draws, a, b), ours, walks), by_draws
+
+
+def _student(walks: Outcome) -> Any:
+    """About how much further Student's law reaches than the normal, far out."""
+    return 1 + 10 / (walks.degrees + 1e-3)
 
 
 def _in_logs(outcome: Outcome, xp: Any) -> tuple[Any, Any]:

@@ -1,29 +1,43 @@
-"""Bayesian evidence by nested sampling, without a stopping bias and right on plateaus."""
+"""Bayesian evidence by nested sampling without a stopping bias, finished by independent draws."""
 
 import math
 from dataclasses import replace
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from jaxrare.importance import finish, methods
+from jaxrare.importance.methods import Method
+from jaxrare.means import likelihood, posterior
 from jaxrare.means.choices import ClassicalStop, Estimator, Weights
 from jaxrare.means.truncation import Truncation
+from jaxrare.models.derivatives import Linearisation, attach
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
-from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.primitives.pytrees import is_traced
+from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
-from jaxrare.runtime.controls import as_key
-from jaxrare.runtime.driver import Result
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime.checkpoint import saved_setting
+from jaxrare.runtime.controls import Plan, as_key
 from jaxrare.runtime.settings import own_settings
 from jaxrare.walks import splitting
+from jaxrare.walks.population import Population
 from jaxrare.walks.samplers.slice import Slice
 from jaxrare.walks.splitting import Options
 
 MOST_DEAD_POINTS = 2**16
 # The slice sampler factors a covariance matrix, which stops paying in many dimensions.
 _MOST_SLICE_INPUTS = 128
+_USUAL: dict[str, Any] = {"usual_walks": 2**13, "usual_share": 0.75}
+# A short budget gives the walks this part, for about this many rounds.
+_WALKS_SHARE, _ROUNDS = 0.55, 32
+_WIDEST_GAP = 0.06
 
 
 @own_settings
@@ -31,22 +45,25 @@ def evidence(
     key: Any,
     model: ScoredModel,
     *,
+    method: Method | None = None,
     truncation: Truncation | None = None,
     budget: float | None = None,
-    weights: Weights = "ideal",
+    weights: Weights | None = None,
     stop: ClassicalStop | None = None,
     **options: Unpack[Options],
 ) -> Estimate:
     """``E[exp(score)]``, where the inputs are the prior and the score is a log-likelihood.
 
-    Read ``log_value`` for ``log Z`` and ``relative_error`` for its error. The arguments are those
-    of ``mean``. The default sampler is ``Slice``, up to 128 inputs.
+    Read ``log_value`` for ``log Z`` and ``relative_error`` for its error. ``method`` is as for
+    ``probability``, and the other arguments are those of ``mean``. The default sampler is ``Slice``, up to 128 inputs.
 
     Returns:
         An ``Estimate`` with weighted posterior ``samples`` (up to 65,536 from each run) and their
         ``effective_size``. ``details`` has the ``"information"`` in nats, and for each sample its
         ``"log_volume"`` and its ``"death"`` and ``"birth"`` levels, as anesthetic's ``logL`` and
-        ``logL_birth``. Truncated replicas and traced calls keep no samples.
+        ``logL_birth``. Where independent draws gave the value, it also has those ``"draws"`` with
+        their ``"draw_weights"``, and the ``"modes"`` with their ``"mode_shares"``. Truncated
+        replicas and traced calls keep no samples.
 
     >>> import jaxrare as rare
     >>> from jax.scipy import stats
@@ -54,64 +71,75 @@ def evidence(
     >>> abs(rare.evidence(0, model).log_value + 1.848) < 0.2
     True
     """
-    plan, method = splitting.plan_of(options), Estimator(weights, stop, truncation, budget)
+    plan, estimator = (
+        splitting.plan_of(options),
+        Estimator("ideal" if weights is None else weights, stop, truncation, budget),
+    )
+    splitting.choose_sampler(model, options.get("sampler"))
+    if truncation is not None and method not in (None, "splitting"):
+        raise ValueError(f"truncation= needs method='splitting'; got {method!r}.")
+    settings = truncation, stop, weights
+    method = methods.resolve(
+        method, model, plan, options, *settings, most_inputs=_MOST_SLICE_INPUTS
+    )
     usual = Options(max_depth=1e4)
     if isinstance(model, Model) and model.dimension <= _MOST_SLICE_INPUTS and truncation is None:
         usual["sampler"] = Slice()
-    given: Any = {name: value for name, value in options.items() if value is not None}
-    options = method.options(usual | given, plan)
-    splitting.choose_sampler(model, options.get("sampler"))
+    chosen: Any = {name: value for name, value in options.items() if value is not None}
+    options = estimator.options(usual | chosen, plan)
+    given: Any = model
+    differentiable = isinstance(model, Model) and is_traced(model) and truncation is None
+    if differentiable:
+        model = held_constant(model)
     capacity = 0 if truncation else min(MOST_DEAD_POINTS, max(2**23 // model.size, 1024))
-    goal = method.goal(exponential=True, capacity=capacity)
-    population = splitting.population(
-        model, goal, plan, options, usual_walks=2**13, usual_share=0.75
-    )
-    engine, plan = method.replicate(population, plan) if truncation else (population, plan)
-    result = splitting.run(
-        engine, as_key(key), plan, population, question="evidence", **method.identity()
-    )
-    estimate = Estimate("evidence", result.pooled, math.inf)
-    if truncation is None:
-        estimate = replace(estimate, details={"information": result.details["information"].mean()})
-        if not is_traced(result.pooled):
-            estimate = _with_posterior(estimate, result, model)
+
+    def population(plan: Plan, options: Options, explores: bool) -> Population:
+        goal = estimator.goal(
+            exponential=True, capacity=capacity, sampled=explores or differentiable
+        )
+        engine = splitting.population(model, goal, plan, options, **_USUAL)
+        if explores and "walks" not in options and saved_setting(plan, "walks") is None:
+            options = options | Options(walks=_affordable_walks(engine, plan))
+        return splitting.population(model, goal, plan, options, **_USUAL)
+
+    key, identity = as_key(key), {"question": "evidence"} | estimator.identity()
+    if truncation is not None:
+        inner = population(plan, options, False)
+        engine, plan = estimator.replicate(inner, plan)
+        outcome = splitting.run(engine, key, plan, inner, **identity).pooled
+        return deliver(Estimate("evidence", _judge_digits(outcome), math.inf))
+    task = likelihood.task(model, identity, population, _WALKS_SHARE)
+    finished = finish.run(task, method, key, plan, options)
+    assert finished.walks is not None
+    details = {"information": finished.walks.details["information"].mean()} | finished.details()
+    estimate = Estimate("evidence", _judge_digits(finished.outcome), math.inf, details=details)
+    if not is_traced(finished.outcome):
+        estimate = posterior.with_dead_points(estimate, finished.walks, model)
+        if finished.draws is not None and finished.by_draws:
+            estimate = posterior.with_draws(estimate, finished.draws, model)
+    if differentiable:
+        sample = finished.sources(task.found)
+        estimate = attach(estimate, given, 0.0, _linearise, *sample, in_logs=True)
     return deliver(estimate)
 
 
+def _affordable_walks(usual: Population, plan: Plan) -> int:
+    """As many as can go through a usual number of rounds on their part of the budget."""
+    each_round = usual.moves * usual.sampler.cost * _USUAL["usual_share"]
+    affordable = _WALKS_SHARE * plan.max_evaluations / plan.replicas / (_ROUNDS * each_round)
+    return int(max(min(usual.walks * plan.devices, affordable), 16 * plan.devices))
+
+
+def _judge_digits(outcome: Outcome) -> Outcome:
+    """Neighbouring floats near ``log Z`` must be much closer than the one nat that matters."""
+    xp: Any = jnp if is_traced(outcome) else np
+    gap = jnp.finfo(jnp.result_type(float)).eps * abs(outcome.log_scale)
+    coarse = (gap > _WIDEST_GAP) & (outcome.status < Status.EVALUATION_LIMIT)
+    return replace(outcome, status=xp.where(coarse, Status.COARSE_LIKELIHOOD, outcome.status))
+
+
 @jax.jit
-def _variables(model: ScoredModel, states: Any) -> Any:
-    return model.variables(states)
-
-
-def _with_posterior(estimate: Estimate, result: Result, model: ScoredModel) -> Estimate:
-    """Merge the runs' dead points in order of death. Together they are one larger run."""
-    parts = []
-    for index in range(len(result.details["information"])):
-        dead = take(result.details["dead"], index)
-        rows = replace(dead.rows, states=jax.device_get(_variables(model, dead.rows.states)))
-        kept = (float(dead.limit) + 1) / 2**32
-        parts.append(
-            take(replace(rows, log_volumes=rows.log_volumes - np.log(kept)), slice(int(dead.size)))
-        )
-    rows = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-    rows = take(rows, np.argsort(rows.deaths))
-    deaths, births = rows.deaths.astype(float), rows.births.astype(float)
-    log_volumes = rows.log_volumes.astype(float) - np.log(len(parts))
-    finite = np.isfinite(deaths)
-    if not finite.any():
-        return estimate
-    log_weights = np.where(finite, deaths + log_volumes, -np.inf)
-    weights = np.exp(log_weights - log_weights.max())
-    # anesthetic drops rows at -inf, and with them the prior volume that they stand for.
-    nothing = deaths[finite][0] - 1e3 - 1e-6 * abs(deaths[finite][0])
-    details = {
-        "death": np.maximum(deaths, nothing),
-        "birth": np.maximum(births, nothing),
-        "log_volume": np.logaddexp.accumulate(log_volumes[::-1])[::-1],
-    }
-    return replace(
-        estimate,
-        samples=rows.states,
-        weights=weights / weights.sum(),
-        details=estimate.details | details,
-    )
+def _linearise(by_draws: Array, sources: Any) -> Linearisation:
+    """``d log Z / d theta`` is the posterior mean of ``d log L / d theta``."""
+    states, _, weights = finish.chosen_sample(by_draws, sources)
+    return Linearisation(states, weights, weights, jnp.ones(()))

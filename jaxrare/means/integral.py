@@ -195,6 +195,7 @@ class Integral:
         return outcome, {
             "information": sums.moment / sums.total - jnp.log(sums.total) - log_scale,
             "tail_slope": tail_slope,
+            "remainder": tally.remainder if self.sampled else None,
             "dead": tally.dead and tally.dead.settle(snapshot.volume),
             "reservoir": tally.reservoir,
         }

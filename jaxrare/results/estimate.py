@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.pytrees import is_traced, static
+from jaxrare.primitives.pytrees import is_key, is_traced, raw, static, take
 from jaxrare.results import archive, intervals
 from jaxrare.results.curve import TailCurve
 from jaxrare.results.outcome import Outcome
@@ -116,6 +116,23 @@ class Estimate:
             ends = intervals.log_interval(self._on_host(), level, self.question == "probability")
             low, high = np.minimum(ends, self._log_ceiling)
         return _plain(low), _plain(high)
+
+    def resample(self, seed: int, number: int = 1000) -> Any:
+        """Equally weighted samples in random order, from an evidence's ``"draws"`` if it has them.
+
+        Rows repeat once ``number`` nears the effective size.
+        """
+        samples = self.details.get("draws", self.samples)
+        weights = self.details.get("draw_weights", self.weights)
+        if samples is None or np.ndim(weights) != 1 or not np.any(weights):
+            raise ValueError(f"This {self.question} has no samples of a single run to pick from.")
+        if not isinstance(number, int | np.integer) or number < 1:
+            raise ValueError(f"number must be a whole number of at least 1; got {number!r}.")
+        if isinstance(seed, jax.Array) and (is_key(seed) or seed.ndim):
+            seed = np.asarray(raw(seed)).tolist()
+        random, totals = np.random.default_rng(seed), np.cumsum(weights, dtype=float)
+        marks = (random.permutation(number) + random.random()) / number * totals[-1]
+        return take(samples, np.searchsorted(totals, marks))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole estimate to a file that every later release can load."""

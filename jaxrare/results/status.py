@@ -42,10 +42,10 @@ class Status(enum.IntEnum):
         "A few draws carry much of the weight, so the proposal may miss part of what it should "
         "cover. Raise max_evaluations, or use method='splitting'.",
     )
-    MISSED_MODE = (
+    METHODS_DISAGREE = (
         26,
-        "Independent draws found much more than the walks did, but too unevenly to answer by, so "
-        "the value is likely too low. Raise max_evaluations, or estimate each mode by itself.",
+        "The walks and the independent draws disagree, so one of them has missed a mode. "
+        "Use more walks, or estimate each mode by itself.",
     )
     SEARCH_INCOMPLETE = (
         27,
@@ -66,6 +66,11 @@ class Status(enum.IntEnum):
         "Much of the probability lies within rounding of the threshold, so the score's precision "
         "decides the answer. Subtract the threshold before the digits are lost, compare "
         "integers, or enable float64.",
+    )
+    COARSE_LIKELIHOOD = (
+        34,
+        "The log-likelihood is so large that rounding has taken its digits. Subtract a constant "
+        "from each of its terms before they are summed, or enable float64.",
     )
     FLAT_SCORE = (
         36,

@@ -12,24 +12,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from jaxrare.importance.finish import Finished
+from jaxrare.importance.finish import chosen_sample
 from jaxrare.models.derivatives import Linearisation
-from jaxrare.primitives.pytrees import choose
 
 # The density is read from this share of the event, nearest the boundary, and ``g`` from this one.
 _FOR_DENSITY, _FOR_MEAN = 0.4, 0.8
 # A score that this share of the event has in common is an atom, and there is no density.
 _ATOM = 0.02
-
-
-def sample_of(finished: Finished) -> tuple[Any, ...]:
-    """Which method answered, and the states, scores and weights that each kept."""
-    walks = finished.walks and finished.walks.details["found"]
-    draws = finished.draws and finished.draws.details
-    names = "states", "scores", "weights"
-    return finished.by_draws, [[rows[name] for name in names] for rows in (draws, walks) if rows]
 
 
 @jax.jit
@@ -53,14 +43,7 @@ def _boundary(by_draws: Any, sources: Any, threshold: Any) -> Linearisation:
     Both are extrapolated to the boundary along a line: ``g`` by least squares, and ``log h`` by
     the exponential law that has the same mean as the nearest samples.
     """
-    sources = [[jax.lax.collapse(jnp.asarray(x), 0, 2) for x in rows] for rows in sources]
-    longest = max(len(rows[1]) for rows in sources)
-
-    def padded(rows: Array) -> Array:
-        return jnp.pad(rows, [(0, longest - len(rows))] + [(0, 0)] * (rows.ndim - 1))
-
-    sources = jax.tree.map(padded, sources)
-    states, scores, weights = choose(by_draws, sources[0], sources[-1])
+    states, scores, weights = chosen_sample(by_draws, sources)
     weights *= scores >= threshold
     weights /= weights.sum()
     excess = jnp.where(weights > 0, scores - threshold, jnp.inf)

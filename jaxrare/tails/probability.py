@@ -117,7 +117,7 @@ def tail_estimate(
         estimate = findings.describe(estimate, finished, model, event)
     if not differentiable:
         return estimate
-    sample = *boundary.sample_of(finished), event.sign, event.threshold
+    sample = *finished.sources(task.found), event.sign, event.threshold
     return attach(estimate, given, threshold, boundary.of_probability, *sample, in_logs=True)
 
 

@@ -95,7 +95,7 @@ def quantile(
     outcome = replace(finished.outcome, mantissa=sign * value)
     estimate = Estimate("quantile", outcome, details=details | finished.details())
     if differentiable:
-        sample = *boundary.sample_of(finished), sign, outcome.mantissa
+        sample = *finished.sources(task.found), sign, outcome.mantissa
         estimate = attach(estimate, *given, boundary.of_quantile, *sample, in_logs=False)
     return deliver(estimate)
 

@@ -50,10 +50,10 @@ def _modes(model: Model, states: np.ndarray, weights: np.ndarray, finished: Fini
     """
     assert finished.draws is not None
     points = list(finished.search["points"][: finished.search["size"]])
-    exact, fit = len(points), take(finished.draws.details, 0)
+    exact, fit = len(points), take(finished.draws.details["components"], 0)
     if not finished.search["complete"]:
-        for index in np.argsort(-fit["centre_weights"])[: np.count_nonzero(fit["centre_weights"])]:
-            centre = fit["centres"][index]
+        for index in np.argsort(-fit.log_weight)[: np.isfinite(fit.log_weight).sum()]:
+            centre = fit.mean[index]
             if all(np.linalg.norm(centre - point) > _SAME_MODE for point in points):
                 points.append(centre)
     modes = np.array(points)

@@ -1,0 +1,211 @@
+"""Search for the peaks of a posterior, so that a mode needs no walk to survive in it.
+
+Many lanes climb a few steps, from removed walks of every depth and from fresh draws of the prior.
+A narrow mode holds little volume, but the slopes that lead to it hold much more. The highest
+distinct ends then get a normal law each, by Laplace's approximation.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrare.importance.mixture import MOST_COMPONENTS, Mixture, Points, log_normal, product
+from jaxrare.importance.scoring import gradient_cost, gradients_at
+from jaxrare.importance.shapes import posterior_halo
+from jaxrare.models.model import Model
+from jaxrare.primitives import noise
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.masks import positions, sums
+from jaxrare.primitives.pytrees import choose, put, pytree, static, take, when
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime.engine import Progress
+
+_CLIMBS, _REFINEMENTS, _MOST_WAVES = 12, 10, 16
+_FIRST_RATE, _WIDEST = 0.1, 1.5
+# A peak has settled when Newton's step is shorter than this many of its deviations.
+_SETTLED = 0.5
+
+
+@pytree
+class _Ends:
+    """Points with the log posterior there, and ``rates``, about the variance along the last step."""
+
+    points: Float[Array, "lanes inputs"]
+    heights: Float[Array, " lanes"]
+    rates: Float[Array, " lanes"]
+
+
+@pytree
+class PeakState:
+    """The best ends so far and, once they are being refined, a normal law on each.
+
+    Attributes:
+        axes: Orthonormal rows, with a deviation in ``scales`` for each.
+        steps: The length of the last step, in those deviations.
+    """
+
+    key: Array
+    best: _Ends
+    axes: Float[Array, "peaks inputs inputs"]
+    scales: Float[Array, "peaks inputs"]
+    steps: Float[Array, " peaks"]
+    turns: Array
+
+
+@pytree
+class Peaks:
+    """The engine that looks for the peaks of ``exp(score)`` times the normal law.
+
+    Attributes:
+        starts: Where the first wave begins. Later waves begin at draws of the prior.
+        allowance: The most evaluations to make.
+        peaks: How many ends are kept.
+    """
+
+    model: Model
+    starts: Points
+    allowance: Any
+    peaks: int = static()
+    differences: bool = static()
+
+    first_cost = 0
+    brief = True
+    light = ("start", "report")
+
+    def init(self, key: Array) -> PeakState:
+        """Before any climb."""
+        inputs, ones = len(self.starts), jnp.ones(self.peaks)
+        best = _Ends(jnp.zeros((self.peaks, inputs)), -jnp.inf * ones, ones)
+        axes = jnp.broadcast_to(jnp.eye(inputs), (self.peaks, inputs, inputs))
+        return PeakState(key, best, axes, best.points + 1, jnp.inf * ones, jnp.int32(0))
+
+    def step(self, state: PeakState) -> PeakState:
+        """One wave of climbs or, after the last, one refinement."""
+        climbing = state.turns < self._waves
+        state = when(~climbing, self._refine, when(climbing, self._wave, state))
+        return replace(state, turns=state.turns + 1)
+
+    def progress(self, state: PeakState) -> Progress:
+        """Where the run stands."""
+        waves, (wave, refinement) = self._waves, self._costs
+        spent = jnp.minimum(state.turns, waves) * wave + (state.turns - waves).clip(0) * refinement
+        done = (waves == 0) | (state.turns >= waves + _REFINEMENTS)
+        return Progress(done, Counter.of().add(spent), 0, state.turns / (waves + _REFINEMENTS))
+
+    def report(self, state: PeakState) -> tuple[Outcome, dict[str, Any]]:
+        """A component for each distinct peak, weighted by its mass; or else the prior."""
+        inputs, progress, means = len(self.starts), self.progress(state), state.best.points
+        logs = state.best.heights + sums(jnp.log(state.scales))[0]
+        logs = jnp.where(jnp.isfinite(logs) & progress.done, logs, -jnp.inf)
+        whitened = product(means - means[:, None], state.axes.mT) / state.scales[:, None]
+        same = (sums(whitened**2)[0] < 1).T & jnp.tri(self.peaks, k=-1, dtype=bool)
+        kept = ~(same & (logs > -jnp.inf)).any(1) & (logs > logs.max() - 16)
+        order = jnp.resize(positions(kept), MOST_COMPONENTS)
+        weights = jnp.where(kept, jnp.exp(logs - logs.max()), 0)[order]
+        weights *= jnp.arange(MOST_COMPONENTS) < self.peaks
+        mixture = Mixture.of(means[order], weights, jnp.ones(MOST_COMPONENTS), inputs, 1.0)
+        scales = jnp.pad(state.scales[order], [(0, 0), (0, 1)], constant_values=1)
+        parts = replace(
+            mixture.components,
+            axes=state.axes[order],
+            scales=scales,
+            halo_scales=posterior_halo(scales),
+        )
+        mixture = replace(mixture, components=parts).evened()
+        status = jnp.where(progress.done, Status.OK, Status.EVALUATION_LIMIT)
+        return Outcome(0.0, 0.0, 0.0, status, progress.evaluations), {
+            "mixture": choose(kept.any(), mixture, Mixture.standard(inputs, inputs)),
+            "spread": jnp.ones(()),
+            "complete": kept.any() & (state.steps[jnp.argmax(logs)] < _SETTLED),
+            "cooling": False,
+            "tabled": False,
+        }
+
+    @property
+    def _costs(self) -> tuple[int, int]:
+        """The evaluations of a wave, and of a refinement."""
+        each = gradient_cost(self.model, self.differences)
+        inputs, lanes = self.starts.shape
+        return each * lanes * _CLIMBS, each * self.peaks * 2 * inputs
+
+    @property
+    def _waves(self) -> Array:
+        wave, refinement = self._costs
+        return jnp.clip((self.allowance - _REFINEMENTS * refinement) // wave, 0, _MOST_WAVES)
+
+    def _posterior(self, points: Points, scales: Array) -> tuple[Array, Points]:
+        """The log density and its gradient. ``scales`` are the lengths over which it bends."""
+        steps = (0.05 * scales).clip(2e-5, 1e-2) if self.differences else None
+        scores, gradients = gradients_at(self.model, 1.0, points, steps)
+        heights, gradients = scores + log_normal(points), gradients - points
+        usable = jnp.isfinite(heights + sums(gradients, axis=0)[0])
+        return jnp.where(usable, heights, -jnp.inf), jnp.where(usable, gradients, 0)
+
+    def _wave(self, state: PeakState) -> PeakState:
+        """Gradient ascent at Barzilai and Borwein's rate. A step that falls is taken back."""
+        key, draw_key = noise.split(state.key, 2)
+        points = jnp.where(state.turns == 0, self.starts, noise.normal(draw_key, self.starts.shape))
+
+        def climb(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            points, heights, gradients, rates = carry
+            step = gradients * jnp.minimum(rates, sums(gradients**2, axis=0)[0] ** -0.5)
+            new_heights, new_gradients = self._posterior(points + step, rates**0.5)
+            length, bend = sums(step**2, step * (gradients - new_gradients), axis=0)
+            higher, secant = new_heights >= heights, jnp.where(bend > 0, length / bend, 2 * rates)
+            secant = jnp.where(higher, secant, jnp.minimum(secant, rates / 3))
+            # A step that rounding has swallowed says nothing about the curvature.
+            rates = jnp.where(length > 1e-4 * rates, secant, rates).clip(1e-12, 1)
+            new = points + step, new_heights, new_gradients
+            return *(jnp.where(higher, *pair) for pair in zip(new, carry, strict=False)), rates
+
+        lows = jnp.full(points.shape[1], -jnp.inf, float)
+        first = points, lows, jnp.zeros_like(points), jnp.full_like(lows, _FIRST_RATE)
+        points, heights, _, rates = jax.lax.fori_loop(0, _CLIMBS, climb, first)
+        ends = _Ends(points.T, heights, rates)
+        best = _distinct(
+            jax.tree.map(lambda *pair: jnp.concatenate(pair), state.best, ends), state.best
+        )
+        scales = jnp.broadcast_to(best.rates[:, None] ** 0.5, state.scales.shape)
+        return replace(state, key=key, best=best, scales=scales)
+
+    def _refine(self, state: PeakState) -> PeakState:
+        """Newton's step, with the Hessian taken between gradients one deviation to either side."""
+        peaks, inputs = state.scales.shape
+        arms = state.scales[..., None] * state.axes
+        points = state.best.points[:, None, None] + jnp.stack([arms, -arms], axis=1)
+        widths = jnp.repeat(state.scales.min(1), 2 * inputs)
+        heights, gradients = self._posterior(points.reshape(-1, inputs).T, widths)
+        heights, gradients = heights.reshape(peaks, -1), gradients.T.reshape(points.shape)
+        values, vectors = jnp.linalg.eigh(product(gradients[:, 1] - gradients[:, 0], arms.mT) / 2)
+        arms = product(vectors.mT, arms) / jnp.sqrt(values.clip(0.1, 100))[..., None]
+        _, scales, axes = jnp.linalg.svd(arms)
+        scales = scales.clip(1e-6, _WIDEST)
+        pulls = scales * sums(axes * gradients.mean((1, 2))[:, None])[0]
+        steps = jnp.sqrt(sums(pulls**2)[0])
+        pulls *= jnp.minimum(1, 2 * inputs**0.5 / steps)[:, None]
+        means = state.best.points + sums((scales * pulls)[..., None] * axes, axis=1)[0]
+        best = replace(state.best, points=means, heights=heights.mean(1) + 0.5)
+        # A peak whose arms leave the support draws them in.
+        usable = jnp.isfinite(best.heights + steps)
+        new, old = (
+            (best, axes, scales, steps),
+            (state.best, state.axes, state.scales / 2, state.steps),
+        )
+        return PeakState(state.key, *choose(usable, new, old), state.turns)
+
+
+def _distinct(ends: _Ends, like: _Ends) -> _Ends:
+    """The highest ends, leaving out each that is within a few deviations of a higher one."""
+
+    def pick(slot: Array, carry: tuple[_Ends, Array]) -> tuple[_Ends, Array]:
+        chosen, heights = carry
+        top = replace(take(ends, jnp.argmax(heights)), heights=heights.max())
+        (gaps,) = sums((ends.points - top.points) ** 2)
+        near = gaps <= 9 * len(top.points) * top.rates
+        return put(chosen, slot, top), jnp.where(near, -jnp.inf, heights)
+
+    return jax.lax.fori_loop(0, len(like.heights), pick, (like, ends.heights))[0]

@@ -1,0 +1,98 @@
+"""An evidence as a task for independent draws: its integrand, its walks, and its search."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrare.importance.finish import Task
+from jaxrare.importance.methods import Sizes
+from jaxrare.importance.peaks import Peaks
+from jaxrare.importance.sample import Sample
+from jaxrare.importance.scoring import gradient_cost, has_gradients
+from jaxrare.importance.tally import LevelSums
+from jaxrare.importance.verdict import Comparison
+from jaxrare.primitives.pytrees import is_traced, pytree
+from jaxrare.results.outcome import FEWEST_ANCESTORS, Outcome
+from jaxrare.runtime.driver import Result
+from jaxrare.walks.population import Population
+
+# The walks have passed the bulk once those alive hold less than this share of the evidence.
+_PASSED = 1e-3
+
+
+@pytree
+class Likelihood:
+    """The integrand ``exp(score)``. It has no level."""
+
+    is_event = False
+
+    def log_value(self, scores: Array, level: Array) -> Array:
+        """The log-likelihood."""
+        return scores
+
+    def aim(self, scores: Array, log_ratios: Array, level: Array) -> tuple[Array, Array]:
+        """No tail is recorded."""
+        return level, jnp.zeros(0)
+
+    def report(self, outcome: Outcome, tail: LevelSums, draws: Array) -> tuple[Outcome, Any]:
+        """The evidence, which is known no better than its log is rounded."""
+        rounding = jnp.finfo(outcome.mantissa.dtype).eps * abs(outcome.log_scale) * outcome.mantissa
+        return replace(outcome, error=jnp.hypot(outcome.error, rounding)), {}
+
+
+def task(
+    model: Any, identity: dict[str, Any], population: Callable[..., Population], walks_share: float
+) -> Task:
+    """The stages' view of an evidence."""
+    return Task(
+        model,
+        1.0,
+        Likelihood(),
+        identity,
+        population,
+        _compare,
+        _search,
+        _found,
+        least_rounds=2,
+        total=1.5,
+        search_share=0.45,
+        walks_share=walks_share,
+    )
+
+
+def _compare(walks: Result | None) -> Comparison:
+    assert walks is not None
+    covered = walks.details["remainder"].max() < _PASSED
+    return replace(Comparison.of(walks, 0.0), covered=covered, least_ancestors=FEWEST_ANCESTORS)
+
+
+def _found(walks: Result) -> dict[str, Any]:
+    kept = walks.details["reservoir"]
+    xp: Any = jnp if is_traced(kept) else np
+    logs = xp.nan_to_num(kept.log_weights, nan=-xp.inf)
+    return {
+        "states": kept.walks.states,
+        "scores": kept.walks.scores,
+        "weights": xp.exp(logs - logs.max()) * (kept.log_weights > -xp.inf),
+        "held": kept.walks.families % 2 == 1,
+    }
+
+
+def _search(
+    task: Task, walks: Result | None, _: Sample, __: Comparison, sizes: Sizes, allowance: Any
+) -> Peaks:
+    """Climbs start from removed walks of every depth, so from clusters that died out too."""
+    model = task.model
+    differences = not has_gradients(model, sizes.scouts)
+    lanes = max(sizes.scouts // (4 * gradient_cost(model, differences)), 8)
+    lanes = lanes if sizes.limited or differences else sizes.scouts
+    starts: Any = np.zeros((model.dimension, lanes), jnp.result_type(float))
+    if walks is not None:
+        dead = walks.details["dead"]
+        rows = (np.arange(lanes) / lanes * dead.size[0]).astype(np.int32)
+        starts = dead.rows.states[0][rows].T
+    return Peaks(model, starts, allowance, int(np.clip(lanes // 64, 4, 32)), differences)

@@ -1,0 +1,96 @@
+"""What an evidence comes with: dead points, weighted draws and modes, merged on the host."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+from scipy.sparse import csgraph
+
+from jaxrare.importance.mixture import MOST_COMPONENTS, Component
+from jaxrare.models.protocol import ScoredModel
+from jaxrare.primitives.pytrees import take
+from jaxrare.results.estimate import Estimate
+from jaxrare.runtime.driver import Result
+
+# Two components are one mode if they have this much of their mass in common.
+_OVERLAP, _LEAST_SHARE = 0.004, 1e-4
+
+
+@jax.jit
+def _variables(model: ScoredModel, states: Any) -> Any:
+    return model.variables(states)
+
+
+def with_draws(estimate: Estimate, draws: Result, model: ScoredModel) -> Estimate:
+    """Add the weighted draws, and each mode's highest draw and share of the evidence."""
+    details = draws.details
+    states, scores = np.concatenate(details["states"]), details["scores"].ravel()
+    weights = details["weights"].ravel().astype(float)
+    weights /= weights.sum()
+    owners = _modes_of(states, weights, take(details["components"], 0))
+    shares = np.bincount(owners, weights)
+    order = np.argsort(-shares)[: min(np.sum(shares >= _LEAST_SHARE), MOST_COMPONENTS)]
+    tops = [
+        np.argmax(np.where((owners == mode) & (weights > 0), scores, -np.inf)) for mode in order
+    ]
+    variables = jax.device_get(_variables(model, states))
+    found = {
+        "draws": take(variables, weights > 0),
+        "draw_weights": weights[weights > 0],
+        "modes": take(variables, np.array(tops)),
+        "mode_shares": shares[order] / shares[order].sum(),
+    }
+    return replace(estimate, details=estimate.details | found)
+
+
+def _modes_of(states: np.ndarray, weights: np.ndarray, parts: Component) -> np.ndarray:
+    """Each draw's mode. A mode is a set of the proposal's components that overlap in a chain."""
+    parts = take(parts, parts.log_weight > -np.inf)
+    if len(parts.mean) == 1:
+        return np.zeros(len(states), int)
+    scales = parts.halo_scales[:, :-1]
+    squares = [
+        np.square((states - mean) @ (axes.T / widths)).sum(1)
+        for mean, axes, widths in zip(parts.mean, parts.axes, scales, strict=True)
+    ]
+    heights = parts.log_weight - np.log(scales).sum(1)
+    shares = special.softmax(heights[:, None] - np.array(squares) / 2, axis=0)
+    common, masses = (shares * weights) @ shares.T, shares @ weights
+    _, modes = csgraph.connected_components(common > _OVERLAP * np.sqrt(np.outer(masses, masses)))
+    return modes[shares.argmax(0)]
+
+
+def with_dead_points(estimate: Estimate, result: Result, model: ScoredModel) -> Estimate:
+    """Merge the runs' dead points in order of death. Together they are one larger run."""
+    parts = []
+    for index in range(len(result.details["information"])):
+        dead = take(result.details["dead"], index)
+        rows = replace(dead.rows, states=jax.device_get(_variables(model, dead.rows.states)))
+        kept = (float(dead.limit) + 1) / 2**32
+        parts.append(
+            take(replace(rows, log_volumes=rows.log_volumes - np.log(kept)), slice(int(dead.size)))
+        )
+    rows = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+    rows = take(rows, np.argsort(rows.deaths))
+    deaths, births = rows.deaths.astype(float), rows.births.astype(float)
+    log_volumes = rows.log_volumes.astype(float) - np.log(len(parts))
+    finite = np.isfinite(deaths)
+    if not finite.any():
+        return estimate
+    log_weights = np.where(finite, deaths + log_volumes, -np.inf)
+    weights = np.exp(log_weights - log_weights.max())
+    # anesthetic drops rows at -inf, and with them the prior volume that they stand for.
+    nothing = deaths[finite][0] - 1e3 - 1e-6 * abs(deaths[finite][0])
+    details = {
+        "death": np.maximum(deaths, nothing),
+        "birth": np.maximum(births, nothing),
+        "log_volume": np.logaddexp.accumulate(log_volumes[::-1])[::-1],
+    }
+    return replace(
+        estimate,
+        samples=rows.states,
+        weights=weights / weights.sum(),
+        details=estimate.details | details,
+    )
