@@ -66,6 +66,12 @@ def save_figure(figure: Any, name: str) -> None:
     click.echo(f"Wrote {path}", err=True)
 
 
+def _light(estimate: rare.Estimate) -> rare.Estimate:
+    """Without the large arrays, of which hundreds of runs would fill the memory."""
+    details = {k: v for k, v in estimate.details.items() if k not in ("draws", "level_samples")}
+    return dataclasses.replace(estimate, samples=None, weights=None, details=details)
+
+
 @dataclasses.dataclass(frozen=True)
 class Calibration:
     """Repeated estimates beside their truth."""
@@ -80,7 +86,7 @@ class Calibration:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rare.UntrustedWarning)
             for seed in range(runs):
-                kept.append(dataclasses.replace(question(seed), samples=None, weights=None))
+                kept.append(_light(question(seed)))
         return cls(truth, kept)
 
     @property
@@ -102,4 +108,13 @@ class Calibration:
             "coverage": Percent(np.mean((low <= self.truth) & (self.truth <= high))),
             "warned": sum(not estimate.ok for estimate in self.estimates),
             "evaluations": float(f"{np.mean([e.evaluations for e in self.estimates]):.2g}"),
+        }
+
+    def cost(self) -> dict[str, Any]:
+        """The runs that were ``ok`` and missed the truth, and the error² x evaluations of all."""
+        ends = [estimate.interval() for estimate in self.estimates if estimate.ok]
+        calls = np.mean([estimate.evaluations for estimate in self.estimates])
+        return {
+            "ok and missed": sum(not low <= self.truth <= high for low, high in ends),
+            "error² x evaluations": float(f"{np.mean((self.ratios - 1) ** 2) * calls:.2g}"),
         }

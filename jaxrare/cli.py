@@ -35,6 +35,11 @@ _SHARED = [
     click.option("--save", type=_FILE, help="Write the estimate here, for Estimate.load."),
     click.option("--plot", type=_FILE, help="Draw the tail curve into this PNG, PDF or SVG file."),
 ]
+_METHOD = click.option(
+    "--method",
+    type=click.Choice(["auto", "splitting", "importance"]),
+    help="What gives the answer. By default, independent draws where a check allows.",
+)
 
 # A command returns its estimate, and further figures to print beside it.
 Answer = tuple[rare.Estimate, dict[str, float]]
@@ -78,6 +83,7 @@ def _command(ask: Callable[..., Answer]) -> click.Command:
 
 
 @_command
+@_METHOD
 def demo(seed: int, **options: Any) -> Answer:
     """Estimate a known rare probability whose score has ties."""
     click.echo(demonstration.DESCRIPTION, err=True)
@@ -97,6 +103,7 @@ def count(file: str, seed: int, **options: Any) -> Answer:
 @click.option("--at-least", type=float, help="The event is score >= this.")
 @click.option("--below", type=float, help="The event is score < this.")
 @click.option("--at-most", type=float, help="The event is score <= this.")
+@_METHOD
 def run(target: str, seed: int, **options: Any) -> Answer:
     """Estimate a probability for the jaxrare.Model called NAME in a Python file."""
     if len(options.keys() & {"above", "at_least", "below", "at_most"}) != 1:
@@ -187,6 +194,8 @@ def _as_json(estimate: rare.Estimate, extras: dict[str, float]) -> str:
         "ok": estimate.ok,
         "status": str(estimate.status),
     }
+    if "method" in estimate.details:
+        fields["method"] = estimate.details["method"]
     return json.dumps(fields | extras)
 
 

@@ -1,6 +1,6 @@
-"""``evidence`` beside BlackJAX's ``nss`` and dynesty on the 10-d Gaussian.
+"""Default ``evidence`` beside BlackJAX's ``nss``, dynesty and nautilus on the 10-d Gaussian.
 
-All three stop when the live points hold less than exp(-3) of the evidence.
+BlackJAX and dynesty stop when the live points hold less than exp(-3) of the evidence.
 """
 
 import functools
@@ -12,12 +12,13 @@ import blackjax
 import click
 import dynesty
 import jax
+import nautilus
 import numpy as np
 from jax.scipy import stats as densities
 from scipy import special
 
 import jaxrare as rare
-from experiments.benchmarks.timing import Timing, first_call_seconds
+from experiments.benchmarks.timing import Timing
 from experiments.calibration.posteriors import POSTERIORS, gaussian
 from experiments.reporting import print_table
 
@@ -26,8 +27,8 @@ REMAINDER, LIVE, MOST_ROUNDS = math.exp(-3), 500, 10_000
 
 
 def jaxrare(seed: int) -> tuple[float, float]:
-    """Default settings but for the stopping rule."""
-    estimate = rare.evidence(seed, MODEL, stop=("increment", REMAINDER))
+    """Default settings."""
+    estimate = rare.evidence(seed, MODEL)
     return estimate.log_value - math.log(TRUTH), estimate.evaluations
 
 
@@ -70,11 +71,21 @@ def log_evidence(deaths: np.ndarray, births: np.ndarray) -> float:
     return special.logsumexp(deaths + log_volumes[:-1] + np.log(-np.expm1(-1 / live)))
 
 
+def _numpy_gaussian(u: np.ndarray) -> np.ndarray:
+    return -10 * math.log(0.1 * math.sqrt(math.tau)) - 50 * np.square(u).sum(-1)
+
+
+def nautilus_default(seed: int) -> tuple[float, float]:
+    """Its defaults, with the likelihood called in batches."""
+    sampler = nautilus.Sampler(special.ndtri, _numpy_gaussian, n_dim=10, vectorized=True, seed=seed)
+    sampler.run()
+    return sampler.log_z - math.log(TRUTH), sampler.n_like
+
+
 def dynesty_default(seed: int) -> tuple[float, float]:
     """500 live points, with the bounds and sampler that it picks itself."""
-    constant = -10 * math.log(0.1 * math.sqrt(math.tau))
     sampler = dynesty.NestedSampler(
-        lambda u: constant - 50 * (u @ u),
+        _numpy_gaussian,
         special.ndtri,
         10,
         LIVE,
@@ -84,30 +95,31 @@ def dynesty_default(seed: int) -> tuple[float, float]:
     return sampler.results.logz[-1] - math.log(TRUTH), sampler.ncall
 
 
-TOOLS = {"jaxrare": jaxrare, "BlackJAX": nss, "dynesty": dynesty_default}
+TOOLS = {"jaxrare": jaxrare, "BlackJAX": nss, "dynesty": dynesty_default, "nautilus": nautilus_default}
 
 
-def rows(runs: int, dynesty_runs: int) -> Iterator[dict[str, Any]]:
-    """A row for each tool."""
+def rows(runs: dict[str, int]) -> Iterator[dict[str, Any]]:
+    """A row for each tool. Only those that compile need a run to warm up."""
     timings: dict[str, Timing] = {}
     for name, run in TOOLS.items():
-        setup = f"from experiments.benchmarks.nested_sampling import {run.__name__} as run"
-        first = "" if name == "dynesty" else first_call_seconds(setup, "run(0)")
-        timing = timings[name] = Timing.of(run, dynesty_runs if name == "dynesty" else runs)
+        if not runs[name]:
+            continue
+        timing = timings[name] = Timing.of(run, runs[name], warm=run in (jaxrare, nss))
         yield {
             "tool": name,
-            "runs": len(timing.errors),
+            "runs": runs[name],
+            "evaluations": timing.evaluations.mean(),
             **timing.row(),
             "ratio": 1 if name == "jaxrare" else timing.times_ours(timings["jaxrare"]),
-            "first call, s": first,
         }
 
 
 @click.command(help=__doc__)
-@click.option("--runs", default=100, show_default=True)
-@click.option("--dynesty-runs", default=100, show_default=True)
-def main(runs: int, dynesty_runs: int) -> None:
-    print_table(rows(runs, dynesty_runs))
+@click.option("--runs", default=40, show_default=True)
+@click.option("--dynesty-runs", default=10, show_default=True)
+@click.option("--nautilus-runs", default=3, show_default=True)
+def main(runs: int, dynesty_runs: int, nautilus_runs: int) -> None:
+    print_table(rows(dict(zip(TOOLS, (runs, runs, dynesty_runs, nautilus_runs), strict=True))))
 
 
 if __name__ == "__main__":

@@ -21,9 +21,10 @@ class Timing:
     seconds: np.ndarray
 
     @classmethod
-    def of(cls, run: Run, runs: int) -> "Timing":
+    def of(cls, run: Run, runs: int, warm: bool = True) -> "Timing":
         """Time the seeds 0, 1, ..., after one run that warms up."""
-        run(runs)
+        if warm:
+            run(runs)
         rows = []
         for seed in range(runs):
             began = time.perf_counter()
@@ -36,6 +37,11 @@ class Timing:
         return np.mean(self.errors**2) * self.seconds.mean()
 
     @property
+    def error_evaluations(self) -> float:
+        """The mean squared error times the mean evaluations."""
+        return np.mean(self.errors**2) * self.evaluations.mean()
+
+    @property
     def uncertainty(self) -> float:
         """The relative standard error of the mean squared error."""
         squares = self.errors**2
@@ -46,7 +52,7 @@ class Timing:
         figures = {
             "rms error": np.sqrt(np.mean(self.errors**2)),
             "seconds": self.seconds.mean(),
-            "error² x evaluations": np.mean(self.errors**2) * self.evaluations.mean(),
+            "error² x evaluations": self.error_evaluations,
             "error² x seconds": self.error_seconds,
         }
         return {name: float(f"{figure:.3g}") for name, figure in figures.items()}

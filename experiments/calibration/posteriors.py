@@ -60,6 +60,46 @@ def spike_and_plateau(x: Array, spike: float = SPIKE) -> Array:
     return jnp.logaddexp(peaks[0] + math.log(100), peaks[1])
 
 
+def _two_modes(inputs: int) -> tuple[rare.Model, float]:
+    """Two equal masses in a wide box. The narrow one has 0.3 of the other's width."""
+
+    def score(x: Array) -> Array:
+        wide, narrow = (densities.norm.logpdf(x, *law).sum() for law in ((-4, 1), (4, 0.3)))
+        return jnp.logaddexp(wide, narrow)
+
+    return rare.Model(score, _cube(inputs, 10)), 2 / 20.0**inputs
+
+
+def _egg_box() -> tuple[rare.Model, float]:
+    """Eighteen sharp peaks (Feroz, Hobson and Bridges, "MultiNest")."""
+    waves = np.cos((np.arange(4000) + 0.5) / 4000 * 5 * math.pi)
+    truth = np.exp((2 + np.outer(waves, waves)) ** 5).mean()
+    return rare.Model(lambda x: (2 + jnp.cos(x / 2).prod()) ** 5, stats.uniform([0, 0], 10 * math.pi)), truth
+
+
+def _ridge(x: Array) -> Array:
+    """Three bananas side by side. Straightening them keeps volumes, so the mass is one."""
+    along, across = x[::2], x[1::2] - x[::2] ** 2 / 2
+    return densities.norm.logpdf(along).sum() + densities.norm.logpdf(across, 0, 0.2).sum()
+
+
+def _sinusoid() -> tuple[rare.Model, float]:
+    """A wave of unknown size, frequency and phase, seen at 60 random times through noise."""
+    times = np.sort(np.random.default_rng(1).uniform(0, 200, 60))
+    seen = 0.9 * np.sin(math.tau * 1.3 * times + 1) + np.random.default_rng(0).normal(0, 0.5, 60)
+
+    def score(x: Array) -> Array:
+        return densities.norm.logpdf(seen, x[0] * jnp.sin(math.tau * x[1] * times + x[2]), 0.5).sum()
+
+    # Other frequencies hold under 1e-6 of the evidence, so a grid around the peak is enough.
+    axes = np.linspace(0.2, 1.6, 41), np.linspace(1.298, 1.302, 61), np.linspace(0, 2.2, 61)
+    size, frequency, phase = (part[..., None] for part in np.meshgrid(*axes, sparse=True))
+    misfit = np.square(seen - size * np.sin(math.tau * frequency * times + phase)).sum(-1)
+    cell = math.prod(axis[1] - axis[0] for axis in axes) / (3 * 10 * math.tau)
+    truth = np.exp(-2 * misfit).sum() * cell / (0.5 * math.sqrt(math.tau)) ** 60
+    return rare.Model(score, stats.uniform(0, [3, 10, math.tau])), truth
+
+
 # name: model, evidence
 POSTERIORS = {
     "Gaussian, 10 inputs": (rare.Model(gaussian, 10), stats.norm.pdf(0, 0, 1.01**0.5) ** 10),
@@ -77,6 +117,11 @@ POSTERIORS = {
         np.prod([np.diff(stats.norm.cdf([0, top], 0.25, 0.1))[0] for top in (1 / 3, 1)]),
     ),
     "spike and plateau": (rare.Model(spike_and_plateau, _cube(INPUTS, 0.5)), 100.9999885),
+    "narrow second mode, 5 inputs": _two_modes(5),
+    "narrow second mode, 10 inputs": _two_modes(10),
+    "sinusoid": _sinusoid(),
+    "egg box": _egg_box(),
+    "curved ridge, 6 inputs": (rare.Model(_ridge, _cube(6, 16)), 32.0**-6),
 }
 
 # name: model, mean

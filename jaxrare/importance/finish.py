@@ -121,7 +121,7 @@ class Task:
     search: Callable[["Task", Result | None, Sample, Comparison, Sizes, Any], Engine]
     found: Callable[[Result], dict[str, Any]] = lambda walks: walks.details["found"]
     least_rounds: int = 1
-    total: float = 2.0
+    total: float = 1.6
     search_share: float = 0.25
     walks_share: float = 1.0
 

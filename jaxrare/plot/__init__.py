@@ -1,6 +1,6 @@
 """Pictures of estimates. Each function takes an optional ``ax`` and returns the ``Axes``."""
 
-from jaxrare.plot.means import evidence_by_depth, tuning_trace
+from jaxrare.plot.means import corner, evidence_by_depth, tuning_trace
 from jaxrare.plot.paths import (
     ancestry,
     effective_sizes,
@@ -9,19 +9,23 @@ from jaxrare.plot.paths import (
     reactive_paths,
     stage_probabilities,
 )
+from jaxrare.plot.inputs import importance_factors, sensitivities
 from jaxrare.plot.tails import samples, tail_curve
 from jaxrare.plot.walks import counts, estimators
 
 __all__ = [
     "ancestry",
+    "corner",
     "counts",
     "effective_sizes",
     "estimators",
     "evidence_by_depth",
+    "importance_factors",
     "learning",
     "origins",
     "reactive_paths",
     "samples",
+    "sensitivities",
     "stage_probabilities",
     "tail_curve",
     "tuning_trace",

@@ -20,6 +20,14 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=_SIZE, layout="constrained")[1] if ax is None else ax
 
 
+def square_grid(size: int) -> Any:
+    """The axes of a new figure, in an array whose columns share their horizontal axis."""
+    inches = max(1.5 * size, _SIZE[1])
+    return pyplot.subplots(
+        size, size, sharex="col", squeeze=False, figsize=(inches, inches), layout="constrained"
+    )[1]
+
+
 def labelled(ax: Axes, **settings: Any) -> Axes:
     """The axes with their labels and limits set, and a legend if anything on them has a name."""
     ax.set(**settings)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrare.plot.axes import Axes, axes_or_new, labelled
-from jaxrare.plot.columns import named_columns
+from jaxrare.plot.columns import column_name, named_columns
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.intervals import critical_value
 
@@ -55,10 +55,10 @@ def samples(estimate: Estimate, x: Any = None, y: Any = None, *, ax: Axes | None
     if estimate.samples is None or not np.size(estimate.weights):
         raise ValueError(f"This {estimate.question} has no samples. {estimate.status.message}")
     columns = named_columns(estimate.samples, 1)
-    given = [_name(columns, choice) for choice in (x, y) if choice is not None]
+    given = [column_name(columns, choice) for choice in (x, y) if choice is not None]
     others = sorted(columns, key=lambda name: (name in given, np.ptp(columns[name]) == 0))
     spare = itertools.cycle(others)
-    first, second = (next(spare) if choice is None else _name(columns, choice) for choice in (x, y))
+    first, second = (next(spare) if choice is None else column_name(columns, choice) for choice in (x, y))
     ax = axes_or_new(ax)
     if "level_samples" in estimate.details:
         earlier = named_columns(estimate.details["level_samples"], 2)
@@ -71,15 +71,9 @@ def samples(estimate: Estimate, x: Any = None, y: Any = None, *, ax: Axes | None
     ax.scatter(
         columns[first][rows], columns[second][rows], s=7, alpha=0.5, linewidths=0, label=label
     )
+    if "design_points" in estimate.details:
+        modes = named_columns(estimate.details["design_points"], 1)
+        ax.plot(modes[first], modes[second], "k*", markersize=5, label="design point")
     ax.set(xlabel=first, ylabel=second)
     ax.legend(markerscale=2)
     return ax
-
-
-def _name(columns: dict[str, np.ndarray], choice: Any) -> str:
-    names = list(columns)
-    if choice in columns:
-        return choice
-    if isinstance(choice, int) and -len(names) <= choice < len(names):
-        return names[choice]
-    raise ValueError(f"There is no input {choice!r}. The first are: {', '.join(names[:12])}.")
