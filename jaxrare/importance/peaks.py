@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrare.importance.mixture import MOST_COMPONENTS, Mixture, Points, log_normal, product
-from jaxrare.importance.scoring import gradient_cost, gradients_at
+from jaxrare.importance.scoring import gradient_cost, gradients_at, scores_at
 from jaxrare.importance.shapes import posterior_halo
 from jaxrare.models.model import Model
 from jaxrare.primitives import noise
@@ -25,7 +25,7 @@ from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
 
 _CLIMBS, _REFINEMENTS, _MOST_WAVES = 12, 10, 16
-_FIRST_RATE, _WIDEST = 0.1, 1.5
+_FIRST_RATE, _FIRST_GAIN, _WIDEST, _SCREENED = 0.1, 3.0, 1.5, 64
 # A peak has settled when Newton's step is shorter than this many of its deviations.
 _SETTLED = 0.5
 
@@ -61,7 +61,7 @@ class Peaks:
     """The engine that looks for the peaks of ``exp(score)`` times the normal law.
 
     Attributes:
-        starts: Where the first wave begins. Later waves begin at draws of the prior.
+        starts: Where a quarter of the first wave begins.
         allowance: The most evaluations to make.
         peaks: How many ends are kept.
     """
@@ -129,8 +129,8 @@ class Peaks:
     def _costs(self) -> tuple[int, int]:
         """The evaluations of a wave, and of a refinement."""
         each = gradient_cost(self.model, self.differences)
-        inputs, lanes = self.starts.shape
-        return each * lanes * _CLIMBS, each * self.peaks * 2 * inputs
+        inputs, part = self.starts.shape
+        return part * (4 * each * _CLIMBS + _SCREENED), each * self.peaks * 2 * inputs
 
     @property
     def _waves(self) -> Array:
@@ -145,14 +145,31 @@ class Peaks:
         usable = jnp.isfinite(heights + sums(gradients, axis=0)[0])
         return jnp.where(usable, heights, -jnp.inf), jnp.where(usable, gradients, 0)
 
+    def _starts(self, key: Array, first: Array) -> Points:
+        """Draws of the prior. A quarter are the best of many, which finds a needle among hills."""
+        inputs, part = self.starts.shape
+
+        def screen(stream: Array, best: tuple[Points, Array]) -> tuple[Points, Array]:
+            points = noise.normal(jax.random.fold_in(key, stream), (inputs, part))
+            scores = scores_at(self.model, 1.0, points)
+            return jnp.where(scores > best[1], points, best[0]), jnp.fmax(scores, best[1])
+
+        plain, lows = noise.normal(key, (inputs, 4 * part)), jnp.full(part, -jnp.inf, float)
+        screened, _ = jax.lax.fori_loop(0, _SCREENED, screen, (plain[:, :part], lows))
+        given = jnp.where(first, self.starts, plain[:, part : 2 * part])
+        return jnp.concatenate([screened, given, plain[:, 2 * part :]], axis=1)
+
     def _wave(self, state: PeakState) -> PeakState:
         """Gradient ascent at Barzilai and Borwein's rate. A step that falls is taken back."""
         key, draw_key = noise.split(state.key, 2)
-        points = jnp.where(state.turns == 0, self.starts, noise.normal(draw_key, self.starts.shape))
+        points = self._starts(draw_key, state.turns == 0)
 
-        def climb(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def climb(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             points, heights, gradients, rates = carry
-            step = gradients * jnp.minimum(rates, sums(gradients**2, axis=0)[0] ** -0.5)
+            (steepness,) = sums(gradients**2, axis=0)
+            # The first step is short enough for a rugged slope, and measures its curvature.
+            rates = jnp.where(turn == 1, jnp.minimum(rates, _FIRST_GAIN / steepness), rates)
+            step = gradients * jnp.minimum(rates, steepness**-0.5)
             new_heights, new_gradients = self._posterior(points + step, rates**0.5)
             length, bend = sums(step**2, step * (gradients - new_gradients), axis=0)
             higher, secant = new_heights >= heights, jnp.where(bend > 0, length / bend, 2 * rates)

@@ -25,7 +25,7 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan, as_key
-from jaxrare.runtime.settings import own_settings
+from jaxrare.runtime.settings import leaving_transforms, own_settings
 from jaxrare.walks import splitting
 from jaxrare.walks.population import Population
 from jaxrare.walks.samplers.slice import Slice
@@ -109,7 +109,8 @@ def evidence(
         outcome = splitting.run(engine, key, plan, inner, **identity).pooled
         return deliver(Estimate("evidence", _judge_digits(outcome), math.inf))
     task = likelihood.task(model, identity, population, _WALKS_SHARE)
-    finished = finish.run(task, method, key, plan, options)
+    with leaving_transforms((key, model), differentiable):
+        finished = finish.run(task, method, key, plan, options)
     assert finished.walks is not None
     details = {"information": finished.walks.details["information"].mean()} | finished.details()
     estimate = Estimate("evidence", _judge_digits(finished.outcome), math.inf, details=details)

@@ -87,12 +87,13 @@ def _search(
 ) -> Peaks:
     """Climbs start from removed walks of every depth, so from clusters that died out too."""
     model = task.model
-    differences = not has_gradients(model, sizes.scouts)
-    lanes = max(sizes.scouts // (4 * gradient_cost(model, differences)), 8)
-    lanes = lanes if sizes.limited or differences else sizes.scouts
+    differences = not has_gradients(model, sizes.scouts // 8 * 4)
+    # A wave of four times as many lanes must fit the search's part of the budget.
+    thrift = 6 * gradient_cost(model, differences) if sizes.limited or differences else 2
+    lanes = max(sizes.scouts // (4 * thrift), 2)
     starts: Any = np.zeros((model.dimension, lanes), jnp.result_type(float))
     if walks is not None:
         dead = walks.details["dead"]
         rows = (np.arange(lanes) / lanes * dead.size[0]).astype(np.int32)
         starts = dead.rows.states[0][rows].T
-    return Peaks(model, starts, allowance, int(np.clip(lanes // 64, 4, 32)), differences)
+    return Peaks(model, starts, allowance, int(np.clip(lanes // 16, 4, 32)), differences)

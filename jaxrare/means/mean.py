@@ -23,7 +23,7 @@ from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan, as_key, positive
-from jaxrare.runtime.settings import own_settings
+from jaxrare.runtime.settings import leaving_transforms, own_settings
 from jaxrare.walks import splitting
 from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
@@ -97,7 +97,8 @@ def mean(
         else:
             slope = 1 / positive("tail_index", tail_index)
         engine, plan = method.replicate(population, plan)
-    result = splitting.run(engine, key, plan, population, question="mean", **method.identity())
+    with leaving_transforms((key, model), differentiable):
+        result = splitting.run(engine, key, plan, population, question="mean", **method.identity())
     outcome = result.pooled
     xp: Any = jnp if is_traced(outcome) else np
     if truncation is None:

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import get_opaque_trace_state, set_current_trace, take_current_trace
 
 from jaxrare.primitives.pytrees import is_key, is_traced, raw
 from jaxrare.runtime.callback_errors import as_themselves
@@ -17,11 +17,24 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _OUTSIDE_ALL_TRANSFORMS = get_opaque_trace_state()
+with take_current_trace() as _OUTERMOST:
+    pass
 
 
 def outside_transforms() -> bool:
     """Whether no ``jit``, ``vmap`` or other transform encloses the caller."""
     return get_opaque_trace_state() == _OUTSIDE_ALL_TRANSFORMS
+
+
+def leaving_transforms(inputs: Any, held: bool) -> contextlib.AbstractContextManager[Any]:
+    """Under a plain ``grad``, step outside it if the inputs have been ``held`` constant.
+
+    The run then shares the compiled programs of an ordinary call.
+    """
+    # Under jit even a constant is traced.
+    if not held or is_traced((inputs, jnp.zeros(()))):
+        return contextlib.nullcontext()
+    return set_current_trace(_OUTERMOST)
 
 
 def own_settings(function: Callable[P, T]) -> Callable[P, T]:

@@ -19,7 +19,7 @@ from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Plan, as_key
-from jaxrare.runtime.settings import own_settings
+from jaxrare.runtime.settings import leaving_transforms, own_settings
 from jaxrare.tails import boundary, findings
 from jaxrare.tails.integrands import InEvent
 from jaxrare.tails.tail_goal import Tail
@@ -109,7 +109,9 @@ def tail_estimate(
         finish.search_for_design_points,
     )
     explores = levels is not None or methods.can_explore(plan, options)
-    finished = finish.run(task, method, as_key(key), plan, options, explores)
+    key = as_key(key)
+    with leaving_transforms((key, model, event.floor, levels), differentiable):
+        finished = finish.run(task, method, key, plan, options, explores)
     estimate = Estimate("probability", finished.outcome, 0.0, details=finished.details())
     if is_traced(finished.outcome):
         estimate = replace(estimate, **findings.traced_samples(finished, model))

@@ -22,7 +22,7 @@ from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan, as_key
 from jaxrare.runtime.driver import Result
-from jaxrare.runtime.settings import own_settings
+from jaxrare.runtime.settings import leaving_transforms, own_settings
 from jaxrare.tails import boundary
 from jaxrare.tails.integrands import NearQuantile
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
@@ -84,7 +84,9 @@ def quantile(
         finish.search_for_design_points,
         least_rounds=2,
     )
-    finished = finish.run(task, method, as_key(key), plan, options)
+    key = as_key(key)
+    with leaving_transforms((key, model, log_tail), differentiable):
+        finished = finish.run(task, method, key, plan, options)
     xp: Any = jnp if is_traced(finished.outcome) else np
     assert finished.walks is not None
     value, grid, error = _merged(finished.walks)
