@@ -6,6 +6,7 @@ from jax.scipy import stats as densities
 from scipy import stats
 
 import jaxrare as rare
+from experiments.calibration.posteriors import POSTERIORS
 from experiments.reporting import Calibration
 from tests.checks import assert_near
 
@@ -25,8 +26,9 @@ def _log_likelihood(u, p):
 _MODEL = rare.Model(_log_likelihood, 2, params=USUAL)
 
 
-def ask(seed=0, **changes):
-    return rare.evidence(seed, _MODEL.with_params(USUAL | changes), walks=1024, patience=10**5)
+def ask(seed=0, method="splitting", **changes):
+    model = _MODEL.with_params(USUAL | changes)
+    return rare.evidence(seed, model, walks=1024, patience=10**5, method=method)
 
 
 def gaussian(*widths):
@@ -102,3 +104,37 @@ def test_constant_mostly_zero_and_nan_likelihoods():
         assert ask(edge=np.inf).status == rare.Status.NOT_REACHED
     with pytest.raises(rare.NanScoreError):
         ask(edge=-2.0, outside=np.nan)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_draws_finish_it(case):
+    changes, truth = CASES[case]
+    study = Calibration.of(lambda seed: ask(seed, "auto", **changes), truth, 12)
+    row = study.row()
+    assert abs(row["bias, in s.e."]) < 4 and row["real error"] < 0.01 and row["warned"] == 0
+    assert study.cost()["ok and missed"] <= 3
+
+
+def test_the_draws_are_a_posterior_sample():
+    estimate, variance = ask(method="auto"), 0.01 / 1.01
+    weights, even = estimate.details["draw_weights"], estimate.resample(0, 200)
+    second = weights @ estimate.details["draws"] ** 2
+    assert (abs(second / variance - 1) < 4 * np.sqrt(2 * weights @ weights)).all()
+    assert even.shape == (200, 2) and (abs((even**2).mean(0) / variance - 1) < 4 * 0.12).all()
+    np.testing.assert_array_equal(estimate.samples, ask().samples)
+
+
+@pytest.mark.parametrize("method", ["splitting", "auto"])
+@pytest.mark.parametrize("shift", [-1e9, -1e14, 1e7])
+def test_a_likelihood_with_too_few_digits(method, shift):
+    with pytest.warns(rare.UntrustedWarning, match="coarse_likelihood.*Subtract a constant"):
+        ask(method=method, shift=shift)
+
+
+def test_a_narrow_second_mode_on_a_budget():
+    model, truth = POSTERIORS["narrow second mode, 5 inputs"]
+    estimate = rare.evidence(0, model, max_evaluations=200_000)
+    assert_near(estimate, truth)
+    assert estimate.relative_error < 0.02 and 190_000 < estimate.evaluations <= 200_000
+    assert estimate.details["mode_shares"] == pytest.approx([0.5, 0.5], abs=0.04)
+    assert sorted(estimate.details["modes"].mean(1)) == pytest.approx([-4, 4], abs=0.5)

@@ -17,7 +17,7 @@ WALKS = 4096
 
 
 def ask(model, seed=0, **arguments):
-    return rare.probability(seed, model, walks=WALKS, **arguments)
+    return rare.probability(seed, model, walks=WALKS, method="splitting", **arguments)
 
 
 def untrusted(model, **arguments):
@@ -199,7 +199,7 @@ def test_a_nearly_missed_mode_is_reported():
 
 
 def test_a_resumed_run_keeps_the_size_that_its_first_budget_chose(tmp_path):
-    run = {"above": 12, "checkpoint": tmp_path / "run.npz"}
+    run = {"above": 12, "method": "splitting", "checkpoint": tmp_path / "run.npz"}
     with pytest.warns(rare.UntrustedWarning, match="evaluation_limit"):
         rare.probability(0, shaped(), **run, max_evaluations=50 * WALKS)
     assert rare.probability(0, shaped(), **run).value == ask(shaped(), above=12).value

@@ -9,7 +9,7 @@ from tests.scores import shaped
 
 
 def ask(model, seed=0, **arguments):
-    return rare.quantile(seed, model, walks=4096, **arguments)
+    return rare.quantile(seed, model, walks=4096, method="splitting", **arguments)
 
 
 @pytest.mark.parametrize("tail", [1e-9, 0.3])

@@ -1,0 +1,174 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrare as rare
+from experiments.calibration.misleading import MISLEADING
+from experiments.reporting import Calibration
+from jaxrare.importance.draws import Draws
+from tests.checks import assert_near
+from tests.importance.events import TRUTHS, ask, model, tail
+
+
+def assert_calibrated(study):
+    row, runs = study.row(), len(study.estimates)
+    assert abs(row["bias, in s.e."]) < 3.5
+    assert study.cost()["ok and missed"] <= stats.binom.ppf(0.999, runs, 0.05)
+    assert 0.5 < row["reported error"] / row["real error"] < 2
+    return row
+
+
+@pytest.mark.parametrize("name", ["plane", "concave", "trapdoor"])
+def test_unbiased_cheap_and_honest(name):
+    study = Calibration.of(lambda seed: ask(name, seed), TRUTHS[name], 20)
+    assert assert_calibrated(study)["warned"] == 0
+    assert study.cost()["error² x evaluations"] < 30
+
+
+@pytest.mark.parametrize("name", ["convex", "two sides", "corner", "shell", "steps", "far NaN"])
+def test_draws_finish_any_shape(name):
+    estimate = ask(name)
+    assert_near(estimate, TRUTHS[name])
+    assert estimate.details["method"] == "importance" and estimate.relative_error < 0.025
+
+
+def test_a_score_that_gives_no_hint():
+    assert_near(ask("yes or no", patience=10**5), TRUTHS["yes or no"])
+
+
+def test_walks_alone_miss_the_trapdoor():
+    estimate = ask("trapdoor", method="splitting")
+    assert estimate.details["method"] == "splitting"
+    assert_near(estimate, TRUTHS["trapdoor"] / 2)
+
+
+def test_setting_how_the_walks_work_means_splitting():
+    assert ask("plane", moves=2).value == ask("plane", method="splitting").value
+    assert ask("plane", moves=2, method="auto").value == ask("plane").value
+
+
+def test_a_proposal_that_misses_the_walks_is_not_used(monkeypatch):
+    """The fit is replaced by one that sees one side only."""
+
+    class OneSided(Draws):
+        def _fit(self, key, sample, spread):
+            weights = sample.weights * (sample.points[:4].sum(0) > 0)
+            return super()._fit(key, dataclasses.replace(sample, weights=weights), spread)
+
+        def init(self, key):
+            state = super().init(key)
+            parts = state.mixture.components
+            parts = dataclasses.replace(parts, mean=abs(parts.mean))
+            mixture = dataclasses.replace(state.mixture, components=parts, wide=jnp.ones(()))
+            return dataclasses.replace(state, mixture=mixture)
+
+    blind = jax.tree_util.register_dataclass(OneSided)
+    monkeypatch.setattr("jaxrare.importance.finish.Draws", blind)
+    monkeypatch.setattr("jaxrare.importance.mixture.WIDE_SHARE", 1e-9)
+    estimate, walks = ask("two sides"), ask("two sides", method="splitting")
+    assert estimate.details["method"] == "splitting" and estimate.value == walks.value
+    assert estimate.evaluations < 1.3 * walks.evaluations
+
+
+def test_modes_curve_and_samples():
+    estimate = ask("two sides")
+    details, curve = estimate.details, estimate.curve
+    assert details["reliability_index"] == pytest.approx(stats.norm.isf(estimate.value))
+    expected = np.outer([2.5, -2.6], [1, 1, 1, 1, 0, 0])
+    np.testing.assert_allclose(details["design_points"], expected, atol=0.03)
+    assert details["mode_shares"][0] == pytest.approx(tail(5) / TRUTHS["two sides"], abs=0.03)
+    np.testing.assert_allclose(details["importance_factors"], [0.25] * 4 + [0] * 2, atol=0.01)
+    assert curve.probabilities[-1] == pytest.approx(estimate.value)
+    exact = np.log(tail(curve.levels) + tail(curve.levels + 0.2))
+    assert (abs(curve.log_beyond - exact) < 4.5 * curve.relative_error + 0.01).all()
+    assert (abs(estimate.samples[:, :4].sum(1) / 2 + 0.1) > 5.1 - 1e-5).all()
+
+
+def test_a_curve_that_the_walks_got_wrong_comes_from_the_draws():
+    curve = ask("trapdoor").curve
+    exact = np.log(tail(curve.levels) + tail(5) * stats.norm.cdf(curve.levels))
+    assert len(curve.levels) > 4
+    assert (abs(curve.log_beyond - exact) < 4.5 * curve.relative_error + 0.01).all()
+
+
+def test_accuracy_buys_draws():
+    usual, fine = ask("plane"), ask("plane", relative_error=0.001)
+    assert_near(fine, TRUTHS["plane"])
+    assert 0.0009 < fine.relative_error <= 0.001
+    assert fine.evaluations < usual.evaluations + 3 / 0.001**2
+
+
+def test_a_run_resumes_in_its_draws(tmp_path):
+    run = {"walks": 8192, "checkpoint": tmp_path / "run.npz"}
+    whole = ask("concave")
+    short = ask("concave", max_evaluations=whole.evaluations - 20_000, **run)
+    assert short.evaluations < whole.evaluations and short.value != whole.value
+    assert ask("concave", **run).value == whole.value
+
+
+@pytest.mark.parametrize("name", ["plane", "convex", "concave", "two sides"])
+def test_five_thousand_calls(name):
+    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 50)
+    row = assert_calibrated(study)
+    assert row["real error"] < 0.15 and row["warned"] <= 10
+    assert all(4500 < run.evaluations <= 5000 for run in study.estimates if run.ok)
+
+
+@pytest.mark.parametrize("name", ["corner", "shell", "steps", "trapdoor", "yes or no"])
+def test_five_thousand_calls_are_right_or_warned_of(name):
+    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 50)
+    assert study.cost()["ok and missed"] <= 4
+
+
+def test_a_nan_that_matters_is_raised_without_walks_too():
+    with pytest.raises(rare.NanScoreError, match="NaN at the input"):
+        ask("near NaN", max_evaluations=5000)
+
+
+def test_an_outside_score_may_fail_far_from_the_event():
+    calls = []
+
+    def margin(x):
+        calls.append(1)
+        if abs(x["noise"]) > 6.5:
+            raise ArithmeticError("no solution")
+        return np.log(x["strength"] / x["load"])
+
+    inputs = {"strength": stats.lognorm(0.1, scale=9), "load": stats.lognorm(0.2, scale=3)}
+    beam = rare.Model(rare.external(margin), inputs | {"noise": stats.norm(), "span": 2.0})
+    estimate = rare.probability(0, beam, below=0, max_evaluations=5000)
+    assert_near(estimate, tail(np.log(3) / np.hypot(0.1, 0.2)))
+    assert len(calls) == estimate.evaluations
+    factors, points = estimate.details["importance_factors"], estimate.details["design_points"]
+    assert factors == pytest.approx({"strength": 0.2, "load": 0.8, "noise": 0, "span": 0}, abs=0.01)
+    assert points["load"][0] == pytest.approx(3**1.8, rel=0.01)
+
+
+def test_a_fault_tree():
+    tree = MISLEADING["fault tree"]
+    assert_near(tree.estimate(0, walks=2048), tree.truth)
+
+
+def test_quantiles():
+    def quantile(name, seed=0):
+        return rare.quantile(seed, model(name), tail=1e-8, walks=8192)
+
+    study = Calibration.of(lambda seed: quantile("plane", seed), stats.norm.isf(1e-8), 20)
+    assert assert_calibrated(study)["real error"] < 3e-4
+    assert quantile("steps").interval() == (5.5, 5.5)
+
+
+@pytest.mark.parametrize(
+    ("subject", "method", "cause"),
+    [
+        (model("plane"), "form", "method must be"),
+        (rare.Formula.from_clauses([[1]]), "importance", "needs a Model"),
+    ],
+)
+def test_bad_methods(subject, method, cause):
+    with pytest.raises(ValueError, match=cause):
+        rare.probability(0, subject, above=1, method=method)

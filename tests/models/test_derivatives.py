@@ -1,0 +1,100 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrare as rare
+from experiments.calibration.gradients import CASES
+from tests.checks import deviation
+from tests.importance.events import ask, model, tail
+from tests.released.runs import FORMULA
+
+HAZARD = stats.norm.pdf(5) / tail(5)
+
+
+def log_p(shift, above=5.0, name="plane", seed=0, **options):
+    return ask(name, seed, shift, above=above, **options).log_value
+
+
+@pytest.mark.parametrize("method", ["auto", "splitting"])
+def test_the_data_and_the_threshold(method):
+    gradient = jax.grad(log_p, (0, 1))
+    found = np.array([gradient(0.0, 5.0, seed=seed, method=method) for seed in range(12)])
+    assert deviation(found[:, 0], HAZARD) < 4 and found[:, 0].std() < 0.12 * HAZARD
+    np.testing.assert_allclose(found[:, 1], -found[:, 0], rtol=1e-4)
+
+
+def test_a_true_zero_stays_zero_and_steps_give_nan():
+    assert jax.grad(log_p)(0.0, name="shell") == 0
+    assert np.isnan(jax.grad(log_p, (0, 1))(0.0, 5.0, name="steps")).all()
+
+
+def test_jit_vmap_closures_and_a_jump_that_moves():
+    def log_tail(numbers):
+        shift, door, _ = numbers
+        model = rare.Model(lambda u: u[0] + shift + (u[1] > door), 2)
+        return rare.probability(0, model, above=4.0, method="splitting").log_value
+
+    rows = jnp.array([[0.0, 0.5, 1.0], [1.0, 0.5, 1.0]])
+    found = jax.jit(jax.vmap(jax.jacfwd(log_tail)))(rows)
+    for (shift, door, _), gradient in zip(np.array(rows), found, strict=True):
+        shares, levels = np.array([tail(door), tail(-door)]), np.array([3, 4]) - shift
+        exact = shares @ stats.norm.pdf(levels) / (shares @ tail(levels))
+        assert gradient[0] == pytest.approx(exact, rel=0.15)
+        assert np.isnan(gradient[1]) and gradient[2] == 0
+
+
+def test_a_quantile():
+    def quantile(shift, chance):
+        return rare.quantile(0, model("plane", shift), tail=chance, walks=8192).value
+
+    by_shift, by_tail = jax.grad(quantile, (0, 1))(0.0, tail(5))
+    assert by_shift == pytest.approx(1, abs=1e-3)
+    assert by_tail == pytest.approx(-1 / stats.norm.pdf(5), rel=0.2)
+
+
+@pytest.mark.parametrize(("name", "options"), [("mean", {}), ("evidence", {"method": "splitting"})])
+def test_integrals(name, options):
+    found = np.array([CASES[name].gradient(seed, walks=2048, **options) for seed in range(12)])
+    assert max(map(deviation, found.T, CASES[name].truth)) < 4
+
+
+def test_other_members_have_no_derivative():
+    assert np.isnan(jax.grad(lambda shift: ask("plane", shift=shift).relative_error)(0.0))
+    assert np.isnan(jax.grad(lambda shift: ask("plane", shift=shift).samples.mean())(0.0))
+
+
+def _chain(drift):
+    walk = rare.Chain(lambda key: 0.0, lambda key, x: x + (jax.random.uniform(key) < drift))
+    tilt = rare.potentials.increment(0.5)
+    return rare.path_expectation(0, walk, lambda x: x > 3, steps=4, log_potential=tilt).log_value
+
+
+def _outside(shift):
+    plain = rare.Model(rare.external(lambda u, a: u[:, 0] + a, batched=True), 1, params=shift)
+    return rare.probability(0, plain, above=1.0, walks=64, method="splitting").log_value
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (jax.grad(log_p), "first derivatives only"),
+        (_chain, "no derivative"),
+        (jax.jit(_chain), "no derivative"),
+        (lambda level: rare.probability(0, FORMULA, at_least=level).log_value, "no derivative"),
+        (_outside, "external score has no derivative"),
+    ],
+)
+def test_refusals(function, cause):
+    with pytest.raises(TypeError, match=cause):
+        jax.grad(function)(0.5)
+
+
+@pytest.mark.parametrize("method", ["auto", "splitting"])
+def test_sensitivities_to_each_input(method):
+    found = ask("plane", method=method).details["sensitivities"]
+    normal = np.array([0.5] * 4 + [0] * 2)
+    for kind, exact in (("shift", HAZARD * normal), ("spread", 5 * HAZARD * normal**2)):
+        assert (abs(found[kind] - exact) < 4 * found[f"{kind}_error"]).all()
+        assert (found[f"{kind}_error"] < 0.1 * exact.max()).all()
