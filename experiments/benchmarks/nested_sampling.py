@@ -95,7 +95,12 @@ def dynesty_default(seed: int) -> tuple[float, float]:
     return sampler.results.logz[-1] - math.log(TRUTH), sampler.ncall
 
 
-TOOLS = {"jaxrare": jaxrare, "BlackJAX": nss, "dynesty": dynesty_default, "nautilus": nautilus_default}
+TOOLS = {
+    "jaxrare": jaxrare,
+    "BlackJAX": nss,
+    "dynesty": dynesty_default,
+    "nautilus": nautilus_default,
+}
 
 
 def rows(runs: dict[str, int]) -> Iterator[dict[str, Any]]:

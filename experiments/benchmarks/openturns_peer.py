@@ -36,7 +36,9 @@ METHODS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def serve(pipe: Connection, method: str, formula: str, inputs: int, limit: dict[str, float]) -> None:
+def serve(
+    pipe: Connection, method: str, formula: str, inputs: int, limit: dict[str, float]
+) -> None:
     """For each seed that arrives, send back the estimate, the calls and the seconds."""
     ot.Log.Show(ot.Log.NONE)
     ((side, level),) = limit.items()

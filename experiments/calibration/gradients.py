@@ -35,7 +35,9 @@ class Case:
 
 
 def _log_tail(threshold: float) -> Callable[..., Any]:
-    return lambda key, model, **more: rare.probability(key, model, above=threshold, **more).log_value
+    return lambda key, model, **more: (
+        rare.probability(key, model, above=threshold, **more).log_value
+    )
 
 
 def _curved(data: Any) -> Any:
@@ -73,7 +75,9 @@ CASES = {
         lambda a: stats.norm.isf(1e-8) * jnp.linalg.norm(a),
     ),
     "mean": Case(
-        rare.Model(lambda u, a: jnp.exp(a[0] * u[0]) - a[1] * u[1] ** 2, 2, params=np.array([2.0, 1])),
+        rare.Model(
+            lambda u, a: jnp.exp(a[0] * u[0]) - a[1] * u[1] ** 2, 2, params=np.array([2.0, 1])
+        ),
         lambda key, model, **more: rare.mean(key, model, **more).value,
         lambda a: jnp.exp(a[0] ** 2 / 2) - a[1],
     ),
@@ -86,7 +90,7 @@ CASES = {
 
 
 def rows(names: list[str], runs: int, method: str | None) -> Iterator[dict[str, Any]]:
-    """Errors as shares of the true gradient's norm. The bias has the noise of its mean taken out."""
+    """Errors as shares of the true gradient's norm. The bias has its own noise taken out."""
     for name in names:
         case, options = CASES[name], {} if name == "mean" else {"method": method}
         found = np.array([case.gradient(seed, **options) for seed in range(runs)])
@@ -105,7 +109,9 @@ def rows(names: list[str], runs: int, method: str | None) -> Iterator[dict[str, 
 @click.option("--method", type=click.Choice(["splitting", "importance"]))
 @quick_option
 def main(runs: int, names: tuple[str, ...], method: str | None, quick: bool) -> Any:
-    return print_table(rows(["mean"], 4, None) if quick else rows(list(names or CASES), runs, method))
+    return print_table(
+        rows(["mean"], 4, None) if quick else rows(list(names or CASES), runs, method)
+    )
 
 
 if __name__ == "__main__":

@@ -74,7 +74,9 @@ def _egg_box() -> tuple[rare.Model, float]:
     """Eighteen sharp peaks (Feroz, Hobson and Bridges, "MultiNest")."""
     waves = np.cos((np.arange(4000) + 0.5) / 4000 * 5 * math.pi)
     truth = np.exp((2 + np.outer(waves, waves)) ** 5).mean()
-    return rare.Model(lambda x: (2 + jnp.cos(x / 2).prod()) ** 5, stats.uniform([0, 0], 10 * math.pi)), truth
+    return rare.Model(
+        lambda x: (2 + jnp.cos(x / 2).prod()) ** 5, stats.uniform([0, 0], 10 * math.pi)
+    ), truth
 
 
 def _ridge(x: Array) -> Array:
@@ -89,10 +91,13 @@ def _sinusoid() -> tuple[rare.Model, float]:
     seen = 0.9 * np.sin(math.tau * 1.3 * times + 1) + np.random.default_rng(0).normal(0, 0.5, 60)
 
     def score(x: Array) -> Array:
-        return densities.norm.logpdf(seen, x[0] * jnp.sin(math.tau * x[1] * times + x[2]), 0.5).sum()
+        return densities.norm.logpdf(
+            seen, x[0] * jnp.sin(math.tau * x[1] * times + x[2]), 0.5
+        ).sum()
 
     # Other frequencies hold under 1e-6 of the evidence, so a grid around the peak is enough.
-    axes = np.linspace(0.2, 1.6, 41), np.linspace(1.298, 1.302, 61), np.linspace(0, 2.2, 61)
+    # It crosses the phase of zero, where the prior cuts the peak in two.
+    axes = np.linspace(0.2, 1.6, 41), np.linspace(1.298, 1.302, 81), np.linspace(-1, 2.2, 81)
     size, frequency, phase = (part[..., None] for part in np.meshgrid(*axes, sparse=True))
     misfit = np.square(seen - size * np.sin(math.tau * frequency * times + phase)).sum(-1)
     cell = math.prod(axis[1] - axis[0] for axis in axes) / (3 * 10 * math.tau)

@@ -115,8 +115,8 @@ def _maximise(
     means, sizes = product(weights, points.T) / masses[:, None], masses**2 / (coarseness + 1e-30)
     parts = replace(mixture.components, log_weight=jnp.log(masses * alive))
     if floor is None:
-        parts = replace(mixture, components=replace(parts, mean=means))
-        parts = shapes.fit(parts, points, weights, grains, None).components
+        moved = replace(mixture, components=replace(parts, mean=means))
+        parts = shapes.fit(moved, points, weights, grains, None).components
     else:
         # Noise in a mean costs a factor exp(inputs / size), so entries near zero shrink to it.
         kept = jnp.maximum(1 - 2 * floor**2 / (sizes[:, None] * means**2 + 1e-30), 0) * means

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy import special
 from jaxtyping import Array, Float
 
 from jaxrare.importance.mixture import MOST_COMPONENTS, Mixture, Points, product
@@ -40,7 +39,7 @@ _ENOUGH_HITS = 8
 
 @pytree
 class _Found:
-    """Design points, each with a direction in which its boundary curves, and the deviation there."""
+    """Design points, each with a direction in which its boundary curves, and the width there."""
 
     points: Float[Array, "components inputs"]
     axes: Float[Array, "components inputs"]
@@ -113,8 +112,10 @@ class Search:
         no, rows = jnp.zeros(scouts.shape[1], bool), jnp.zeros((MOST_COMPONENTS, inputs))
         searches = jax.vmap(Nearest.start)(rows[: self.lanes], no[: self.lanes])
         found, spread = _Found(rows, rows, rows[:, 0] + 1), self.distance / _DISTANCE_A_SPREAD
+        counts = "size", "waves", "turns", "idle", "surplus", "seen", "astray", "evaluations"
+        zeros: dict[str, Any] = dict.fromkeys(counts, none)
         return SearchState(
-            key, scouts, scouts[0], no, no, spread, searches, found, *7 * [none], no[0], none
+            key, scouts, scouts[0], no, no, spread, searches, found, done=no[0], **zeros
         )
 
     def step(self, state: SearchState) -> SearchState:
@@ -194,7 +195,7 @@ class Search:
         )
 
     def _astray(self, state: SearchState) -> Array:
-        """The scouts so far that no design point accounts for. Those of the first wave are too wide."""
+        """The scouts that no design point accounts for. The first wave's are too wide to count."""
         now = count(state.hits & (self._explained(state) < _LEANS))
         return state.astray + now * (state.waves > 1)
 
@@ -291,9 +292,3 @@ class Search:
             idle=jnp.where((arrivals > 0) | (state.waves == 1), 0, state.idle + 1),
             surplus=state.surplus + 2 * count(searches.arrived),
         )
-
-
-def distance_of(log_probability: Array) -> Array:
-    """The reliability index ``-Phi^-1(p)``, roughly, for any small probability."""
-    far = jnp.sqrt(-2 * log_probability - jnp.log(-4 * jnp.pi * log_probability))
-    return jnp.where(log_probability < -20, far, -special.ndtri(jnp.exp(log_probability)))

@@ -110,6 +110,7 @@ class DrawState:
     missed: Array
     undefined: Array
     offender: Array
+    evaluations: Counter
 
 
 @pytree
@@ -161,6 +162,7 @@ class Draws:
             missed=jnp.bool_(False),
             undefined=zero - jnp.inf,
             offender=lanes.points[:, 0],
+            evaluations=Counter.of().add(0),
         )
 
     def step(self, state: DrawState) -> DrawState:
@@ -184,6 +186,7 @@ class Draws:
             lanes=state.lanes.add(points, scores, log_weights, uniforms),
             tail=state.tail.add(scores, log_ratios),
             batches=state.batches + 1,
+            evaluations=state.evaluations.add(self.batch),
             undefined=jnp.logaddexp(state.undefined, doubt),
             offender=jnp.where(doubt > state.undefined, points[:, worst], state.offender),
         )
@@ -194,12 +197,9 @@ class Draws:
         """Where the run stands."""
         effort, spent, failed = self.effort, state.fitting + state.batches, self._failed(state)
         wanted = jnp.minimum(self._wanted(state), effort.allowed)
-        # 2**15 batches at a time, so that no product overflows.
-        upper = (spent >> 15) * self.batch
-        evaluations = Counter(upper >> 15, (upper & 0x7FFF) << 15).add(
-            (spent & 0x7FFF) * self.batch
+        return Progress(
+            failed | (spent >= wanted), state.evaluations, self.batch, spent / wanted, failed
         )
-        return Progress(failed | (spent >= wanted), evaluations, self.batch, spent / wanted, failed)
 
     def report(self, state: DrawState) -> tuple[Outcome, dict[str, Any]]:
         """The mean weight of the last round. Its error is never less than the forecast."""
@@ -248,7 +248,7 @@ class Draws:
             "triples": 0.0 if table is None else draws * table.share * table.least_chance**3,
             "draws": state.batches * float(self.batch),
             "seen_variance": seen**2 * draws,
-            "forecast_variance": forecast**2 * draws,
+            "forecast_variance": state.forecast.error(draws) ** 2 * draws,
             "states": lanes.points.T,
             "scores": lanes.scores,
             "weights": lanes.totals / jnp.maximum(lanes.totals.sum(), 1e-30),
@@ -265,7 +265,12 @@ class Draws:
         totals, batches = state.lanes.totals, jnp.maximum(state.batches, 1)
         mean = totals.mean()
         seen = jnp.where(mean > 0, jnp.linalg.norm(totals / mean - 1) / self.batch, jnp.inf)
-        return mean / batches, seen, state.forecast.error(batches * float(self.batch))
+        return mean / batches, seen, self._expected(state, batches)
+
+    def _expected(self, state: DrawState, batches: Any) -> Array:
+        """The relative error that is forecast for so many batches."""
+        blind = self.integrand.blind_share * state.missed
+        return jnp.hypot(state.forecast.error(batches * float(self.batch)), blind)
 
     def _wanted(self, state: DrawState) -> Array:
         """The batches that the whole run should have, as far as can be told now."""
@@ -273,7 +278,7 @@ class Draws:
         _, seen, forecast = self._errors(state)
         error = jnp.maximum(seen, forecast)
         # An error that has stopped falling rests on a part of the target that no draw reaches.
-        stuck = state.forecast.error(MOST_BATCHES * float(self.batch)) > effort.error
+        stuck = self._expected(state, MOST_BATCHES) > effort.error
         reached = (state.batches >= 2) & (
             (error <= effort.error) | (stuck & (spent >= effort.usual))
         )

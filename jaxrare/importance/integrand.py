@@ -15,6 +15,10 @@ class Integrand(Protocol):
     def is_event(self) -> bool:
         """Whether it is an indicator. Its target then has tails as heavy as the normal law's."""
 
+    @property
+    def blind_share(self) -> float:
+        """The least relative error, once the walks are seen to have missed part of the integral."""
+
     def log_value(self, scores: Array, level: Array) -> Array:
         """The log of the function."""
 

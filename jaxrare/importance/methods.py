@@ -5,6 +5,7 @@ from typing import Any, Literal, get_args
 
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.runtime import devices
 from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan
 from jaxrare.walks.splitting import Options
@@ -78,7 +79,8 @@ class Sizes:
             batch, scouts = budget // 13, budget // 16
         else:
             batch = max(budget // 32 * limited, walks // (4 if model.skips_inactive else 2))
-            batch = min(batch, _MOST_BATCH, max(2**22 // model.dimension, 1024))
+            most = min(_MOST_BATCH, max(2**22 // model.dimension, 1024))
+            batch = min(batch, most * devices.growth(plan.mesh, most * model.dimension))
             scouts = batch // 2
         each = max(plan.share(batch), min(batch, 256) * (walks is not None), _LEAST_BATCH)
         lanes = 8 if scouts >= 1024 else 3

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -16,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrare.importance.table import Table
 from jaxrare.primitives import noise
 from jaxrare.primitives.masks import sums
+from jaxrare.primitives.platforms import padded_loop
 from jaxrare.primitives.pytrees import pytree, take
 
 T = TypeVar("T")
@@ -123,10 +123,11 @@ class Mixture:
 
     def each(self, update: Callable[[Array, Component, T], T], value: T) -> T:
         """Fold over the components. An accelerator visits the empty slots too, at a fixed count."""
-        slots = np.int32(len(self.components.log_weight))
-        turns = jax.lax.platform_dependent(cpu=lambda: self.size, default=lambda: slots)
-        return jax.lax.fori_loop(
-            0, turns, lambda k, value: update(k, take(self.components, k), value), value
+        return padded_loop(
+            self.size,
+            len(self.components.log_weight),
+            lambda k, value: update(k, take(self.components, k), value),
+            value,
         )
 
     def evened(self) -> "Mixture":

@@ -32,7 +32,7 @@ _SETTLED = 0.5
 
 @pytree
 class _Ends:
-    """Points with the log posterior there, and ``rates``, about the variance along the last step."""
+    """Points with the log posterior there. ``rates`` are about the variance along a step."""
 
     points: Float[Array, "lanes inputs"]
     heights: Float[Array, " lanes"]
@@ -104,7 +104,7 @@ class Peaks:
         whitened = product(means - means[:, None], state.axes.mT) / state.scales[:, None]
         same = (sums(whitened**2)[0] < 1).T & jnp.tri(self.peaks, k=-1, dtype=bool)
         kept = ~(same & (logs > -jnp.inf)).any(1) & (logs > logs.max() - 16)
-        order = jnp.resize(positions(kept), MOST_COMPONENTS)
+        order = jnp.resize(positions(kept), (MOST_COMPONENTS,))
         weights = jnp.where(kept, jnp.exp(logs - logs.max()), 0)[order]
         weights *= jnp.arange(MOST_COMPONENTS) < self.peaks
         mixture = Mixture.of(means[order], weights, jnp.ones(MOST_COMPONENTS), inputs, 1.0)
@@ -145,8 +145,12 @@ class Peaks:
         usable = jnp.isfinite(heights + sums(gradients, axis=0)[0])
         return jnp.where(usable, heights, -jnp.inf), jnp.where(usable, gradients, 0)
 
-    def _starts(self, key: Array, first: Array) -> Points:
-        """Draws of the prior. A quarter are the best of many, which finds a needle among hills."""
+    def _starts(self, key: Array, state: PeakState) -> Points:
+        """Draws of the prior. A quarter are the best of many, which finds a needle among hills.
+
+        After the first wave, another quarter are the best ends with one input drawn afresh. That
+        finds a mode's twin across the seam of a periodic input.
+        """
         inputs, part = self.starts.shape
 
         def screen(stream: Array, best: tuple[Points, Array]) -> tuple[Points, Array]:
@@ -156,13 +160,17 @@ class Peaks:
 
         plain, lows = noise.normal(key, (inputs, 4 * part)), jnp.full(part, -jnp.inf, float)
         screened, _ = jax.lax.fori_loop(0, _SCREENED, screen, (plain[:, :part], lows))
-        given = jnp.where(first, self.starts, plain[:, part : 2 * part])
+        lanes = jnp.arange(part)
+        ends = state.best.points[lanes // inputs % min(self.peaks, 4)].T
+        afresh = lanes % inputs == jnp.arange(inputs)[:, None]
+        twins = jnp.where(afresh, plain[:, part : 2 * part], ends)
+        given = jnp.where(state.turns == 0, self.starts, twins)
         return jnp.concatenate([screened, given, plain[:, 2 * part :]], axis=1)
 
     def _wave(self, state: PeakState) -> PeakState:
         """Gradient ascent at Barzilai and Borwein's rate. A step that falls is taken back."""
         key, draw_key = noise.split(state.key, 2)
-        points = self._starts(draw_key, state.turns == 0)
+        points = self._starts(draw_key, state)
 
         def climb(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             points, heights, gradients, rates = carry

@@ -1,5 +1,7 @@
 """Weighted points from the law that a proposal should resemble, and what they predict of it."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,7 +72,7 @@ class Sample:
         unit = 2**30 / jnp.maximum(sums(roots)[0], 1e-9)[:, None]
         totals = jnp.cumsum((roots * unit).astype(jnp.int32), axis=1)
         marks = ((jnp.arange(number) + shift * 0.999) / number * totals[:, -1:]).astype(jnp.int32)
-        picks = jax.vmap(lambda *pair: jnp.searchsorted(*pair, side="right"))(totals, marks)
+        picks = jax.vmap(partial(jnp.searchsorted, side="right"))(totals, marks)
         picks = jnp.minimum(picks, len(self.weights) - 1)
         weights = jnp.sqrt(self.weights[picks]) * (totals[:, -1:] > 0)
         weights /= jnp.maximum(sums(weights)[0], 1e-30)[:, None]
@@ -91,8 +93,8 @@ class Forecast:
     """What points that a proposal was not fitted to say about its draws.
 
     Let ``r`` be the target's density over the proposal's. The relative variance of one draw is the
-    mean of ``r`` over the target, less one. Where ``r`` is huge, no draw will land: that part of the
-    target is no variance but a bias. So for each of several caps on ``r``, this holds the
+    mean of ``r`` over the target, less one. Where ``r`` is huge, no draw will land: that part of
+    the target is no variance but a bias. So for each of several caps on ``r``, this holds the
     ``variances`` with ``r`` capped, and the shares of the target ``beyond`` the cap.
     """
 

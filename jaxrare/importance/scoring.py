@@ -21,7 +21,7 @@ def scores_at(model: Model, sign: Any, points: Points) -> Array:
 
 
 def gradients_at(model: Model, sign: Any, points: Points, steps: Any) -> tuple[Array, Points]:
-    """Signed scores and gradients: by JAX, or by forward differences in one batch with ``steps``."""
+    """Signed scores and gradients: by JAX, or in one batch by differences over ``steps``."""
     if steps is None:
         return _with_gradients(model, jnp.asarray(sign, float), points)
     inputs = len(points)

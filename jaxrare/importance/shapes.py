@@ -26,7 +26,7 @@ def event_rank(inputs: int) -> int:
 
 
 def posterior_halo(scales: Array) -> Array:
-    """A halo's deviations. In many inputs, one that is much wider would share no draw with its core."""
+    """A halo's deviations. In many inputs, a much wider one would not overlap its core."""
     return scales * (1 + 1.5 / (scales.shape[-1] - 1) ** 0.5)
 
 

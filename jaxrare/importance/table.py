@@ -52,7 +52,7 @@ class Table:
         return replace(self, chances=chances * (self.edges != 0))
 
     def place(self, key: Array, normals: Array) -> Array:
-        """Standard normals as draws. Beyond an edge ``e`` the law is exponential with rate ``e``."""
+        """Standard normals as draws. Beyond an edge ``e`` they are exponential with rate ``e``."""
         uniforms, edges = noise.uniform(key, normals.shape, stream=2), self.edges[:, None]
         shares = uniforms / self.chances[:, None]
         return jnp.where(shares < 1, edges - jnp.log(shares) / edges, normals)

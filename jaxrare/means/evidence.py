@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxrare.importance import finish, methods
 from jaxrare.importance.methods import Method
+from jaxrare.importance.task import chosen_sample
 from jaxrare.means import likelihood, posterior
 from jaxrare.means.choices import ClassicalStop, Estimator, Weights
 from jaxrare.means.truncation import Truncation
@@ -35,7 +36,7 @@ MOST_DEAD_POINTS = 2**16
 # The slice sampler factors a covariance matrix, which stops paying in many dimensions.
 _MOST_SLICE_INPUTS = 128
 _USUAL: dict[str, Any] = {"usual_walks": 2**13, "usual_share": 0.75}
-# A short budget gives the walks this part, for about this many rounds.
+# A budget gives the walks this part, for about this many rounds.
 _WALKS_SHARE, _ROUNDS = 0.55, 32
 _WIDEST_GAP = 0.06
 
@@ -55,7 +56,8 @@ def evidence(
     """``E[exp(score)]``, where the inputs are the prior and the score is a log-likelihood.
 
     Read ``log_value`` for ``log Z`` and ``relative_error`` for its error. ``method`` is as for
-    ``probability``, and the other arguments are those of ``mean``. The default sampler is ``Slice``, up to 128 inputs.
+    ``probability``, and the other arguments are those of ``mean``.
+    The default sampler is ``Slice``, up to 128 inputs.
 
     Returns:
         An ``Estimate`` with weighted posterior ``samples`` (up to 65,536 from each run) and their
@@ -108,7 +110,7 @@ def evidence(
         engine, plan = estimator.replicate(inner, plan)
         outcome = splitting.run(engine, key, plan, inner, **identity).pooled
         return deliver(Estimate("evidence", _judge_digits(outcome), math.inf))
-    task = likelihood.task(model, identity, population, _WALKS_SHARE)
+    task = likelihood.task(model, identity, population, 1.0 if "walks" in options else _WALKS_SHARE)
     with leaving_transforms((key, model), differentiable):
         finished = finish.run(task, method, key, plan, options)
     assert finished.walks is not None
@@ -142,5 +144,5 @@ def _judge_digits(outcome: Outcome) -> Outcome:
 @jax.jit
 def _linearise(by_draws: Array, sources: Any) -> Linearisation:
     """``d log Z / d theta`` is the posterior mean of ``d log L / d theta``."""
-    states, _, weights = finish.chosen_sample(by_draws, sources)
+    states, _, weights = chosen_sample(by_draws, sources)
     return Linearisation(states, weights, weights, jnp.ones(()))

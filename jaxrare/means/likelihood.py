@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.importance.finish import Task
 from jaxrare.importance.methods import Sizes
 from jaxrare.importance.peaks import Peaks
 from jaxrare.importance.sample import Sample
 from jaxrare.importance.scoring import gradient_cost, has_gradients
 from jaxrare.importance.tally import LevelSums
+from jaxrare.importance.task import Task
 from jaxrare.importance.verdict import Comparison
 from jaxrare.primitives.pytrees import is_traced, pytree
 from jaxrare.results.outcome import FEWEST_ANCESTORS, Outcome
@@ -29,6 +29,8 @@ class Likelihood:
     """The integrand ``exp(score)``. It has no level."""
 
     is_event = False
+    # Climbs are no systematic search, so where the walks missed a mode a faint one may be left.
+    blind_share = 0.01
 
     def log_value(self, scores: Array, level: Array) -> Array:
         """The log-likelihood."""
@@ -87,9 +89,9 @@ def _search(
 ) -> Peaks:
     """Climbs start from removed walks of every depth, so from clusters that died out too."""
     model = task.model
-    differences = not has_gradients(model, sizes.scouts // 8 * 4)
+    differences = not has_gradients(model, sizes.scouts // 16 * 4)
     # A wave of four times as many lanes must fit the search's part of the budget.
-    thrift = 6 * gradient_cost(model, differences) if sizes.limited or differences else 2
+    thrift = 6 * gradient_cost(model, differences) if sizes.limited or differences else 4
     lanes = max(sizes.scouts // (4 * thrift), 2)
     starts: Any = np.zeros((model.dimension, lanes), jnp.result_type(float))
     if walks is not None:

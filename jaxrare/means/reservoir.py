@@ -1,4 +1,4 @@
-"""A weighted sample of an integral's removed walks, with one row for each slot of the population."""
+"""A weighted sample of an integral's removed walks, with one row for each slot."""
 
 from dataclasses import replace
 

@@ -62,7 +62,9 @@ def attach(
     traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
 
     def rebuilt(values: dict[int, Any]) -> Any:
-        return structure.unflatten([values.get(index, leaf) for index, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [values.get(index, leaf) for index, leaf in enumerate(leaves)]
+        )
 
     def rule(primals: list[Any], tangents: list[Any]) -> Array:
         given = dict(zip(traced, primals, strict=True))
@@ -97,7 +99,9 @@ def _tangent(
 
     def scores(states: Array, numbers: Array) -> Array:
         new = dict(zip(slots, unravel(numbers), strict=True))
-        moved = structure.unflatten([new.get(index, leaf) for index, leaf in enumerate(leaves)])
+        moved = jax.tree.unflatten(
+            structure, [new.get(index, leaf) for index, leaf in enumerate(leaves)]
+        )
         return moved.evaluate(states, jnp.ones(len(states), bool))[0]
 
     # A row with no weight may be anywhere, and a NaN derivative there would spread.

@@ -30,7 +30,7 @@ class Function:
 
     @classmethod
     def of(cls, function: Any, sample: Any, *data: Any) -> tuple["Function", list[Any], Any]:
-        """Trace a function. Return it, the traced values that it captures, and its result's shape."""
+        """The function, the traced values that it captures, and the shape of its result."""
 
         # A new function defeats JAX's own cache of traces.
         def call(sample: Any, data: Any) -> Any:
@@ -41,7 +41,8 @@ class Function:
         for constant in jaxpr.consts:
             opaque = is_traced(constant) or is_key(constant)
             digest.update(str(id(constant)).encode() if opaque else np.asarray(constant).tobytes())
-        lifted, captured = None, []
+        lifted: Any = None
+        captured: Any = ()
         if is_traced(jaxpr.consts):
             lifted, captured = jax.closure_convert(call, sample, data)
         return cls(function, digest.hexdigest(), lifted), list(captured), result

@@ -1,5 +1,6 @@
 """Pictures of estimates. Each function takes an optional ``ax`` and returns the ``Axes``."""
 
+from jaxrare.plot.inputs import importance_factors, sensitivities
 from jaxrare.plot.means import corner, evidence_by_depth, tuning_trace
 from jaxrare.plot.paths import (
     ancestry,
@@ -9,7 +10,6 @@ from jaxrare.plot.paths import (
     reactive_paths,
     stage_probabilities,
 )
-from jaxrare.plot.inputs import importance_factors, sensitivities
 from jaxrare.plot.tails import samples, tail_curve
 from jaxrare.plot.walks import counts, estimators
 

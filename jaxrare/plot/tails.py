@@ -58,7 +58,9 @@ def samples(estimate: Estimate, x: Any = None, y: Any = None, *, ax: Axes | None
     given = [column_name(columns, choice) for choice in (x, y) if choice is not None]
     others = sorted(columns, key=lambda name: (name in given, np.ptp(columns[name]) == 0))
     spare = itertools.cycle(others)
-    first, second = (next(spare) if choice is None else column_name(columns, choice) for choice in (x, y))
+    first, second = (
+        next(spare) if choice is None else column_name(columns, choice) for choice in (x, y)
+    )
     ax = axes_or_new(ax)
     if "level_samples" in estimate.details:
         earlier = named_columns(estimate.details["level_samples"], 2)

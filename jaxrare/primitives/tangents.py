@@ -26,7 +26,7 @@ def held_constant(tree: Any) -> Any:
 
 
 def zero_with(rule: Callable[[list[Any], list[Any]], Array], leaves: list[Any]) -> Array:
-    """Zero, with the tangent ``rule(leaves, tangents)``. A leaf that is held still gets ``None``."""
+    """Zero, with the tangent ``rule(leaves, tangents)``. A constant leaf gets ``None``."""
 
     @jax.custom_jvp
     def zero(leaves: list[Any]) -> Array:
@@ -56,7 +56,7 @@ def undefined(tree: Any) -> Array:
     """Zero, with a derivative of NaN with respect to anything in the tree."""
 
     def rule(_: Any, tangents: list[Any]) -> Array:
-        return jnp.nan * sum(t.sum().astype(float) for t in tangents if t is not None)
+        return jnp.nan * jnp.array([t.sum().astype(float) for t in tangents if t is not None]).sum()
 
     return zero_with(rule, _traced_reals(tree))
 

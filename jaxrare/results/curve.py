@@ -57,11 +57,11 @@ def pinned(curve: TailCurve, change: float, error: float) -> TailCurve:
     """
     variances = np.fmax.accumulate(np.nan_to_num(curve.relative_error, posinf=0) ** 2)
     shares = variances / variances[-1] if variances[-1] > 0 else 1 + variances
-    logs = (
+    beyond, at_least = (
         np.minimum(side + shares * change, 0) for side in (curve.log_beyond, curve.log_at_or_beyond)
     )
     errors = np.sqrt(variances * (1 - shares) + (shares * error) ** 2)
-    return TailCurve(curve.levels, *logs, errors)
+    return TailCurve(curve.levels, beyond, at_least, errors)
 
 
 def average(curves: Sequence[TailCurve]) -> TailCurve:

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxrare.importance.finish import chosen_sample
+from jaxrare.importance.task import chosen_sample
 from jaxrare.models.derivatives import Linearisation
 
 # The density is read from this share of the event, nearest the boundary, and ``g`` from this one.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxrare.importance.finish import Finished
+from jaxrare.importance.task import Finished
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import choose, take
@@ -104,7 +104,7 @@ def _levels(walks: Result | None, states: Any, weights: np.ndarray, event: Event
 
 
 def _curve(finished: Finished, threshold: float) -> TailCurve:
-    """The walks' curve, bent to end at the answer; or that of the draws, if the walks were wrong."""
+    """The walks' curve, bent to end at the answer; or the draws', if the walks were wrong."""
     walks, draws = finished.walks, finished.draws
     if walks is not None:
         runs = [take(walks.details, index) for index in range(len(walks.details["weights"]))]

@@ -29,9 +29,9 @@ def _log_indicator(scores: Array, level: Array) -> Array:
 
 
 def _curve(tail: LevelSums, draws: Array) -> TailCurve:
-    logs = (jnp.log(part / draws) + tail.log_scale for part in (tail.beyond, tail.at_or_beyond))
+    beyond, at_least = jnp.log(jnp.stack([tail.beyond, tail.at_or_beyond]) / draws) + tail.log_scale
     variances = jnp.maximum(tail.squares / tail.at_or_beyond**2 - 1 / draws, 0)
-    return TailCurve(tail.levels, *logs, jnp.sqrt(variances))
+    return TailCurve(tail.levels, beyond, at_least, jnp.sqrt(variances))
 
 
 @pytree
@@ -40,11 +40,11 @@ class InEvent:
 
     threshold: Any
 
-    is_event = True
+    is_event, blind_share = True, 0.0
     log_value = staticmethod(_log_indicator)
 
     def aim(self, scores: Array, log_ratios: Array, level: Array) -> tuple[Array, Array]:
-        """The level stays. The tail is recorded at some scores short of it, and at the threshold."""
+        """The level stays. The tail is recorded short of it, and at the threshold."""
         short = jnp.where(scores < level, jnp.arange(scores.size, dtype=float), -1)
         picks = scores[jax.lax.top_k(short, _CURVE_POINTS)[1]]
         grain = 2 * jnp.finfo(scores.dtype).eps * jnp.nan_to_num(abs(self.threshold), posinf=0)
@@ -70,7 +70,7 @@ class NearQuantile:
 
     log_tail: Any
 
-    is_event = True
+    is_event, blind_share = True, 0.0
     log_value = staticmethod(_log_indicator)
 
     def aim(self, scores: Array, log_ratios: Array, level: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxrare.importance import finish, methods
 from jaxrare.importance.exploring import exploring
 from jaxrare.importance.methods import Method
+from jaxrare.importance.task import Task
 from jaxrare.importance.verdict import Comparison
 from jaxrare.models.derivatives import attach
 from jaxrare.models.model import Model
@@ -20,7 +21,7 @@ from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Plan, as_key
 from jaxrare.runtime.settings import leaving_transforms, own_settings
-from jaxrare.tails import boundary, findings
+from jaxrare.tails import boundary, findings, search
 from jaxrare.tails.integrands import InEvent
 from jaxrare.tails.tail_goal import Tail
 from jaxrare.tails.thresholds import Event
@@ -99,14 +100,14 @@ def tail_estimate(
         goal = exploring(tail, model, plan, explores, differentiable)
         return splitting.population(model, goal, plan, options, sign=event.sign, levels=levels)
 
-    task = finish.Task(
+    task = Task(
         model,
         event.sign,
         InEvent(event.threshold),
         {"question": "probability"} | event.named(),
         population,
         lambda walks: Comparison.of(walks, event.floor),
-        finish.search_for_design_points,
+        search.for_design_points,
     )
     explores = levels is not None or methods.can_explore(plan, options)
     key = as_key(key)

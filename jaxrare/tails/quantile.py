@@ -11,6 +11,7 @@ import numpy as np
 from jaxrare.importance import finish, methods
 from jaxrare.importance.exploring import exploring
 from jaxrare.importance.methods import Method
+from jaxrare.importance.task import Task
 from jaxrare.importance.verdict import Comparison
 from jaxrare.models.derivatives import attach
 from jaxrare.models.model import Model
@@ -23,7 +24,7 @@ from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan, as_key
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import leaving_transforms, own_settings
-from jaxrare.tails import boundary
+from jaxrare.tails import boundary, search
 from jaxrare.tails.integrands import NearQuantile
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
 from jaxrare.tails.thresholds import is_scalar
@@ -74,14 +75,14 @@ def quantile(
         goal = exploring(Quantile(log_tail), model, plan, explores, differentiable)
         return splitting.population(model, goal, plan, options, sign=sign)
 
-    task = finish.Task(
+    task = Task(
         model,  # type: ignore[arg-type]
         sign,
         NearQuantile(log_tail),
         {"question": "quantile", "tail": tail},
         population,
         partial(_compare, log_tail),
-        finish.search_for_design_points,
+        search.for_design_points,
         least_rounds=2,
     )
     key = as_key(key)

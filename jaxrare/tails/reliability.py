@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.importance.finish import Finished
 from jaxrare.importance.mixture import MOST_COMPONENTS
+from jaxrare.importance.task import Finished
 from jaxrare.models.model import Model, input_map
 from jaxrare.primitives.pytrees import take
 
@@ -35,7 +35,7 @@ def sensitivities(
     """
     normals, pulls = input_map(model).correlated(states)
     weights, squares = weights.astype(states.dtype), (weights**2).astype(states.dtype)
-    found = {}
+    found: dict[str, Any] = {}
     for name, terms in (("shift", pulls), ("spread", normals * pulls - 1)):
         mean = np.einsum("n,ni", weights, terms)
         variance = np.einsum("n,ni", squares + family_share * weights, (terms - mean) ** 2)
