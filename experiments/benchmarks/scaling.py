@@ -29,9 +29,9 @@ THRESHOLD = 6.0
 def measure(walks: int, inputs: int) -> dict[str, Any]:
     """One row: ``P[sum(u) / sqrt(inputs) > 6]``, once to compile and once against the clock."""
     model = rare.Model(lambda u: u.sum() / inputs**0.5, inputs)
-    rare.probability(0, model, above=0.0, walks=walks)
+    rare.probability(0, model, above=0.0, walks=walks, method="splitting")
     began = time.perf_counter()
-    estimate = rare.probability(1, model, above=THRESHOLD, walks=walks)
+    estimate = rare.probability(1, model, above=THRESHOLD, walks=walks, method="splitting")
     seconds = time.perf_counter() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     state, progress, report = _sizes(model, walks)

@@ -9,7 +9,7 @@ import jaxrare as rare
 from experiments.calibration.posteriors import MEANS, POSTERIORS
 from experiments.reporting import Calibration, print_table, quick_option
 
-NAMES = [name for name in POSTERIORS | MEANS if name != "spike and plateau"]
+NAMES = list(POSTERIORS | MEANS)
 
 
 def rows(names: list[str], runs: int) -> Iterator[dict[str, Any]]:
@@ -18,7 +18,7 @@ def rows(names: list[str], runs: int) -> Iterator[dict[str, Any]]:
         question = rare.mean if name in MEANS else rare.evidence
         model, truth = (POSTERIORS | MEANS)[name]
         study = Calibration.of(lambda seed, q=question, m=model: q(seed, m), truth, runs)
-        yield {"problem": name, **study.row()}
+        yield {"problem": name, **study.row(), "ok and missed": study.cost()["ok and missed"]}
 
 
 @click.command(help=__doc__)

@@ -117,7 +117,7 @@ def rows(names: list[str], runs: int) -> Iterator[dict[str, Any]]:
         study = Calibration.of(
             lambda seed, m=model: rare.probability(seed, m, below=0), truth, runs
         )
-        yield {"problem": name, **study.row()}
+        yield {"problem": name, **study.row(), "ok and missed": study.cost()["ok and missed"]}
 
 
 @click.command(help=__doc__)

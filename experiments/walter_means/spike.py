@@ -28,7 +28,11 @@ def rows(stops: list[str], runs: int, **options: Any) -> Iterator[dict[str, Any]
     model, truth = POSTERIORS["spike and plateau"]
     for name in stops:
         study = Calibration.of(
-            lambda seed, n=name: rare.evidence(seed, model, stop=STOPS[n], **options), truth, runs
+            lambda seed, n=name: rare.evidence(
+                seed, model, method="splitting", stop=STOPS[n], **options
+            ),
+            truth,
+            runs,
         )
         errors = np.array([run.log_value - math.log(truth) for run in study.estimates])
         reported = np.array([run.relative_error for run in study.estimates])
