@@ -54,9 +54,8 @@ class Comparison:
         xp: Any = jnp if is_traced(walks.pooled) else np
         log_mass, error = _in_logs(walks.pooled, xp)
         ended = (walks.pooled.status < Status.EXTINCT) & (walks.pooled.mantissa > 0)
-        log_most = xp.where(
-            ended, log_mass + _APART * error * _student(walks.pooled) + 0.01, xp.inf
-        )
+        margin = _APART * error * _student(walks.pooled) + 0.01
+        log_most = xp.where(ended, log_mass, xp.inf) + margin
         return cls(level, log_mass, xp.where(walks.pooled.status == 0, error, xp.inf), log_most)
 
 

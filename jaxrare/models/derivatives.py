@@ -108,9 +108,10 @@ def _tangent(
     used = (linear.weights > 0)[:, None]
     states = jnp.where(used, linear.states, linear.states[jnp.argmax(linear.weights)])
     smooth = _is_smooth(scores, numbers, replace(linear, states=states))
-    direction = ravel_pytree(tangents)[0] * jnp.where(smooth, 1, jnp.nan)
+    direction = ravel_pytree(tangents)[0]
     _, changes = jax.jvp(lambda numbers: scores(states, numbers), (numbers,), (direction,))
-    return jnp.sum((linear.coefficients + guard) * changes)
+    steps = jnp.sum(jnp.where(smooth, 0, jnp.nan) * direction)
+    return jnp.sum((linear.coefficients + guard) * changes) + steps
 
 
 def _is_smooth(

@@ -19,8 +19,27 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass that JAX can trace."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+    """Make a class a frozen dataclass that JAX can trace.
+
+    With ``register_dataclass``, the structures of two classes with as many fields compare equal,
+    and ``jit`` may run the program of one for the other. So the class is part of the static data.
+    """
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    moving = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in moving], (cls, *(getattr(node, n) for n in fixed))
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, data = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, moving), children, strict=True)), data
+
+    def unflatten(data: tuple[Any, ...], children: Any) -> T:
+        return cls(**dict(zip([*fixed, *moving], [*data[1:], *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
 
 
 def is_traced(tree: Any) -> bool:

@@ -24,7 +24,7 @@ _EVENTS = {
     "corner": (lambda u, s: u[:4].min() + 3, tail(2) ** 4),
     "shell": (lambda u, s: u @ u / 10, stats.chi2.sf(50, 6)),
     "steps": (lambda u, s: jnp.floor(s) + 0.5, tail(5)),
-    "trapdoor": (lambda u, s: jnp.where(u[5] < -5, 9.0, s), 2 * tail(5)),
+    "trapdoor": (lambda u, s: jnp.where(u[5] < -6.5, 9.0, s - 1.5), 2 * tail(6.5)),
     "yes or no": (lambda u, s: 10.0 * (s > 5.5), tail(5.5)),
     "far NaN": (lambda u, s: jnp.where(u[5] > 7, jnp.nan, s), tail(5)),
     "near NaN": (lambda u, s: jnp.where(s > 5.2, jnp.nan, s), np.nan),

@@ -1,6 +1,5 @@
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import jaxrare as rare
 from experiments.calibration.misleading import MISLEADING
 from experiments.reporting import Calibration
 from jaxrare.importance.draws import Draws
+from jaxrare.primitives.pytrees import pytree
 from tests.checks import assert_near
 from tests.importance.events import TRUTHS, ask, model, tail
 
@@ -66,7 +66,7 @@ def test_a_proposal_that_misses_the_walks_is_not_used(monkeypatch):
             mixture = dataclasses.replace(state.mixture, components=parts, wide=jnp.ones(()))
             return dataclasses.replace(state, mixture=mixture)
 
-    blind = jax.tree_util.register_dataclass(OneSided)
+    blind = pytree(OneSided)
     monkeypatch.setattr("jaxrare.importance.finish.Draws", blind)
     monkeypatch.setattr("jaxrare.importance.mixture.WIDE_SHARE", 1e-9)
     estimate, walks = ask("two sides"), ask("two sides", method="splitting")
@@ -90,7 +90,7 @@ def test_modes_curve_and_samples():
 
 def test_a_curve_that_the_walks_got_wrong_comes_from_the_draws():
     curve = ask("trapdoor").curve
-    exact = np.log(tail(curve.levels) + tail(5) * stats.norm.cdf(curve.levels))
+    exact = np.log(tail(curve.levels + 1.5) + tail(6.5))
     assert len(curve.levels) > 4
     assert (abs(curve.log_beyond - exact) < 4.5 * curve.relative_error + 0.01).all()
 

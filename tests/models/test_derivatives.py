@@ -27,6 +27,7 @@ def test_the_data_and_the_threshold(method):
 
 def test_a_true_zero_stays_zero_and_steps_give_nan():
     assert jax.grad(log_p)(0.0, name="shell") == 0
+    assert jax.jacfwd(log_p)(0.0) == pytest.approx(jax.grad(log_p)(0.0), rel=1e-4)
     assert np.isnan(jax.grad(log_p, (0, 1))(0.0, 5.0, name="steps")).all()
 
 
@@ -37,7 +38,7 @@ def test_jit_vmap_closures_and_a_jump_that_moves():
         return rare.probability(0, model, above=4.0, method="splitting").log_value
 
     rows = jnp.array([[0.0, 0.5, 1.0], [1.0, 0.5, 1.0]])
-    found = jax.jit(jax.vmap(jax.jacfwd(log_tail)))(rows)
+    found = jax.jit(jax.vmap(jax.grad(log_tail)))(rows)
     for (shift, door, _), gradient in zip(np.array(rows), found, strict=True):
         shares, levels = np.array([tail(door), tail(-door)]), np.array([3, 4]) - shift
         exact = shares @ stats.norm.pdf(levels) / (shares @ tail(levels))
