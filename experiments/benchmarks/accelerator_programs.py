@@ -153,7 +153,7 @@ def emulated(platform: str) -> Iterator[Tally]:
 
     with (
         mock.patch.object(compiled, "advance", counting),
-        mock.patch.object(compiled, "_compile_together", lambda *_: None),
+        mock.patch.object(compiled, "_compile_together", lambda *_: []),
         mock.patch.object(devices, "is_accelerator", lambda _: platform != "cpu"),
         mock.patch.object(devices, "GROWTH", 1),
     ):

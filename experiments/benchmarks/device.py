@@ -24,6 +24,7 @@ def cases() -> Iterator[Case]:
     """Problems with exact answers, at the default sizes, which grow on an accelerator."""
     line = rare.Model(lambda u: u.sum() / 20**0.5, inputs=20)
     tail = partial(rare.probability, model=line, above=6.0)
+    yield "probability by splitting", partial(tail, method="splitting"), stats.norm.sf(6)
     yield "probability, 20 inputs", tail, stats.norm.sf(6)
     level = partial(rare.quantile, model=line, tail=1e-9)
     yield "quantile, 20 inputs", level, stats.norm.isf(1e-9)

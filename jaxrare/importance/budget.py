@@ -39,8 +39,10 @@ def explorer(task: Task, plan: Plan, options: Options) -> tuple[Population, floa
     if options.get("patience") is None:
         # Waiting on a plateau must leave room for the draws, which find a rare value sooner.
         patience = int(engine.patience) // (64 if input_map(model).has_steps else 1)
-        each = plan.max_evaluations // (plan.devices * plan.replicas * engine.moves)
-        patience = min(max(patience, 16 * engine.walks), max(each // 3, 1), int(engine.patience))
+        patience = min(max(patience, 16 * engine.walks), int(engine.patience))
+        if options.get("walks") is None:
+            each = plan.max_evaluations // (plan.devices * plan.replicas * engine.moves)
+            patience = min(patience, max(each // 3, 1))
         engine = replace(engine, patience=np.int32(saved_setting(plan, "patience") or patience))
     return engine, min(engine.walks / usual, 1.0)
 

@@ -41,6 +41,8 @@ _GOOD_VARIANCE = 8.0
 _LEAST_WORTH, _SURPRISE = 40.0, 30.0
 # Undefined scores with less than this share of the weight are left out.
 _UNDEFINED_SHARE = 1e-3
+# A draw whose weight is this many nats under the mean cannot matter.
+_NEGLIGIBLE = 6.0
 
 
 @pytree
@@ -169,16 +171,21 @@ class Draws:
         """Draw one batch and, unless this is the last round, fit the proposal to it."""
         keys = noise.split(state.key, 3)
         points, wide = state.mixture.draw(keys[1], self.batch)
-        scores = scores_at(self.model, self.sign, points)
-        log_ratios = log_normal(points, state.spread) - state.mixture.log_density(points)
+        log_density = state.mixture.log_density(points)
+        log_ratios = log_normal(points, state.spread) - log_density
+        weighty = (log_ratios > state.tail.log_scale - _NEGLIGIBLE) | (not self.integrand.is_event)
+        scores = scores_at(self.model, self.sign, points, strict=state.last & weighty & ~wide)
         undefined = jnp.isnan(scores)
         scores = jnp.where(undefined, -jnp.inf, scores)
         log_values = self.integrand.log_value(scores, state.level)
         log_weights = jnp.where(undefined, -jnp.inf, log_ratios + log_values)
-        # An undefined score is counted as the best that was seen.
-        doubts = jnp.where(undefined & ~wide & (state.spread == 1), log_ratios, -jnp.inf)
+        # An undefined score counts as the best that was seen, as far as a component claims it.
+        claims = 1 - jnp.exp(state.mixture.log_wide_density(points) - log_density)
+        counted = undefined & (claims > 1e-3) & (state.spread == 1)
+        doubts = jnp.where(counted, log_ratios + jnp.log(claims), -jnp.inf)
         worst = jnp.argmax(doubts)
-        doubt = jax.nn.logsumexp(doubts) + (0 if self.integrand.is_event else log_values.max())
+        doubt = jax.nn.logsumexp(doubts)
+        doubt += 0 if self.integrand.is_event else jnp.nan_to_num(log_values.max(), neginf=1e30)
         uniforms = noise.uniform(keys[1], (self.batch,), stream=1)
         state = replace(
             state,

@@ -16,6 +16,8 @@ from jaxrare.importance.draws import Draws, Effort, Guide
 from jaxrare.importance.methods import Method, Sizes
 from jaxrare.importance.task import Finished, Task
 from jaxrare.importance.verdict import judge
+from jaxrare.models.model import has_raised
+from jaxrare.primitives import noise
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.status import Status
@@ -103,6 +105,8 @@ def _draw(
     engine = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
     unlimited = replace(plan, relative_error=None, max_evaluations=LARGEST)
     draws = stages.run("draws", engine, _stage_key(key, 2), unlimited)
+    if draws.failure is not None and has_raised(model):
+        model.raise_failure(draws.failure["offender"])
     if draws.failure is not None and (walks is None or method == "importance"):
         # In a batch that raised, this point may be blameless. Walks then decide.
         offender = jnp.asarray(draws.failure["offender"])
@@ -139,6 +143,7 @@ def _split_instead(
     return replace(finished, outcome=outcome, walks=more, by_draws=False)
 
 
-def _stage_key(key: Array, stage: int) -> Array:
+@jax.jit
+def _stage_key(key: Array, stage: Any) -> Array:
     """A key that no replica of the walks uses."""
-    return jax.random.fold_in(key, np.uint32(2**31 - 1 - stage))
+    return noise.split(key, 4)[stage]

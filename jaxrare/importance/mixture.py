@@ -159,9 +159,13 @@ class Mixture:
 
         return self.each(place, others), wide
 
+    def log_wide_density(self, points: Points) -> Array:
+        """The wide law's term in the density, in logs."""
+        return log_normal(points, self.wide) + math.log(WIDE_SHARE)
+
     def log_density(self, points: Points) -> Array:
         """The log of the density, less the constant of the standard normal."""
-        others = log_normal(points, self.wide) + math.log(WIDE_SHARE)
+        others = self.log_wide_density(points)
         if self.table is not None:
             tabled = jnp.log(self.table.share) + log_normal(points) + self.table.log_ratio(points)
             others = jnp.logaddexp(others, tabled)

@@ -14,10 +14,17 @@ from jaxrare.walks.samplers.protocol import Target
 _GRADIENT_COST = 3
 
 
-def scores_at(model: Model, sign: Any, points: Points) -> Array:
-    """Signed scores. A failure gives NaN, and the caller judges whether that matters."""
+def scores_at(model: Model, sign: Any, points: Points, strict: Array | None = None) -> Array:
+    """Signed scores. A failure gives NaN, and the caller judges whether that matters.
+
+    Args:
+        strict: The points at which an exception in an outside score ends the run.
+    """
     everyone = jnp.ones(points.shape[1], bool)
-    return Target(lenient(model), sign, -jnp.inf, everyone, everyone).score(points.T, everyone)
+    usual, loose = (Target(m, sign, -jnp.inf, everyone, everyone) for m in (model, lenient(model)))
+    if strict is None or not model.skips_inactive:
+        return loose.score(points.T, everyone)
+    return jnp.where(strict, usual.score(points.T, strict), loose.score(points.T, ~strict))
 
 
 def gradients_at(model: Model, sign: Any, points: Points, steps: Any) -> tuple[Array, Points]:

@@ -263,6 +263,11 @@ def input_map(model: Model) -> InputMap:
     return model._inputs
 
 
+def has_raised(model: Model) -> bool:
+    """Whether an exception of an outside score is waiting for ``raise_failure``."""
+    return getattr(model._score.function, "error", None) is not None and model.skips_inactive
+
+
 def lenient(model: Model) -> Model:
     """The same model, except that an exception in an outside score counts as a NaN."""
     model = copy.copy(model)

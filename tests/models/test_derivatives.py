@@ -27,7 +27,7 @@ def test_the_data_and_the_threshold(method):
 
 def test_a_true_zero_stays_zero_and_steps_give_nan():
     assert jax.grad(log_p)(0.0, name="shell") == 0
-    assert jax.jacfwd(log_p)(0.0) == pytest.approx(jax.grad(log_p)(0.0), rel=1e-4)
+    assert jax.jacfwd(log_p)(0.0) == pytest.approx(float(jax.grad(log_p)(0.0)), rel=1e-4)
     assert np.isnan(jax.grad(log_p, (0, 1))(0.0, 5.0, name="steps")).all()
 
 

@@ -31,9 +31,10 @@ def test_probability_agrees_with_the_truth(devices):
 
 @pytest.mark.parametrize("devices", [2, 4])
 def test_the_work_of_a_device_falls_in_proportion(devices, monkeypatch):
-    alone, run, results = failures(1)[0].evaluations, driver.run, []
+    options = {"walks": UNEVEN, "method": "splitting"}
+    alone, run, results = beam.failure(**options).evaluations, driver.run, []
     monkeypatch.setattr(driver, "run", lambda *a: results.append(run(*a)) or results[0])
-    together = beam.failure(walks=UNEVEN, devices=devices)
+    together = beam.failure(**options, devices=devices)
     each = results[0].runs.evaluations.exact()
     assert (len(each), each.sum()) == (devices, together.evaluations)
     np.testing.assert_allclose(each, alone / devices, rtol=0.25)
