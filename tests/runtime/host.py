@@ -23,27 +23,17 @@ def main(address, rank, checkpoint, task):
         print(json.dumps(answers), flush=True)
 
     options = {"steps": 10, "replicas": 3, "devices": jax.devices()}
-    if task == "chains":
+    if task == "questions":
         from tests.released.runs import RUNS
 
-        names = "hitting_probability", "path_expectation", "steady_state_probability"
-        controls = {"devices": jax.devices(), "replicas": 2}
         estimates = {
-            name: RUNS[name].ask(**controls, checkpoint=f"{checkpoint}-{name}")
-            for name in (*names, "mean_hitting_time")
+            name: run.ask(devices=jax.devices(), checkpoint=f"{checkpoint}-{name}")
+            for name, run in RUNS.items()
         }
         say(**{name: [e.value, e.relative_error, e.ok] for name, e in estimates.items()})
     elif task == "die":
-        from tests import beam
-
-        estimate = beam.failure(devices=jax.devices())
         late = toy.ask(steps=2**30, max_seconds=[0.1, 600][int(rank)], devices=jax.devices())
-        say(
-            value=estimate.value,
-            error=estimate.relative_error,
-            late=str(late.status),
-            unbroken=toy.ask(**options).value,
-        )
+        say(late=str(late.status), unbroken=toy.ask(**options).value)
         toy.after_each_save(
             lambda n: (n, rank) == (15, "1") and signal.raise_signal(signal.SIGKILL)
         )

@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import io
 import time
 
@@ -37,9 +38,10 @@ def test_a_tracer_in_the_closure_of_a_step_is_found():
 
 def test_stopping_at_a_relative_error_keeps_the_coverage():
     runs, target = 200, 0.08
-    estimates = [beam.failure(seed, relative_error=target) for seed in range(runs)]
+    ask = functools.partial(beam.failure, method="splitting")
+    estimates = [ask(seed, relative_error=target) for seed in range(runs)]
     assert all(estimate.relative_error <= target for estimate in estimates)
-    assert np.median([e.evaluations for e in estimates]) > 1.5 * beam.failure().evaluations
+    assert np.median([e.evaluations for e in estimates]) > 1.5 * ask().evaluations
     low, high = np.transpose([estimate.interval() for estimate in estimates])
     covered = np.mean((low <= beam.TRUTH) & (high >= beam.TRUTH))
     assert covered > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)
