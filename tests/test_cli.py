@@ -59,7 +59,7 @@ def near(found, truth):
 
 def test_demo():
     found = answer("demo")
-    assert found.keys() == KEYS | {"truth", "tie_blind"}
+    assert found.keys() == KEYS | {"method", "truth", "tie_blind"}
     assert near(found, 2.8665e-7) and found["truth"] == pytest.approx(2.8665e-7, rel=1e-4)
     assert found["tie_blind"] > 100 * found["truth"]
     text = invoke("demo").stdout

@@ -5,7 +5,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -17,7 +16,6 @@ from jaxrare.importance.methods import Method, Sizes
 from jaxrare.importance.task import Finished, Task
 from jaxrare.importance.verdict import judge
 from jaxrare.models.model import has_raised
-from jaxrare.primitives import noise
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.status import Status
@@ -86,7 +84,7 @@ def _draw(
     walked = None if walks is None else walks.pooled
     sample, scores = guides.walks_sample(task, walks, comparison)
     engine = task.search(task, walks, sample, comparison, sizes, budget.for_search)
-    search = stages.run("search", engine, _stage_key(key, 1), plan.for_pilot())
+    search = stages.run("search", engine, guides.stage_key(key, 1), plan.for_pilot())
     found, searched = take(search.details, 0), search.pooled.evaluations
     spent = searched if walked is None else searched.plus(walked.evaluations)
     late = not is_traced(search.pooled) and search.pooled.status == Status.TIME_LIMIT
@@ -104,7 +102,7 @@ def _draw(
     )
     engine = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
     unlimited = replace(plan, relative_error=None, max_evaluations=LARGEST)
-    draws = stages.run("draws", engine, _stage_key(key, 2), unlimited)
+    draws = stages.run("draws", engine, guides.stage_key(key, 2), unlimited)
     if draws.failure is not None and has_raised(model):
         model.raise_failure(draws.failure["offender"])
     if draws.failure is not None and (walks is None or method == "importance"):
@@ -134,16 +132,10 @@ def _split_instead(
     if rest.max_evaluations < engine.first_cost * plan.devices:
         status = np.int32(Status.EVALUATION_LIMIT)
         return replace(finished, outcome=replace(finished.outcome, status=status))
-    more = stages.run("replicas", engine, _stage_key(key, 3), rest)
+    more = stages.run("replicas", engine, guides.stage_key(key, 3), rest)
     outcome = splitting.checked(more, model).pooled
     doubt = Status.METHODS_DISAGREE * (finished.outcome.status == Status.METHODS_DISAGREE)
     outcome = replace(
         outcome, status=max(outcome.status, doubt), evaluations=outcome.evaluations.plus(spent)
     )
     return replace(finished, outcome=outcome, walks=more, by_draws=False)
-
-
-@jax.jit
-def _stage_key(key: Array, stage: Any) -> Array:
-    """A key that no replica of the walks uses."""
-    return noise.split(key, 4)[stage]

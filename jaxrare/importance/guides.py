@@ -19,6 +19,7 @@ from jaxrare.importance.table import Table
 from jaxrare.importance.task import Task
 from jaxrare.importance.verdict import Comparison
 from jaxrare.models.model import Model, input_map
+from jaxrare.primitives import noise
 from jaxrare.primitives.pytrees import as_array, is_traced, take
 from jaxrare.results.status import Status
 from jaxrare.runtime import compiled
@@ -46,11 +47,17 @@ def walks_sample(task: Task, walks: Result | None, comparison: Comparison) -> tu
     return sample, rows["scores"]
 
 
+@jax.jit
+def stage_key(key: Array, stage: Any) -> Array:
+    """A key that no replica of the walks uses."""
+    return noise.split(key, 4)[stage]
+
+
 def prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes) -> None:
     """Compile all three stages side by side, the later ones from stand-ins of the right shapes."""
     if is_traced((walks, key)) or plan.mesh is not None or plan.replicas > 1:
         return
-    model, comparison = task.model, Comparison(0.0)
+    model, comparison, later = task.model, Comparison(0.0), stage_key(key, 1)
     sample, scores = _no_walks(model, min(getattr(walks.goal, "kept", walks.walks), walks.walks))
     mixture = jax.tree.map(
         lambda leaf: np.zeros(leaf.shape, leaf.dtype),
@@ -60,10 +67,10 @@ def prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes)
         mixture = replace(mixture, table=Table(*[mixture.components.mean[0]] * 2))
     guide, effort = Guide(mixture, 1, 0, sample, scores, 0), Effort(0, 0, 0, 0, 0)
     draws = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
-    compiled.prepare(compiled.Program.of(draws, None), key)
+    compiled.prepare(compiled.Program.of(draws, None), later)
     compiled.prepare(compiled.Program.of(walks, None), key)
     search = task.search(task, None, sample, comparison, sizes, np.int32(0))
-    compiled.prepare(compiled.Program.of(search, None), key)
+    compiled.prepare(compiled.Program.of(search, None), later)
 
 
 @functools.cache

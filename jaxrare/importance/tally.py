@@ -7,6 +7,9 @@ from jaxrare.importance.mixture import Points
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import pytree
 
+# A weight is cut off at this log, so that its square is a float. The error is then infinite.
+_HEAVIEST = 30.0
+
 
 @pytree
 class Lanes:
@@ -64,10 +67,13 @@ class LevelSums:
 
     def add(self, scores: Array, log_ratios: Array) -> "LevelSums":
         """Add draws, given the logs of the normal density over the proposal's."""
-        weights = jnp.exp(jnp.minimum(log_ratios - self.log_scale, 30))
+        logs = log_ratios - self.log_scale
+        weights = jnp.exp(jnp.minimum(logs, _HEAVIEST))
         reached = jnp.where(scores >= self.levels[:, None], weights, 0)
         beyond, at_or_beyond, squares = sums(
-            jnp.where(scores > self.levels[:, None], weights, 0), reached, reached**2
+            jnp.where(scores > self.levels[:, None], weights, 0),
+            reached,
+            jnp.where((logs > _HEAVIEST) & (reached > 0), jnp.inf, reached**2),
         )
         return LevelSums(
             self.levels,

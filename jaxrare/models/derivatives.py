@@ -130,12 +130,15 @@ def _is_smooth(
 
     def check(group: Array) -> Array:
         direction = jnp.where(groups == group, sizes, 0).astype(numbers.dtype)
-        _, slopes = jax.jvp(lambda x: scores(states, x), (numbers,), (direction,))
         longest = 0.1 * jnp.max(jnp.where(groups == group, jnp.maximum(1 / sizes, 1), 0))
 
-        def attempt(step: Array, _: None) -> tuple[Array, Array]:
-            ends = numbers + (step * jnp.array([[1], [-1]]) * direction).astype(numbers.dtype)
-            up, down = jax.vmap(scores, (None, 0))(states, ends)
+        def attempt(step: Array, _: Any) -> tuple[Array, Array]:
+            ends = numbers + (step * jnp.array([[1], [-1], [0]]) * direction).astype(numbers.dtype)
+            (up, down, _), slopes = jax.vmap(
+                lambda end: jax.jvp(lambda x: scores(states, x), (end,), (direction,))
+            )(ends)
+            # Simpson's rule, since near an optimum the score bends by more than it rises.
+            slopes = (slopes[0] + slopes[1] + 4 * slopes[2]) / 6
             # The step that was really taken, after rounding.
             taken = jnp.vdot(ends[0] - ends[1], direction) / jnp.vdot(direction, direction)
             moved = jnp.nan_to_num(abs(up - down) / scale, nan=1).clip(max=1).mean()

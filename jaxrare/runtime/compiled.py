@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import pytree, static
+from jaxrare.runtime import code_space
 from jaxrare.runtime.devices import is_accelerator, on_each
 from jaxrare.runtime.engine import Engine, Progress
 from jaxrare.runtime.settings import outside_transforms
@@ -82,7 +83,7 @@ class _Jitted:
 
 def prepare(program: Program, key: Array) -> list[Future[Any]]:
     """Begin to compile a program's pieces in the background, unless that has been done."""
-    if program.mesh is not None or not outside_transforms():
+    if not outside_transforms():
         return []
     leaves, structure = jax.tree.flatten((program, key))
     return _compile_together(structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float))
@@ -140,8 +141,13 @@ def report(program: Program, state: Any) -> Any:
 @functools.lru_cache(maxsize=256)
 def _compile_together(structure: Any, types: tuple[Any, ...], precision: Any) -> list[Future[Any]]:
     """Fill JAX's caches with the three programs, tracing each while the one before compiles."""
+    if code_space.is_crowded():
+        _compile_together.cache_clear()
+        jax.clear_caches()
     shapes = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     program, key = structure.unflatten(shapes)
+    if program.mesh is not None:
+        return []
     begin, go_on, end = (function.of(program) for function in (_start, advance, report))
     pool = ThreadPoolExecutor(3)
     jobs = [pool.submit(begin.lower(program, key, np.int32(0)).compile)]

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import signal
 import time
 
@@ -16,9 +17,9 @@ def file(tmp_path):
     return tmp_path / "run.npz"
 
 
-def stop_early(file, limit=10_000):
+def stop_early(file, **options):
     with pytest.warns(rare.UntrustedWarning):
-        return beam.failure(checkpoint=file, max_evaluations=limit)
+        return beam.failure(checkpoint=file, max_evaluations=10_000, **options)
 
 
 def test_a_killed_run_resumes_to_the_unbroken_answer(file):
@@ -50,12 +51,13 @@ def test_ctrl_c_repeats_no_saved_chunk(file, chunks, devices, monkeypatch):
     assert len(saves) == 15 + (chunks % 5 == 0)
 
 
-def test_limits_and_accuracy_may_change_between_starts(file):
-    stop_early(file)
-    beam.assert_same(beam.failure(checkpoint=file), beam.failure())
+@pytest.mark.parametrize(("method", "error"), [("auto", 0.003), ("splitting", 0.05)])
+def test_limits_and_accuracy_may_change_between_starts(file, method, error):
+    ask = functools.partial(beam.failure, method=method)
+    stop_early(file, method=method)
+    beam.assert_same(ask(checkpoint=file), ask())
     for _ in range(2):
-        finer = beam.failure(checkpoint=file, relative_error=0.05)
-        beam.assert_same(finer, beam.failure(relative_error=0.05))
+        beam.assert_same(ask(checkpoint=file, relative_error=error), ask(relative_error=error))
 
 
 def other_model(score=lambda x, extra: jnp.log(x["strength"] / x["load"]), **changes):

@@ -1,3 +1,6 @@
+import functools
+import sys
+
 import jax
 import jaxlib
 import pytest
@@ -19,7 +22,26 @@ def test_only_a_brief_run_outside_jit_takes_the_quick_code_generator(monkeypatch
         return stopped.value.args[0]
 
     choose = compiled._Jitted.of
-    assert taken(beam.failure)
-    assert not taken(lambda: jax.jit(beam.failure)(jax.random.key(0)))
-    assert not taken(lambda: beam.failure(walks=2**18))
+    split = functools.partial(beam.failure, method="splitting")
+    assert taken(split)
+    assert not taken(lambda: jax.jit(split)(jax.random.key(0)))
+    assert not taken(lambda: split(walks=2**18))
     assert not taken(lambda: rare.count(0, rare.Formula.from_clauses([[1, 2]]), ties="non_strict"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_old_programs_are_let_go_before_the_mappings_run_out():
+    program = """
+from jaxrare.runtime import code_space
+from tests import toy
+
+def used_after(offset):
+    toy.ask(shape=lambda x: x + offset)
+    return code_space._MAPPINGS.read_bytes().count(b"\\\\n")
+
+first, second = used_after(1), used_after(2)
+code_space._MOST_USED = (second + 2.5 * (second - first)) / int(code_space._LIMIT.read_bytes())
+assert first < second < max(map(used_after, range(3, 13))) < second + 5 * (second - first)
+"""
+    with beam.launch("-c", program) as child:
+        assert child.wait(timeout=300) == 0
