@@ -12,22 +12,23 @@ from experiments.reporting import Calibration, print_table, quick_option
 NAMES = list(POSTERIORS | MEANS)
 
 
-def rows(names: list[str], runs: int) -> Iterator[dict[str, Any]]:
+def rows(names: list[str], runs: int, **options: Any) -> Iterator[dict[str, Any]]:
     """A row of the table for each problem."""
     for name in names:
         question = rare.mean if name in MEANS else rare.evidence
         model, truth = (POSTERIORS | MEANS)[name]
-        study = Calibration.of(lambda seed, q=question, m=model: q(seed, m), truth, runs)
+        study = Calibration.of(lambda seed, q=question, m=model: q(seed, m, **options), truth, runs)
         yield {"problem": name, **study.row(), "ok and missed": study.cost()["ok and missed"]}
 
 
 @click.command(help=__doc__)
 @click.option("--runs", default=100, show_default=True)
 @click.option("--problem", "names", multiple=True, type=click.Choice(NAMES))
+@click.option("--max-evaluations", type=int)
 @quick_option
-def main(runs: int, names: tuple[str, ...], quick: bool) -> Any:
+def main(runs: int, names: tuple[str, ...], quick: bool, **options: Any) -> Any:
     return print_table(
-        rows(["zero on two thirds"], 12) if quick else rows(list(names or NAMES), runs)
+        rows(["zero on two thirds"], 12) if quick else rows(list(names or NAMES), runs, **options)
     )
 
 

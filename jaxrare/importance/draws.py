@@ -252,7 +252,9 @@ class Draws:
             "fewest": state.fewest,
             "missed": state.missed,
             # How often a given three inputs took their rare values together.
-            "triples": 0.0 if table is None else draws * table.share * table.least_chance**3,
+            "triples": 0.0
+            if table is None
+            else draws * table.share * table.least_chances.max() ** 3,
             "draws": state.batches * float(self.batch),
             "seen_variance": seen**2 * draws,
             "forecast_variance": state.forecast.error(draws) ** 2 * draws,
@@ -312,7 +314,9 @@ class Draws:
         both = replace(both, log_total=jnp.where(own, drawn.log_total, both.log_total))
         fitted = self._fit(key, both, state.spread)
 
-        pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), state.mixture, fitted)
+        # A fitted table keeps half of the first one, so it need not win on held-out points.
+        former = replace(state.mixture, table=fitted.table)
+        pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), former, fitted)
         forecasts = jax.lax.map(partial(_forecast, both, drawn, walks), pair)
         state = replace(state, fitting=state.fitting + 1, rounds=state.rounds + on_target)
         draws = self._last_draws(state)

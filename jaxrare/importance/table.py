@@ -23,6 +23,9 @@ _FAILURES = 2.0
 class Table:
     """Standard normals, each replaced with some chance by a draw from beyond its edge.
 
+    Half of the draws use the least chance throughout. The fitted ones follow the likeliest cut
+    set, and alone they would starve those that do without its parts.
+
     Attributes:
         edges: Where each input's rare values begin, on either side of zero; zero if it has none.
     """
@@ -33,7 +36,7 @@ class Table:
     @classmethod
     def of(cls, edges: Array) -> "Table":
         """Before any fit."""
-        return cls(edges, cls(edges, edges).least_chance * (edges != 0))
+        return cls(edges, cls(edges, edges).least_chances)
 
     @property
     def share(self) -> Array:
@@ -41,28 +44,31 @@ class Table:
         return _SHARE * (self.edges != 0).any()
 
     @property
-    def least_chance(self) -> Array:
+    def least_chances(self) -> Array:
         """No fit goes below this, so a cut set that it has not seen is still drawn."""
-        return _FAILURES / (count(self.edges != 0) + 2 * _FAILURES)
+        return (self.edges != 0) * _FAILURES / (count(self.edges != 0) + 2 * _FAILURES)
 
     def fitted(self, points: Array, weights: Array) -> "Table":
         """With each chance set to its frequency in the target, as cross-entropy has it."""
         (shares,) = sums(weights * (self._beyond(points) > 0))
-        chances = jnp.clip(shares, self.least_chance, _MOST_CHANCE)
+        chances = jnp.clip(shares, self.least_chances, _MOST_CHANCE)
         return replace(self, chances=chances * (self.edges != 0))
 
     def place(self, key: Array, normals: Array) -> Array:
         """Standard normals as draws. Beyond an edge ``e`` they are exponential with rate ``e``."""
         uniforms, edges = noise.uniform(key, normals.shape, stream=2), self.edges[:, None]
-        shares = uniforms / self.chances[:, None]
+        plain = noise.uniform(key, normals.shape[1:], stream=3) < 0.5
+        shares = uniforms / jnp.where(plain, self.least_chances[:, None], self.chances[:, None])
         return jnp.where(shares < 1, edges - jnp.log(shares) / edges, normals)
 
     def log_ratio(self, points: Array) -> Array:
         """The log of its density over the standard normal one."""
-        beyond, chances = self._beyond(points), self.chances[:, None]
+        beyond = self._beyond(points)
+        chances = jnp.stack([self.chances, self.least_chances])[..., None]
         height = jnp.log(chances * abs(self.edges[:, None]) * math.sqrt(math.tau))
         rare = jnp.where(beyond > 0, height - beyond + points**2 / 2, -jnp.inf)
-        return sums(jnp.logaddexp(jnp.log1p(-chances), rare), axis=0)[0]
+        halves = sums(*jnp.logaddexp(jnp.log1p(-chances), rare), axis=0)
+        return jnp.logaddexp(*halves) - math.log(2)
 
     def _beyond(self, points: Array) -> Array:
         return (points - self.edges[:, None]) * self.edges[:, None]

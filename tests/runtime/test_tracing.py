@@ -31,7 +31,8 @@ def test_lowers_for_cuda_and_tpu(name):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "f64" not in text and "callback" not in text
         assert loose_products(text) == 0
-        assert conditionals(text) <= {"quantile": 1}.get(name, 0)
+        # An evidence's are inside JAX's eigh and svd.
+        assert conditionals(text) <= {"quantile": 1, "evidence": 2}.get(name, 0)
 
 
 def test_a_scores_products_have_full_precision_unless_the_user_chose_one():
