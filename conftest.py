@@ -30,6 +30,20 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error::jaxrare.UntrustedWarning")
 
 
+# These spend their time in running programs. The other tests spend it in compiling them, which
+# takes half as long without LLVM's optimiser.
+LONG_RUNS = ("counting", "experiments", "importance", "markov", "means", "tails", "walks")
+
+
+def pytest_runtest_setup(item):
+    import jax
+
+    plain = not item.nodeid.startswith(tuple(f"tests/{name}/" for name in LONG_RUNS))
+    plain &= "markov" not in item.nodeid
+    jax.config.update("jax_disable_most_optimizations", plain)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
+
+
 @pytest.fixture
 def satlib():
     folder = Path(__file__).parents[1] / "shared" / "data" / "satlib"

@@ -99,3 +99,21 @@ def test_sensitivities_to_each_input(method):
     for kind, exact in (("shift", HAZARD * normal), ("spread", 5 * HAZARD * normal**2)):
         assert (abs(found[kind] - exact) < 4 * found[f"{kind}_error"]).all()
         assert (found[f"{kind}_error"] < 0.1 * exact.max()).all()
+
+
+def test_the_gradient_at_an_optimum_is_near_zero_and_not_nan():
+    data = np.random.default_rng(0).normal(0.5, 0.3, 10)
+
+    def log_likelihood(u, log_noise):
+        return jax.scipy.stats.norm.logpdf(data, u, jnp.exp(log_noise)).sum()
+
+    def exact(log_noise):
+        covariance = 1 + jnp.exp(2 * log_noise) * jnp.eye(10)
+        return jax.scipy.stats.multivariate_normal.logpdf(data, jnp.zeros(10), covariance)
+
+    def estimated(log_noise):
+        noisy = rare.Model(log_likelihood, 1, params=log_noise)
+        return rare.evidence(0, noisy, walks=512).log_value
+
+    for log_noise in np.log(data.std(ddof=1)) + np.array([-0.01, 0, 0.01]):
+        assert abs(jax.grad(estimated)(log_noise) - jax.grad(exact)(log_noise)) < 0.1

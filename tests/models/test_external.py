@@ -231,7 +231,7 @@ assert rare.probability(0, model, above=1.0, devices=2).ok
 model = rare.Model(rare.external(lambda u: u[:, 0], batched=True), inputs=20)
 assert rare.probability(0, model, above=3.0, devices=2, walks=8192).ok
 """
-    with beam.launch("-c", program, environment={"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}) as child:
+    with beam.launch("-c", program) as child:
         try:
             assert child.wait(timeout=120) == 0
         finally:

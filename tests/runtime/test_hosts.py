@@ -15,10 +15,7 @@ def two_processes(checkpoint, task, devices=1):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    options["environment"] = {
-        "JAX_NUM_CPU_DEVICES": str(devices),
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-    }
+    options["environment"] = {"JAX_NUM_CPU_DEVICES": str(devices)}
     hosts = [
         beam.launch("-m", "tests.runtime.host", address, rank, checkpoint, task, **options)
         for rank in (0, 1)
