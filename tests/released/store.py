@@ -22,5 +22,7 @@ if __name__ == "__main__":
             whole.save(saved)
             pilot = int(whole.details.get("pilot_evaluations", 0))
             half = (whole.evaluations + pilot) // 2
+            if whole.details.get("method") == "importance":
+                run.ask(checkpoint=folder / f"{name}-checkpoint-draws.npz")
             if half:  # A count that simplification settles has no run to interrupt.
                 run.ask(checkpoint=folder / f"{name}-checkpoint.npz", max_evaluations=half)

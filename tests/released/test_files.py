@@ -32,10 +32,10 @@ def test_an_estimate_loads_whole(version, name):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [(v, n) for v, n in STORED if (DATA / f"v{v}/{n}-checkpoint.npz").exists()]
+    "stored", sorted(DATA.glob("v*/*-checkpoint*.npz")), ids=lambda f: f"{f.parent.name}-{f.stem}"
 )
-def test_a_checkpoint_resumes(version, name, tmp_path, monkeypatch):
-    file = shutil.copy(DATA / f"v{version}" / f"{name}-checkpoint.npz", tmp_path)
+def test_a_checkpoint_resumes(stored, tmp_path, monkeypatch):
+    file, name = shutil.copy(stored, tmp_path), stored.stem.split("-")[0]
     restored = []
     restore = Checkpoint.restore
     monkeypatch.setattr(
