@@ -37,7 +37,7 @@ from tests import toy
 
 def used_after(offset):
     toy.ask(shape=lambda x: x + offset)
-    return code_space._MAPPINGS.read_bytes().count(b"\\\\n")
+    return len(code_space._MAPPINGS.read_bytes().splitlines())
 
 first, second = used_after(1), used_after(2)
 code_space._MOST_USED = (second + 2.5 * (second - first)) / int(code_space._LIMIT.read_bytes())
