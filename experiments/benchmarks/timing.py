@@ -1,8 +1,6 @@
 """Error times seconds, the measure that the benchmarks compare."""
 
 import dataclasses
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 
@@ -61,15 +59,3 @@ class Timing:
         """How many times larger this error x seconds is, with its standard error."""
         ratio = self.error_seconds / ours.error_seconds
         return f"{ratio:.1f} ± {ratio * np.hypot(self.uncertainty, ours.uncertainty):.1f}"
-
-
-def first_call_seconds(setup: str, call: str, repeats: int = 5) -> str:
-    """The median and range of a statement's time in fresh interpreters, compile included."""
-    program = (
-        f"import time\n{setup}\nt = time.perf_counter()\n{call}\nprint(time.perf_counter() - t)"
-    )
-    seconds = [
-        float(subprocess.check_output([sys.executable, "-c", program]).split()[-1])
-        for _ in range(repeats)
-    ]
-    return f"{np.median(seconds):.1f} ({min(seconds):.1f} to {max(seconds):.1f})"
