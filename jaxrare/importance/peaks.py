@@ -24,7 +24,7 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
 
-_CLIMBS, _REFINEMENTS, _MOST_WAVES = 12, 10, 16
+_CLIMBS, _REFINEMENTS, _MOST_WAVES = 12, 10, 64
 _FIRST_RATE, _FIRST_GAIN, _WIDEST, _SCREENED = 0.1, 3.0, 1.5, 64
 # A peak has settled when Newton's step is shorter than this many of its deviations.
 _SETTLED = 0.5

@@ -60,7 +60,7 @@ def task(
         _search,
         _found,
         least_rounds=2,
-        total=1.5,
+        total=1.8,
         search_share=0.45,
         walks_share=walks_share,
     )
