@@ -75,6 +75,7 @@ class Guide:
         walks: Points of the target. Their ``log_target`` is that of a constant integrand.
         scores: Their scores.
         log_most: Draws whose integral is above this have found what the walks missed.
+        walks_error: The relative error of the walks; infinite if they are not trusted.
     """
 
     mixture: Mixture
@@ -83,6 +84,7 @@ class Guide:
     walks: Sample
     scores: Any
     log_most: Any
+    walks_error: Any
 
 
 @pytree
@@ -136,9 +138,8 @@ class Draws:
     ) -> "Draws":
         """An engine whose numbers are all arguments of the program, in the working precision."""
         real = jnp.result_type(float)
-        numbers = {
-            name: as_array(getattr(guide, name), real) for name in ("spread", "level", "log_most")
-        }
+        names = "spread", "level", "log_most", "walks_error"
+        numbers = {name: as_array(getattr(guide, name), real) for name in names}
         kinds = (np.int32, np.int32, real, real, np.int32)
         effort = Effort(*map(as_array, vars(effort).values(), kinds))
         return cls(model, as_array(sign, real), integrand, replace(guide, **numbers), effort, batch)
@@ -278,7 +279,7 @@ class Draws:
 
     def _expected(self, state: DrawState, batches: Any) -> Array:
         """The relative error that is forecast for so many batches."""
-        blind = self.integrand.blind_share * state.missed
+        blind = self.integrand.blind_share * (state.missed | (self.guide.walks_error == jnp.inf))
         return jnp.hypot(state.forecast.error(batches * float(self.batch)), blind)
 
     def _wanted(self, state: DrawState) -> Array:

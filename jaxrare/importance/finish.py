@@ -97,9 +97,8 @@ def _draw(
         rival=comparison.error * runs**0.5 if method == "auto" else math.inf,
         rounds=task.least_rounds,
     )
-    guide = Guide(
-        found["mixture"], found["spread"], comparison.level, sample, scores, comparison.log_most
-    )
+    first = found["mixture"], found["spread"], comparison.level
+    guide = Guide(*first, sample, scores, comparison.log_most, comparison.error)
     engine = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
     unlimited = replace(plan, relative_error=None, max_evaluations=LARGEST)
     draws = stages.run("draws", engine, guides.stage_key(key, 2), unlimited)

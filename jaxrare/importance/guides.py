@@ -65,7 +65,7 @@ def prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes)
     )
     if task.integrand.is_event and input_map(model).has_steps:
         mixture = replace(mixture, table=Table(*[mixture.components.mean[0]] * 2))
-    guide, effort = Guide(mixture, 1, 0, sample, scores, 0), Effort(0, 0, 0, 0, 0)
+    guide, effort = Guide(mixture, 1, 0, sample, scores, 0, 0), Effort(0, 0, 0, 0, 0)
     draws = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
     compiled.prepare(compiled.Program.of(draws, None), later)
     compiled.prepare(compiled.Program.of(walks, None), key)

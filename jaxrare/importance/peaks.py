@@ -24,10 +24,12 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
 
-_CLIMBS, _REFINEMENTS, _MOST_WAVES = 12, 10, 64
+_CLIMBS, _REFINEMENTS, _MOST_WAVES = 12, 16, 64
 _FIRST_RATE, _FIRST_GAIN, _WIDEST, _SCREENED = 0.1, 3.0, 1.5, 64
 # A peak has settled when Newton's step is shorter than this many of its deviations.
 _SETTLED = 0.5
+# A dip of fewer nats than this does not part two hills.
+_VALLEY = 0.5
 
 
 @pytree
@@ -130,7 +132,8 @@ class Peaks:
         """The evaluations of a wave, and of a refinement."""
         each = gradient_cost(self.model, self.differences)
         inputs, part = self.starts.shape
-        return part * (4 * each * _CLIMBS + _SCREENED), each * self.peaks * 2 * inputs
+        wave = part * (4 * each * _CLIMBS + _SCREENED) + self.peaks * (4 * part + self.peaks)
+        return wave, each * self.peaks * 2 * inputs
 
     @property
     def _waves(self) -> Array:
@@ -191,11 +194,29 @@ class Peaks:
         first = points, lows, jnp.zeros_like(points), jnp.full_like(lows, _FIRST_RATE)
         points, heights, _, rates = jax.lax.fori_loop(0, _CLIMBS, climb, first)
         ends = _Ends(points.T, heights, rates)
-        best = _distinct(
-            jax.tree.map(lambda *pair: jnp.concatenate(pair), state.best, ends), state.best
-        )
+        ends = jax.tree.map(lambda *pair: jnp.concatenate(pair), state.best, ends)
+        best = self._distinct(ends, state.best)
         scales = jnp.broadcast_to(best.rates[:, None] ** 0.5, state.scales.shape)
         return replace(state, key=key, best=best, scales=scales)
+
+    def _distinct(self, ends: _Ends, like: _Ends) -> _Ends:
+        """The highest ends, leaving out each that is on the same hill as a higher one.
+
+        Climbs stall all along a thin ridge, so distance cannot tell. But on one hill the log
+        density is concave: halfway between two ends it is at least the mean of theirs.
+        """
+
+        def pick(slot: Array, carry: tuple[_Ends, Array]) -> tuple[_Ends, Array]:
+            chosen, heights = carry
+            top = replace(take(ends, jnp.argmax(heights)), heights=heights.max())
+            (gaps,) = sums((ends.points - top.points) ** 2)
+            middles = (ends.points + top.points).T / 2
+            halfway = scores_at(self.model, 1.0, middles) + log_normal(middles)
+            same = halfway > (heights + top.heights) / 2 - _VALLEY
+            same |= gaps <= 9 * len(top.points) * top.rates
+            return put(chosen, slot, top), jnp.where(same, -jnp.inf, heights)
+
+        return jax.lax.fori_loop(0, self.peaks, pick, (like, ends.heights))[0]
 
     def _refine(self, state: PeakState) -> PeakState:
         """Newton's step, with the Hessian taken between gradients one deviation to either side."""
@@ -221,16 +242,3 @@ class Peaks:
             (state.best, state.axes, state.scales / 2, state.steps),
         )
         return PeakState(state.key, *choose(usable, new, old), state.turns)
-
-
-def _distinct(ends: _Ends, like: _Ends) -> _Ends:
-    """The highest ends, leaving out each that is within a few deviations of a higher one."""
-
-    def pick(slot: Array, carry: tuple[_Ends, Array]) -> tuple[_Ends, Array]:
-        chosen, heights = carry
-        top = replace(take(ends, jnp.argmax(heights)), heights=heights.max())
-        (gaps,) = sums((ends.points - top.points) ** 2)
-        near = gaps <= 9 * len(top.points) * top.rates
-        return put(chosen, slot, top), jnp.where(near, -jnp.inf, heights)
-
-    return jax.lax.fori_loop(0, len(like.heights), pick, (like, ends.heights))[0]

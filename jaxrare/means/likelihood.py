@@ -29,7 +29,7 @@ class Likelihood:
     """The integrand ``exp(score)``. It has no level."""
 
     is_event = False
-    # Climbs are no systematic search, so where the walks missed a mode a faint one may be left.
+    # Climbs are no systematic search. Where the walks are no check, a faint part may be left.
     blind_share = 0.01
 
     def log_value(self, scores: Array, level: Array) -> Array:

@@ -138,3 +138,12 @@ def test_a_narrow_second_mode_on_a_budget():
     assert estimate.relative_error < 0.02 and 190_000 < estimate.evaluations <= 200_000
     assert estimate.details["mode_shares"] == pytest.approx([0.5, 0.5], abs=0.04)
     assert sorted(estimate.details["modes"].mean(1)) == pytest.approx([-4, 4], abs=0.5)
+
+
+def test_a_faint_twin_of_a_thin_ridge_is_found():
+    model, truth = POSTERIORS["sinusoid"]
+    estimate = rare.evidence(0, model)
+    assert_near(estimate, truth)
+    # The prior cuts the peak at a phase of zero, and 0.7% of it lies just below a full turn.
+    twin = estimate.details["draws"][:, 2] > 6
+    assert estimate.details["draw_weights"][twin].sum() == pytest.approx(0.007, abs=0.003)
