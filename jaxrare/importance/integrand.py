@@ -17,7 +17,7 @@ class Integrand(Protocol):
 
     @property
     def blind_share(self) -> float:
-        """The least relative error, once the walks are seen to have missed part of the integral."""
+        """The least relative error, where the walks missed a part or are not trusted."""
 
     def log_value(self, scores: Array, level: Array) -> Array:
         """The log of the function."""
