@@ -228,17 +228,26 @@ class Search:
             evaluations=state.evaluations + self.scouts,
         )
 
-    def _explained(self, state: SearchState) -> Array:
-        """How far each scout reaches along the design point that suits it best, as a share."""
-        (squares,) = sums(state.found.points**2)
-        shares = product(state.found.points / squares[:, None].clip(min=1e-9), state.scouts)
+    def _explained(self, state: SearchState, bend: float = 0.0) -> Array:
+        """How far each scout reaches along the design point that suits it best, as a share.
+
+        Args:
+            bend: How much of a convex boundary's curvature to allow for. A thin mode does not
+                explain a scout beside it, which may belong to another in much the same direction.
+        """
+        found = state.found
+        squares = sums(found.points**2)[0].clip(min=1e-9)
+        shares = product(found.points / squares[:, None], state.scouts)
+        if bend:
+            curvatures = jnp.maximum(found.widths**-2 - 1, 0) / squares
+            shares -= bend / 2 * curvatures[:, None] * product(found.axes, state.scouts) ** 2
         shares = jnp.where(squares[:, None] < 0.25, 1, shares)
         return jnp.where((jnp.arange(MOST_COMPONENTS) < state.size)[:, None], shares, 0).max(0)
 
     def _start_wave(self, state: SearchState) -> SearchState:
         state = when(self._wants_scouts(state), self._scout, state)
         explained = self._explained(state)
-        open_ = state.untried & (explained < _EXPLAINS)
+        open_ = state.untried & (self._explained(state, bend=0.5) < _EXPLAINS)
         radii = jnp.sqrt(sums(state.scouts**2, axis=0)[0] / self.model.dimension)
         merits = jnp.where(open_, -radii - 100 * (explained > _LEANS), -jnp.inf)
         # Where no scout is in the event, the highest may still lead there.

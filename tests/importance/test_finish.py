@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
+from experiments.calibration.events import EVENTS
 from experiments.calibration.misleading import MISLEADING
 from experiments.reporting import Calibration
 from jaxrare.importance.draws import Draws
@@ -122,6 +123,15 @@ def test_five_thousand_calls(name):
 def test_five_thousand_calls_are_right_or_warned_of(name):
     study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 50)
     assert study.cost()["ok and missed"] <= 4
+
+
+def test_thin_modes_side_by_side_are_each_searched_for():
+    wavy = EVENTS["wavy"]
+    study = Calibration.of(lambda seed: wavy.estimate(seed, max_evaluations=5000), wavy.truth, 40)
+    # The second mode holds a quarter, and lies 22 degrees from the first.
+    seconds = [e.details["mode_shares"][1:].sum() for e in study.estimates]
+    assert np.mean(np.array(seconds) > 0.1) > 0.85
+    assert abs(study.row()["bias, in s.e."]) < 4
 
 
 def test_a_nan_that_matters_is_raised_without_walks_too():
