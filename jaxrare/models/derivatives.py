@@ -120,7 +120,8 @@ def _is_smooth(
     """For each number, whether JAX's derivative explains how the scores move with it.
 
     JAX sees no slope in a step, though a step that moves changes the answer. So groups of numbers
-    are moved both ways, by as much as matters, and the mean change is compared with the tangents.
+    are moved both ways, by as much as matters. Across a bend or a kink, each score changes at a
+    rate between its slopes at the two ends. What lies outside them is put down to a step.
     """
     marks = (jnp.arange(_CHECKED) + 0.5) / _CHECKED
     states = linear.states[jnp.searchsorted(jnp.cumsum(linear.weights), marks)]
@@ -133,16 +134,17 @@ def _is_smooth(
         longest = 0.1 * jnp.max(jnp.where(groups == group, jnp.maximum(1 / sizes, 1), 0))
 
         def attempt(step: Array, _: Any) -> tuple[Array, Array]:
-            ends = numbers + (step * jnp.array([[1], [-1], [0]]) * direction).astype(numbers.dtype)
-            (up, down, _), slopes = jax.vmap(
+            ends = numbers + (step * jnp.array([[-1], [0], [1]]) * direction).astype(numbers.dtype)
+            values, slopes = jax.vmap(
                 lambda end: jax.jvp(lambda x: scores(states, x), (end,), (direction,))
             )(ends)
-            # Simpson's rule, since near an optimum the score bends by more than it rises.
-            slopes = (slopes[0] + slopes[1] + 4 * slopes[2]) / 6
-            # The step that was really taken, after rounding.
-            taken = jnp.vdot(ends[0] - ends[1], direction) / jnp.vdot(direction, direction)
-            moved = jnp.nan_to_num(abs(up - down) / scale, nan=1).clip(max=1).mean()
-            missed = jnp.nan_to_num((up - down - taken * slopes) / scale, nan=1).clip(-1, 1).mean()
+            # The steps that were really taken, after rounding.
+            taken = jnp.diff(ends, axis=0) @ direction / jnp.vdot(direction, direction)
+            changes, bounds = jnp.diff(values, axis=0), jnp.stack([slopes[:-1], slopes[1:]])
+            bounds *= taken[:, None]
+            excess = (changes - jnp.clip(changes, bounds.min(0), bounds.max(0))).sum(0)
+            moved = jnp.nan_to_num(abs(changes).sum(0) / scale, nan=1).clip(max=1).mean()
+            missed = jnp.nan_to_num(excess / scale, nan=1).clip(-1, 1).mean()
             fine = abs(missed) <= _UNEXPLAINED * moved + _NEGLIGIBLE
             return jnp.minimum(step * jnp.clip(_MOVE / moved, 1e-2, 30), longest), fine
 

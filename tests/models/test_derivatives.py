@@ -117,3 +117,15 @@ def test_the_gradient_at_an_optimum_is_near_zero_and_not_nan():
 
     for log_noise in np.log(data.std(ddof=1)) + np.array([-0.01, 0, 0.01]):
         assert abs(jax.grad(estimated)(log_noise) - jax.grad(exact)(log_noise)) < 0.1
+
+
+def test_the_kinks_of_a_maximum_are_no_steps():
+    shifts = np.array([0, -0.3, -0.6, -1, -1.5, -2.5])
+    weakest_link = rare.Model(lambda u, a: jnp.max(u + a), 6, params=shifts)
+
+    def log_tail(shifts):
+        links = weakest_link.with_params(shifts)
+        return rare.probability(0, links, above=4.0, method="splitting").log_value
+
+    exact = stats.norm.pdf(4 - shifts) / tail(4 - shifts).sum()
+    np.testing.assert_allclose(jax.grad(log_tail)(shifts), exact, atol=0.1 * exact[0])
