@@ -20,6 +20,8 @@ from jaxrare.models.derivatives import Linearisation
 _FOR_DENSITY, _FOR_MEAN = 0.4, 0.8
 # A score that this share of the event has in common is an atom, and there is no density.
 _ATOM = 0.02
+# Nor can the density be read if one sample has this share of the weight.
+_HEAVIEST = 0.2
 
 
 @jax.jit
@@ -47,14 +49,16 @@ def _boundary(by_draws: Any, sources: Any, threshold: Any) -> Linearisation:
     weights *= scores >= threshold
     weights /= weights.sum()
     excess = jnp.where(weights > 0, scores - threshold, jnp.inf)
-    ordered, totals = jax.lax.sort((excess, weights), num_keys=1)
-    totals = jnp.cumsum(totals)
-    near, far = ordered[jnp.searchsorted(totals, jnp.array([_FOR_DENSITY, _FOR_MEAN]))]
+    ordered, masses = jax.lax.sort((excess, weights), num_keys=1)
+    near, far = ordered[jnp.searchsorted(jnp.cumsum(masses), jnp.array([_FOR_DENSITY, _FOR_MEAN]))]
 
+    # One heavy draw is no atom.
+    totals = jnp.cumsum(jnp.minimum(masses, _ATOM / 4))
     shares = jnp.arange(0, _FOR_DENSITY, _ATOM / 2) + _ATOM / 4
-    marks = ordered[jnp.searchsorted(totals, shares)]
+    marks = ordered[jnp.searchsorted(totals, shares * totals[-1])]
     # A gap above the threshold, or an atom, leaves no density there.
     dense = (marks[2:] > marks[:-2]).all() & (marks[0] < near / 3) & jnp.isfinite(near)
+    dense &= weights.max() < _HEAVIEST
 
     inside = jnp.where(excess < near, weights, 0)
     decay = 12 * (0.5 - jnp.sum(inside * jnp.minimum(excess / near, 1)) / inside.sum())

@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration.gradients import CASES
+from jaxrare.tails import boundary
 from tests.checks import deviation
 from tests.importance.events import ask, model, tail
 from tests.released.runs import FORMULA
@@ -129,3 +130,16 @@ def test_the_kinks_of_a_maximum_are_no_steps():
 
     exact = stats.norm.pdf(4 - shifts) / tail(4 - shifts).sum()
     np.testing.assert_allclose(jax.grad(log_tail)(shifts), exact, atol=0.1 * exact[0])
+
+
+def test_a_heavy_draw_is_no_atom_but_tied_draws_are():
+    scores, weights = stats.expon.ppf((np.arange(1000) + 0.5) / 1000), np.ones(1000)
+
+    def hazard():
+        rows = scores[None, :, None], scores[None], weights[None]
+        return -boundary.of_probability(True, [rows], 1.0, 0.0).slope
+
+    weights[200] = 40
+    assert hazard() == pytest.approx(1, rel=0.1)
+    scores[200:240], weights[200] = scores[200], 1
+    assert np.isnan(hazard())
