@@ -133,7 +133,7 @@ class RecurrentSplitting:
             verdict=jnp.int32(0),
             evaluations=Counter.of(),
             useful=Counter.of(),
-            times=self.clock and jnp.zeros(self.copies),
+            times=None if self.clock is None else jnp.zeros(self.copies),
         )
 
     def step(self, state: RecurrentState) -> RecurrentState:

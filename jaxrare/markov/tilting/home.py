@@ -21,7 +21,8 @@ _COPIES, _TICKS, _DOUBLINGS = 64, 128, 8
 def find_home(budget: pilots.Budget, key: Array, chain: Dynamics, target: Target) -> Any:
     """The commonest state of plain runs, once each has been there twice; else ``None``."""
     seed, model = new_seeds(key), (chain, target)
-    paths, seen = pilots.call(_begin, model, seed), []
+    paths = pilots.call(_begin, model, seed)
+    seen: list[np.ndarray] = []
     for doubling in range(_DOUBLINGS):
         while len(seen) < 2**doubling:
             budget.charge(_COPIES * _TICKS)

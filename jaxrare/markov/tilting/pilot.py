@@ -66,19 +66,21 @@ def learn_term(
 ) -> dict[str, Any] | None:
     """A term for ``Tilted``, with its mean ``steps`` and a bound; ``None`` if no guide serves."""
     graph = Graph(budget, course, rewards, new_seeds(key, _LANES))
-    solution, discount = None, 1 / horizon
+    visits, discount = None, 1 / horizon
     while True:  # The graph doubles until it is full.
-        graph.double(solution and solution.visits)
+        graph.double(visits)
         solution, discount = _solve_in_time(graph, discount, horizon)
+        visits = solution.visits
         is_chance = rewards["at_target"] + rewards["at_return"] > 0
         ceiling = 1.0 if is_chance else 10 * solution.values.max(initial=0) or math.inf
-        leak = solution.visits[graph.frontier].sum()
+        leak = visits[graph.frontier].sum()
         whole = solution.settled and (leak == 0 or leak * ceiling <= _NEGLIGIBLE * solution.value)
         if whole or graph.full:
             break
     if whole and solution.value == 0 and len(graph.expanded):
         raise pilots.PilotStopped(Status.PILOT_DIED)
     learner = _Learner(budget, course, rewards, graph, horizon, 0.0 if is_chance else math.inf)
+    term: dict[str, Any] | None
     if whole:
         term = learner.term(solution, None, discount)
     elif rewards["at_target"] + rewards["per_time_in_target"] > 0:

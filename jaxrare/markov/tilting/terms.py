@@ -73,7 +73,7 @@ def tilted_engine(
     terms, home = found["terms"], None
     if found["home"] is not None:
         first = jax.tree.structure(pilots.first_state(jump_chain(process)))
-        home = first.unflatten(found["home"])
+        home = jax.tree.unflatten(first, found["home"])
     sampler = Tilted(Course(process, target, home), np.asarray(horizon, jnp.result_type(float)))
     most = np.where(terms["plain"], _PLAIN_PATHS, _TILTED_PATHS)
     counts = np.clip(_JUMPS / terms["steps"], paths or _FEWEST_PATHS, paths or most)
