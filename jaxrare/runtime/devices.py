@@ -117,6 +117,8 @@ def local_rows(mesh: Mesh | None, leaf: jax.Array) -> np.ndarray:
     """The part of an array that lives on this host."""
     if not spans_hosts(mesh):
         return np.asarray(leaf)
+    if leaf.size == 0:  # XLA gives every device the whole of an empty array.
+        return np.zeros((len(leaf.addressable_shards), *leaf.shape[1:]), leaf.dtype)
     shards = sorted(leaf.addressable_shards, key=lambda shard: shard.index[0].start)
     return np.concatenate([shard.data for shard in shards])
 
