@@ -16,9 +16,12 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="jaxrare-tests-")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
-# The older code generator of this XLA compiles a third faster. The notebooks run on the default.
+# The older code generator of this XLA compiles a third faster, and with both cores busy a module
+# compiles sooner in one piece. The notebooks run on the defaults.
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Each full collection walks everything that JAX has cached so far.
 gc.set_threshold(100_000)
 # A shell's background job inherits an ignored SIGINT, and some tests press Ctrl-C.
@@ -32,13 +35,18 @@ def pytest_configure(config):
 
 # These spend their time in running programs. The other tests spend it in compiling them, which
 # takes half as long without LLVM's optimiser.
-LONG_RUNS = ("counting", "experiments", "importance", "markov", "means", "tails", "walks")
+LONG_RUNS = (
+    *(f"{name}/" for name in ("counting", "experiments", "importance", "means", "tails", "walks")),
+    "runtime/test_devices",
+    "runtime/test_driver.py::test_stopping",
+    "test_cli.py::test_demo",
+)
 
 
 def pytest_runtest_setup(item):
     import jax
 
-    plain = not item.nodeid.startswith(tuple(f"tests/{name}/" for name in LONG_RUNS))
+    plain = not item.nodeid.startswith(tuple(f"tests/{name}" for name in LONG_RUNS))
     plain &= "markov" not in item.nodeid
     jax.config.update("jax_disable_most_optimizations", plain)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
