@@ -89,7 +89,9 @@ def modes(slow: np.ndarray) -> Figure:
     density, trace = figure.subplots(1, 2, width_ratios=(1, 2))
     density.hexbin(*slow[::10].reshape(-1, 2).T, gridsize=60, bins="log", linewidths=0)
     density.set(xlabel="x1", ylabel="x2")
-    trace.plot(STEP_LENGTH * np.arange(len(slow)), slow[:, 0, 0], linewidth=0.5)
+    # Switches are rare, so take the run whose time is shared most evenly between the modes.
+    even = np.argmin(abs((slow[..., 0] > slow[..., 1] + 1).mean(0) - 0.5))
+    trace.plot(STEP_LENGTH * np.arange(len(slow)), slow[:, even, 0], linewidth=0.5)
     trace.set(xlabel="time", ylabel="x1")
     return figure
 
