@@ -161,6 +161,7 @@ def figure(tables: dict[int, Sequence[Mapping[str, Any]]]) -> Figure:
         ax = picture.add_subplot(math.ceil(len(tables) / 3), min(len(tables), 3), place + 1)
         (_draw_comparison if table in EVENTS else _draw_diffusion)(ax, rows)
         ax.set(title=f"Table {table}", xlabel="strength", ylabel="variance", yscale="log")
+        ax.tick_params("x", which="minor", labelbottom=False)
         if table in (min(tables), 7):
             ax.legend(fontsize="x-small")
     return picture
