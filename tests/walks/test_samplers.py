@@ -60,6 +60,19 @@ def test_the_target_is_kept(sampler, shape):
         assert tuning.fit.radial.all() == (shape == 1) or shape == 2
 
 
+@pytest.mark.parametrize(("low", "high"), [(-1e-6, 1e-6), (1.0, 1.25)], ids=["radius", "axis"])
+def test_the_best_states_of_a_thin_band_move_and_keep_its_law(low, high):
+    best = max(low, 0)
+    model = rare.Model(lambda u: jnp.where(u[0] < low, 0, 3 - abs(u[0] - best) / (high - best)), 1)
+    law = stats.truncnorm(low, high)
+    states = law.rvs((LANES, 1), random_state=0).astype(np.float32)
+    scores = model.evaluate(states, None)[0]
+    moved, tuning = wander(Gaussian(), model, states, scores)
+    assert (tuning.fit.deviations < 0).all()
+    assert moved.accepted[scores > 2.9].mean() > 20
+    assert stats.kstest(np.ravel(moved.states), law.cdf).pvalue > 1e-4
+
+
 @dataclasses.dataclass(frozen=True)
 class NoMetropolisTest(Gaussian):
     def _plan(self, folds, tuning, products, uniforms):

@@ -24,11 +24,20 @@ _AXIS_SHARE, _RADIAL_SHARE, _IDLE_SHARE = 0.8, 0.6, 0.05
 _BELOW_MEAN, _SCALE = 1.05, 1.2
 # The deviation of the length of a standard normal vector.
 _RADIAL_DEVIATION = 0.7
+# The score falls along a coordinate if weighing survivors by their lead over the level lowers their
+# mean by this many deviations. Only a thin band counts, since a second mode does the same.
+_FALLING, _THIN = 0.2, 0.1
+# In a thin band, the plain step is at most this many deviations.
+_LONGEST_STEP = 8
 
 
 @pytree
 class Fit:
-    """For each fold, the narrow coordinate of the other fold: along ``axes``, or the radius."""
+    """For each fold, the narrow coordinate of the other fold: along ``axes``, or the radius.
+
+    A negative deviation turns the long move's exponential round, for a score that falls as
+    the coordinate grows.
+    """
 
     axes: Float[Array, "2 inputs"]
     radial: Bool[Array, " 2"]
@@ -87,16 +96,25 @@ class Gaussian(NormalSampler):
         origins = jnp.stack([along, jnp.sqrt(squares)])[..., :1]
         offsets = jnp.stack([along, jnp.sqrt(squares)]) - origins
         weights = jnp.broadcast_to(others, offsets.shape)
-        sizes, first, second = sums(weights, weights * offsets, weights * offsets**2)
+        leads = weights * (survivors.scores - target.level)
+        sizes, first, second, lead, moment = sums(
+            weights, weights * offsets, weights * offsets**2, leads, leads * offsets
+        )
+        pulls = moment / lead - first / sizes
         means = origins[..., 0] + first / sizes
         deviations = jnp.sqrt(second / sizes - (first / sizes) ** 2)
         radial = deviations[1] < _RADIAL_DEVIATION * deviations[0]
-        mean, deviation = (jnp.where(radial, both[1], both[0]) for both in (means, deviations))
+        mean, deviation, pull = (jnp.where(radial, x[1], x[0]) for x in (means, deviations, pulls))
         usable = (sizes[0] >= 8) & (deviation > 0)
+        # The best survivors must lie within the proposal's range, or they would seldom move.
+        thin = usable & (deviation < _THIN)
+        deviation = jnp.where(thin & (pull < -_FALLING * deviation), -deviation, deviation)
         fit = Fit(
             axes, radial & usable, jnp.where(usable, mean, jnp.inf), jnp.where(usable, deviation, 1)
         )
-        return replace(tuning, fit=fit)
+        # A band can narrow faster from level to level than the plain step adapts.
+        longest = jnp.where(thin, jnp.log(_LONGEST_STEP * jnp.abs(deviation)), 0).max()
+        return replace(tuning, fit=fit, log_steps=tuning.log_steps.at[0].min(longest))
 
     def move(
         self, key: Array, target: Target, draws: Draws, tuning: GaussianTuning
@@ -128,13 +146,13 @@ class Gaussian(NormalSampler):
             < jnp.where(pays, jnp.where(radial, _RADIAL_SHARE, _AXIS_SHARE), _IDLE_SHARE)
         ) & self.long_moves
         now = jnp.where(radial, jnp.sqrt(square), along)
-        long = chosen & (now >= start) & (~radial | (now > 0))
+        long = chosen & ((now - start) / scale >= 0) & (~radial | (now > 0))
 
         # A Metropolis step on the narrow coordinate alone, whose law is normal or chi.
         later = start - scale * jnp.log(uniforms[1])
         log_ratio = (later - now) * (1 / scale - (later + now) / 2)
         log_ratio += jnp.where(radial, (size - 1) * jnp.log(later / now), 0)
-        jumps = jnp.log(uniforms[2]) < log_ratio
+        jumps = (jnp.log(uniforms[2]) < log_ratio) & (~radial | (later > 0))
         later = jnp.where(jumps, later, now)
 
         step = jnp.exp(jnp.where(long, tuning.log_steps[1], tuning.log_steps[0]))
@@ -151,7 +169,7 @@ class Gaussian(NormalSampler):
             "shift": jnp.where(long & ~radial, later - drifted, 0),
             # Walks short of the long proposal, such as those in another mode, take a plain step in
             # its place. To stay reversible that step must not cross into the proposal's range.
-            "allowed": (~chosen | long | (drifted < start)) & (stretch < jnp.inf),
+            "allowed": (~chosen | long | ((drifted - start) / scale < 0)) & (stretch < jnp.inf),
             "kind": jnp.where(
                 long, jnp.where(jumps, _LONG, _ACROSS), jnp.where(chosen, -1, _PLAIN)
             ),
