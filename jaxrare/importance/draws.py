@@ -16,16 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.importance import clusters, shapes
+from jaxrare.importance import fitting
 from jaxrare.importance.integrand import Integrand
 from jaxrare.importance.mixture import Mixture, log_normal
 from jaxrare.importance.sample import Forecast, Sample
 from jaxrare.importance.scoring import scores_at
-from jaxrare.importance.tally import Lanes, LevelSums, in_units
+from jaxrare.importance.tally import Lanes, LevelSums
 from jaxrare.models.model import Model
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import as_array, choose, pytree, static, take, when
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
@@ -33,7 +32,7 @@ from jaxrare.runtime.engine import Progress
 from jaxrare.walks.record import degrees_of_freedom
 
 MOST_BATCHES = 2**22
-_COOLING, _MOST_ROUNDS, _TRAINING = 1.5, 3, 2048
+_COOLING, _MOST_ROUNDS = 1.5, 3
 # A relative variance at which another round of fitting is not worth its draws.
 _GOOD_VARIANCE = 8.0
 # Draws are trusted if they are worth this many equal ones, and if the variance that they show is
@@ -318,7 +317,7 @@ class Draws:
         # A fitted table keeps half of the first one, so it need not win on held-out points.
         former = replace(state.mixture, table=fitted.table)
         pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), former, fitted)
-        forecasts = jax.lax.map(partial(_forecast, both, drawn, walks), pair)
+        forecasts = jax.lax.map(partial(fitting.forecast, both, drawn, walks), pair)
         state = replace(state, fitting=state.fitting + 1, rounds=state.rounds + on_target)
         draws = self._last_draws(state)
         errors = jax.vmap(lambda forecast: forecast.error(draws))(forecasts)
@@ -377,33 +376,4 @@ class Draws:
         )
 
     def _fit(self, key: Array, sample: Sample, spread: Array) -> Mixture:
-        number = min(_TRAINING, len(sample.weights) // 2)
-        halves = sample.halves(number, noise.uniform(key, (), stream=1))
-        rank = self.guide.mixture.components.axes.shape[1]
-        floor = spread if self.integrand.is_event else None
-
-        def shape(mixture: Mixture) -> Mixture:
-            shares, _ = clusters.responsibilities(mixture, halves.points, floor is not None)
-            if floor is not None:
-                weights = (shares * halves.weights)[:, :number]
-                points, grains = halves.points[:, :number], halves.grains[:number]
-                mixture = shapes.fit(mixture, points, weights, grains, floor)
-            return shapes.polish(mixture, halves, jnp.argmax(shares, axis=0))
-
-        mixture, table = clusters.find(key, halves, rank, floor), self.guide.mixture.table
-        if table is not None:
-            table = table.fitted(halves.points, halves.weights * ~halves.held)
-        return when(spread == 1, shape, replace(mixture, table=table)).evened()
-
-
-def _forecast(both: Sample, drawn: Sample, walks: Sample, mixture: Mixture) -> Forecast:
-    """The worst forecast from the held-out draws, the held-out walks, and the other walks."""
-    log_ratios = both.log_target - both.log_total - mixture.log_density(both.points)
-    of_walks = jnp.arange(len(log_ratios)) >= len(drawn.weights)
-    groups = jnp.stack([~of_walks & both.held, of_walks & both.held, of_walks & ~both.held])
-    weights = both.weights * groups
-    masses = in_units(jnp.stack([drawn.log_total, *2 * [walks.log_total]]), both.log_total)
-    # A group stands for the whole target, unless its source found much less than the other did.
-    weights *= (jnp.minimum(2 * masses, 1) / jnp.maximum(sums(weights)[0], 1e-30))[:, None]
-    each = jax.vmap(Forecast.of, (None, 0))(log_ratios, weights)
-    return jax.tree.map(lambda leaf: leaf.max(0), each)
+        return fitting.fit(key, sample, self.guide.mixture, spread, self.integrand.is_event)

@@ -92,17 +92,19 @@ class Gaussian(NormalSampler):
         along, squares = sums(
             axes[:, None] * states, jnp.broadcast_to(states**2, (2, *states.shape))
         )
+        coordinates = jnp.stack([along, jnp.sqrt(squares)])
         # Measuring from one survivor keeps the digits that the variance needs.
-        origins = jnp.stack([along, jnp.sqrt(squares)])[..., :1]
-        offsets = jnp.stack([along, jnp.sqrt(squares)]) - origins
+        origins = coordinates[..., :1]
+        offsets = coordinates - origins
         weights = jnp.broadcast_to(others, offsets.shape)
         leads = weights * (survivors.scores - target.level)
         sizes, first, second, lead, moment = sums(
             weights, weights * offsets, weights * offsets**2, leads, leads * offsets
         )
-        pulls = moment / lead - first / sizes
-        means = origins[..., 0] + first / sizes
-        deviations = jnp.sqrt(second / sizes - (first / sizes) ** 2)
+        mean_offsets = first / sizes
+        pulls = moment / lead - mean_offsets
+        means = origins[..., 0] + mean_offsets
+        deviations = jnp.sqrt(second / sizes - mean_offsets**2)
         radial = deviations[1] < _RADIAL_DEVIATION * deviations[0]
         mean, deviation, pull = (jnp.where(radial, x[1], x[0]) for x in (means, deviations, pulls))
         usable = (sizes[0] >= 8) & (deviation > 0)
