@@ -37,6 +37,8 @@ def pytest_configure(config):
 # takes half as long without LLVM's optimiser.
 LONG_RUNS = (
     *(f"{name}/" for name in ("counting", "experiments", "importance", "means", "tails", "walks")),
+    "surrogates/",
+    "test_docs.py::test_examples_run[simulators",
     "runtime/test_devices",
     "runtime/test_driver.py::test_stopping",
     "test_cli.py::test_demo",

@@ -9,8 +9,8 @@ import jaxrare
 
 ROOT = Path(jaxrare.__file__).parent
 FRONT = ["cli", "demo", "plot", "__main__", "__init__"]
-RE_EXPORTS = ["samplers", "tuning", "potentials", "theory"]
-SCORES = ["counting", "means", "tails", "importance", "walks"]
+RE_EXPORTS = ["samplers", "tuning", "potentials", "theory", "copulas"]
+SCORES = ["counting", "means", "tails", "surrogates", "importance", "walks"]
 LAYERS = [
     FRONT + RE_EXPORTS,
     *([name] for name in SCORES),

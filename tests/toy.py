@@ -13,8 +13,9 @@ from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime import driver
-from jaxrare.runtime.controls import Plan, as_key
+from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.engine import Progress
+from jaxrare.runtime.run import Run
 
 DRAWS = 8
 
@@ -62,7 +63,7 @@ class Toy:
 def run(key=0, *, steps=20, cost=DRAWS, shape=jnp.abs, **controls):
     """The driver's result."""
     engine, plan = Toy(np.int32(steps), np.int32(cost), shape), Plan.of(controls)
-    return driver.run(engine, as_key(key), plan, lambda: {"steps": steps})
+    return Run(key, plan, lambda: {"steps": steps}).stage("", engine)
 
 
 def ask(key=0, **options):

@@ -20,10 +20,8 @@ from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime import devices
-from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan, as_key, whole_number
 from jaxrare.runtime.settings import outside_transforms, own_settings
-from jaxrare.runtime.sizes import default_size
 from jaxrare.tails.probability import tail_estimate
 from jaxrare.tails.tail_goal import MOST_SAMPLES, SAMPLES_A_LEVEL
 from jaxrare.tails.thresholds import Event
@@ -73,6 +71,7 @@ def count(key: Any, formula: Formula, **options: Unpack[Options]) -> Estimate:
     key, plan = as_key(key), splitting.plan_of(options)
     whole_number("walks", given.get("walks", 2), least=2)
     reduction = None if given.keys() & {"sampler", "ties"} else _reduction(formula, plan)
+    given |= {"checkpoint": plan.checkpoint} if plan.checkpoint else {}
     if "max_seconds" in given:
         given["max_seconds"] = max(plan.deadline - time.monotonic(), 1e-9)
     if reduction is None:
@@ -94,7 +93,7 @@ def _reduction(formula: Formula, plan: Plan) -> Reduction | None:
     """The simplified formula, or ``None`` to work on it as given."""
     if is_traced(formula):
         return None
-    if saved_setting(plan, "formula") == formula.fingerprint()["formula"]:
+    if plan.saved("formula") == formula.fingerprint()["formula"]:
         return None
     # A run that may be resumed must simplify in the same way each time, whatever the clock says.
     reduction = Reduction.of(formula, plan.deadline if plan.checkpoint is None else math.inf)
@@ -122,7 +121,7 @@ def _by_walks(key: Array, formula: Formula, factor: int, given: Any) -> Estimate
         # A whole atom goes in each round, so a batch of one still has work for every lane.
         defaults |= Options(batch=1, lanes=plan.share(walks))
     event = Event.of(formula, at_least=formula.num_clauses)
-    share = tail_estimate(key, formula, event, defaults | given)
+    share, _ = tail_estimate(key, formula, event, defaults | given)
     ceiling = factor << formula.num_variables
     outcome = _times(share._outcome, ceiling)
     return replace(share, question="count", _outcome=outcome, _log_ceiling=math.log(ceiling))
@@ -173,7 +172,7 @@ def _in_original_terms(
 def _default_walks(formula: Formula, plan: Plan) -> int:
     """Fewer walks for a formula so large that the usual number would take gigabytes."""
     usual = min(DEFAULT_WALKS, 256 * max(2**19 // formula.size, 1))
-    return default_size(plan, "walks", usual, lambda: formula.size)
+    return plan.size("walks", usual, lambda: formula.size)
 
 
 def _default_patience(formula: Formula, walks: int) -> int:

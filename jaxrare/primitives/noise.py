@@ -10,6 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxrare.primitives.fusion import once
@@ -32,14 +33,20 @@ def words(key: Array, shape: tuple[int, ...], stream: int = 0) -> tuple[Array, A
 
 def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array, Array]:
     """The 20-round block cipher of Salmon et al., "Parallel random numbers: as easy as 1, 2, 3"."""
-    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    left, right = left + key[0], right + key[1]
+    # These are traced a hundred times for each draw, and lax traces far faster than jax.numpy.
+    add, word = lax.add, np.uint32
+    schedule = (*key, key[0] ^ key[1] ^ word(0x1BD11BDA))
+    left, right = add(left, key[0]), add(right, key[1])
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
-            left = left + right
-            right = ((right << bits) | (right >> (32 - bits))) ^ left
-        left = left + schedule[group % 3]
-        right = right + schedule[(group + 1) % 3] + np.uint32(group)
+            left = add(left, right)
+            halves = (
+                lax.shift_left(right, word(bits)),
+                lax.shift_right_logical(right, word(32 - bits)),
+            )
+            right = lax.bitwise_xor(lax.bitwise_or(*halves), left)
+        left = add(left, schedule[group % 3])
+        right = add(right, add(schedule[(group + 1) % 3], word(group)))
     return left, right
 
 

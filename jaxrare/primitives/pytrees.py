@@ -47,6 +47,22 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_own(fixed: Any) -> bool:
+    """Whether the static part of a pytree holds only plain values and classes of this package.
+
+    Its ``repr`` then says all about it.
+    """
+    if isinstance(fixed, jax.tree_util.PyTreeDef):
+        return is_own((fixed.node_data(), fixed.children()))  # type: ignore[attr-defined]
+    if isinstance(fixed, tuple | list):
+        return all(map(is_own, fixed))
+    if isinstance(fixed, type):
+        return fixed.__module__.partition(".")[0] in ("builtins", "jaxrare")
+    if dataclasses.is_dataclass(fixed):
+        return is_own([type(fixed), *vars(fixed).values()])
+    return isinstance(fixed, bool | int | float | str | None)
+
+
 def as_array(value: Any, dtype: Any) -> Any:
     """An array of the given type, which stays on the host unless it is traced."""
     return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)

@@ -2,8 +2,10 @@
 
 import inspect
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
+from jaxrare.primitives.counter import Counter
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status, UntrustedWarning
 
@@ -20,3 +22,9 @@ def deliver(estimate: Estimate) -> Estimate:
             f"{status}: {status.advice(estimate.question)}", UntrustedWarning, stacklevel=depth
         )
     return estimate
+
+
+def charged(estimate: Estimate, spent: int) -> Estimate:
+    """With the evaluations of a first run that was set aside."""
+    total = Counter.of(estimate.evaluations + spent)
+    return replace(estimate, _outcome=replace(estimate._outcome, evaluations=total))

@@ -134,6 +134,27 @@ class Estimate:
         marks = (random.permutation(number) + random.random()) / number * totals[-1]
         return take(samples, np.searchsorted(totals, marks))
 
+    def to_arviz(self, seed: int = 0, number: int = 4000) -> Any:
+        """``resample`` as ArviZ's ``posterior``, in four chains. It needs the extra ``bayes``.
+
+        Rows repeat, so read ``effective_size`` here rather than ArviZ's, which is for MCMC.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError(
+                'to_arviz needs the extra "bayes": pip install ".[bayes]".'
+            ) from error
+        posterior = {
+            jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.reshape(
+                rows[: len(rows) // 4 * 4], (4, -1, *rows.shape[1:])
+            )
+            for path, rows in jax.tree.leaves_with_path(self.resample(seed, max(number, 4)))
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior)
+        return arviz.from_dict({"posterior": posterior})
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole estimate to a file that every later release can load."""
         archive.write(path, "estimate", {name.lstrip("_"): v for name, v in vars(self).items()})

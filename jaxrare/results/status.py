@@ -79,8 +79,8 @@ class Status(enum.IntEnum):
     )
     STARTS_IN_TARGET = (
         40,
-        "Some paths start with a coordinate of at least 1, and count as hits without a step. "
-        "Scale the coordinate so that it starts between 0 and 1.",
+        "Some paths start in the target, and count as hits without a step. Give an at_least above "
+        "the start, or scale the coordinate so that it starts between 0 and 1.",
     )
     FEW_ORIGINS = (
         50,
@@ -104,6 +104,12 @@ class Status(enum.IntEnum):
         64,
         "A few paths carry the estimate, or the pilot knows of others that were never drawn, so "
         "the error bar may be too small. Compare with splitting (learn=False).",
+    )
+    OTHER_WELL = (
+        66,
+        "Paths that were pushed away settled in another well, whose share of the time could not be "
+        "found. The answer may hold only for the well of the start. Ask for the mean times between "
+        "the wells, with a coordinate that leads from one to the other.",
     )
     INFINITE_VARIANCE = (
         70,
@@ -132,8 +138,8 @@ class Status(enum.IntEnum):
     )
     STARTS_AT_RETURN = (
         105,
-        "Every path starts with a coordinate of at most 0, and so ends without a step. "
-        "Shift the coordinate so that it starts between 0 and 1.",
+        "Every path starts where paths fail, at or below 0 or before, and so ends without a step. "
+        "Give at_least with a horizon, or with a before that lies below the start.",
     )
     NOT_REACHED = (
         110,
@@ -211,6 +217,18 @@ _FOR_ONE_QUESTION: dict[tuple[str, str], str] = {
     ),
     ("count", "TOO_DEEP"): (
         "The run reached max_depth before a solution; only a bound is known. Raise max_depth."
+    ),
+    ("mean_hitting_time", "INFINITE_MEAN"): (
+        "The process can enter states from which it never reaches the target, so the mean time is "
+        "infinite. Ask for a hitting_probability within a horizon."
+    ),
+    **dict.fromkeys(
+        [
+            (question, "TOO_DEEP")
+            for question in ("hitting_probability", "mean_hitting_time", "steady_state_probability")
+        ],
+        "The answer, or the time spent in a well of the process, is beyond float64. Ask about "
+        "a smaller system, and extrapolate the log of the answer in its size.",
     ),
     ("evidence", "STALLED"): (
         "The chains stopped moving. Use more moves for each draw, or another sampler."

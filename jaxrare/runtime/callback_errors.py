@@ -6,32 +6,43 @@ record is the only place where the exception itself survives.
 
 import contextlib
 import logging
+import re
+import threading
 from collections.abc import Iterator
 
 import jax
+
+_LOCK = threading.Lock()
+# What has been logged during each run that is under way, with the thread that logged it.
+_RUNS: dict[object, list[tuple[int | None, BaseException]]] = {}
+
+
+def _intercept(record: logging.LogRecord) -> bool:
+    """One filter serves all runs, since the first to drop a record hides it from the others."""
+    if not (record.exc_info and (error := record.exc_info[1]) is not None):
+        return True
+    with _LOCK:
+        for raised in _RUNS.values():
+            raised.append((record.thread, error))
+        return not _RUNS
 
 
 @contextlib.contextmanager
 def as_themselves() -> Iterator[None]:
     """Raise what a callback raised, in place of JAX's report of it."""
-    raised: list[BaseException] = []
-
-    def intercept(record: logging.LogRecord) -> bool:
-        if record.exc_info and (error := record.exc_info[1]) is not None:
-            raised.append(error)
-        return not record.exc_info
-
-    loggers = [logging.getLogger(call.__module__) for call in (jax.pure_callback, jax.debug.print)]
-    for logger in loggers:
-        logger.addFilter(intercept)
+    with _LOCK:
+        raised = _RUNS[run := object()] = []
+        for call in (jax.pure_callback, jax.debug.print):
+            logging.getLogger(call.__module__).addFilter(_intercept)
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as report:
         # A run on another thread may have failed at the same time.
-        for error in raised:
-            if type(error).__name__ in str(report):
+        for _, error in sorted(raised, key=lambda pair: pair[0] != threading.get_ident()):
+            last_words = f"{type(error).__name__}: {error}".rstrip(": \n")
+            if re.search(rf"{re.escape(last_words)}:?\s*$", str(report), re.MULTILINE):
                 raise error from None
         raise
     finally:
-        for logger in loggers:
-            logger.removeFilter(intercept)
+        with _LOCK:
+            del _RUNS[run]

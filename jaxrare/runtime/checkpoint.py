@@ -15,7 +15,6 @@ from jaxrare.primitives.pytrees import is_key, raw
 from jaxrare.results import archive
 from jaxrare.results.status import StorageError
 from jaxrare.runtime import devices
-from jaxrare.runtime.controls import Plan
 
 # The names of fields and settings in format version 1, and their names now.
 _RENAMED = {
@@ -29,35 +28,57 @@ _RENAMED = {
     "luck": "stop_variate",
     "marks": "sublevels",
 }
+# The fields that version 3 added. Zeros mean that they are not in use.
+_ADDED = re.compile(r"\.(proposal|histograms)\b")
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
     """One process's checkpoint file.
 
+    ``content`` is what the file held when the question was asked; nothing if there was no file.
     ``identity`` names everything that the answer depends on. Leaves are stored by their path in
     the state, so a field that is renamed needs an entry in ``_RENAMED``. A run of several
     engines also stores which ``stage`` the state belongs to, and what came ``earlier``.
     """
 
     path: Path
-    identity: dict[str, Any]
     mesh: Mesh | None
+    content: dict[str, Any]
+    identity: dict[str, Any] = dataclasses.field(default_factory=dict)
     stage: str = ""
     earlier: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, plan: Plan, key: jax.Array, identity: dict[str, Any]) -> "Checkpoint":
-        """The checkpoint of the run that a plan, a key and an identity describe."""
-        process = jax.process_index() if devices.spans_hosts(plan.mesh) else None
+    def open(cls, name: Any, mesh: Mesh | None) -> "Checkpoint":
+        """Read the file. On several hosts each has its own, so no state crosses the network."""
+        if not isinstance(name, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file name; got {name!r}.")
+        archive.check_writable(name, "checkpoint")
+        path = Path(os.fspath(name) + f".{jax.process_index()}" * devices.spans_hosts(mesh))
+        archive.remove_partials(path)
+        return cls(path, mesh, archive.read(path, "checkpoint") if path.exists() else {})
+
+    def of_run(self, key: jax.Array, identity: dict[str, Any]) -> "Checkpoint":
+        """The same for one run, or an error if the file comes from another."""
         # These are compared first, since other devices or another precision change settings too.
-        common = {
-            "devices": plan.devices,
-            "process": process,
+        identity = {
+            "devices": 1 if self.mesh is None else self.mesh.size,
+            "process": jax.process_index() if devices.spans_hosts(self.mesh) else None,
             "precision": jnp.result_type(float).name,
             "key": [str(jax.random.key_impl(key)), np.asarray(jax.random.key_data(key))],
-        }
-        return cls(_own_path(plan), common | identity, plan.mesh)
+        } | identity
+        saved = _matched(self.content.get("identity", identity), identity)
+        for name in [*identity, *saved]:
+            then, now = saved.get(name), identity.get(name)
+            if not _same(then, now):
+                plain = all(isinstance(v, str | int | float | None) for v in (then, now))
+                values = f" ({then!r} there, {now!r} here)" if plain else ""
+                raise StorageError(
+                    f"The checkpoint {self.path} comes from another run: it differs in "
+                    f"{name}{values}. Restore that, or choose another file."
+                )
+        return dataclasses.replace(self, identity=identity)
 
     def save(self, finished: Any, state: Any) -> None:
         """Store the finished replicas and the state of the current one."""
@@ -66,27 +87,9 @@ class Checkpoint:
         content |= {"finished": by_path(finished), "state": by_path(rows)}
         archive.write(self.path, "checkpoint", content)
 
-    def load(self) -> dict[str, Any] | None:
-        """What ``save`` stored, or ``None`` if there is no file yet."""
-        archive.remove_partials(self.path)
-        if not self.path.exists():
-            return None
-        content = archive.read(self.path, "checkpoint")
-        saved = _matched(content["identity"], self.identity)
-        for name in [*self.identity, *saved]:
-            then, now = saved.get(name), self.identity.get(name)
-            if not _same(then, now):
-                plain = all(isinstance(v, str | int | float | None) for v in (then, now))
-                values = f" ({then!r} there, {now!r} here)" if plain else ""
-                raise StorageError(
-                    f"The checkpoint {self.path} comes from another run: it differs in "
-                    f"{name}{values}. Restore that, or choose another file."
-                )
-        return content
-
     def rebuild(self, named: dict[str, Any], like: Any) -> Any:
         """Arrange stored leaves as the pytree ``like``."""
-        named = _matched(named, by_path(like))
+        named = _completed(_matched(named, by_path(like)), by_path(like))
         if named.keys() != by_path(like).keys():
             raise StorageError(
                 f"The checkpoint {self.path} comes from another run: its state has other fields."
@@ -110,33 +113,37 @@ class Checkpoint:
         return jax.tree.map(to_device, self.rebuild(named, like), like)
 
 
-def saved_setting(plan: Plan, name: str) -> Any:
-    """A setting of the run in the plan's checkpoint, or ``None`` if there is none yet."""
-    if plan.checkpoint is None or not _own_path(plan).exists():
-        return None
-    return archive.read(_own_path(plan), "checkpoint")["identity"].get(name)
-
-
-def _own_path(plan: Plan) -> Path:
-    """On several hosts each process has its own file, so no state crosses the network."""
-    assert plan.checkpoint is not None
-    suffix = f".{jax.process_index()}" if devices.spans_hosts(plan.mesh) else ""
-    return Path(os.fspath(plan.checkpoint) + suffix)
-
-
 def by_path(tree: Any) -> dict[str, Any]:
     """A pytree's leaves, each under its path."""
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def _matched(stored: dict[str, Any], current: dict[str, Any]) -> dict[str, Any]:
-    """Stored entries under their current names. Paths may also hold the user's own names."""
+    """Stored entries under their current names, whichever format version wrote them.
+
+    Paths may also hold the user's own names. A field of a dataclass may have been a dict's key.
+    """
 
     def renamed(path: str) -> str:
+        path = re.sub(r"\['(\w+)'\]", r".\1", path)
         return re.sub(r"\w+", lambda word: _RENAMED.get(word[0], word[0]), path)
 
+    # The draws of version 2 also reported a count that nothing reads now.
+    stored = {p: v for p, v in stored.items() if p in current or not p.endswith("['triples']")}
     missing = {renamed(path): path for path in current if path not in stored}
     return {p if p in current else missing.get(renamed(p), p): v for p, v in stored.items()}
+
+
+def _completed(stored: dict[str, Any], current: dict[str, Any]) -> dict[str, Any]:
+    """With zeros for the added fields, stacked over runs or devices as the field before them is."""
+    full, before = dict(stored), None
+    for path, leaf in current.items():
+        if path in stored:
+            before = path if current[path].shape == current[next(iter(current))].shape else before
+        elif before and _ADDED.search(path):
+            own = leaf.shape[len(current[before].shape) :]
+            full[path] = np.zeros(np.shape(stored[before]) + own, leaf.dtype)
+    return full
 
 
 def _same(saved: Any, current: Any) -> bool:

@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypedDict
 
 import jax
@@ -14,8 +14,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxrare.primitives.counter import LARGEST
-from jaxrare.results import archive
-from jaxrare.runtime.devices import device_mesh
+from jaxrare.runtime import devices
+from jaxrare.runtime.checkpoint import Checkpoint
 
 # The generator of an old-style key whose shape is not that of the default generator.
 _RAW_KEYS = {(2,): "threefry2x32", (4,): "rbg"}
@@ -51,7 +51,7 @@ class Plan:
     replicas: int = 1
     max_evaluations: int = LARGEST
     deadline: float = math.inf
-    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint: Checkpoint | None = None
     mesh: Mesh | None = None
     progress: bool | None = None
 
@@ -71,14 +71,12 @@ class Plan:
             given[name] = min(whole_number(name, given[name], least=1), LARGEST)
         if "max_seconds" in given:
             given["deadline"] = time.monotonic() + positive("max_seconds", given.pop("max_seconds"))
-        if "checkpoint" in given:
-            if not isinstance(given["checkpoint"], str | os.PathLike):
-                raise TypeError(f"checkpoint must be a file name; got {given['checkpoint']!r}.")
-            archive.check_writable(given["checkpoint"], "checkpoint")
         if not isinstance(given.get("progress", False), bool):
             raise TypeError(f"progress must be True, False or None; got {given['progress']!r}.")
         if "devices" in given:
-            given["mesh"] = device_mesh(given.pop("devices"))
+            given["mesh"] = devices.device_mesh(given.pop("devices"))
+        if not isinstance(given.get("checkpoint"), Checkpoint | None):
+            given["checkpoint"] = Checkpoint.open(given["checkpoint"], given.get("mesh"))
         return cls(**given)
 
     @property
@@ -90,6 +88,27 @@ class Plan:
         """Each device's part of ``total`` walks or particles, rounded up."""
         return -(-total // self.devices)
 
+    def saved(self, name: str) -> Any:
+        """A setting of the run in the checkpoint, or ``None`` if there is none yet."""
+        return self.checkpoint and self.checkpoint.content.get("identity", {}).get(name)
+
+    def size(self, name: str, usual: int, numbers: Callable[[], int], shared: bool = True) -> int:
+        """The size ``name`` of a run whose caller gave none. It grows on an accelerator.
+
+        Args:
+            usual: The size that suits a few cores.
+            numbers: Returns how many numbers each member holds.
+            shared: The size is a total over the devices, rather than that on each.
+        """
+        parts = self.devices if shared else 1
+        # A resumed run keeps its size on any hardware.
+        if (saved := self.saved(name)) is not None and saved * parts >= usual:
+            return saved * parts
+        # A budget that is enough on a CPU must be enough anywhere.
+        if self.max_evaluations < LARGEST or not devices.is_accelerator(self.mesh):
+            return usual
+        return usual * devices.growth(self.mesh, usual * numbers())
+
     def for_pilot(self) -> "Plan":
         """The same limits for a single run on one device, which a resumed run repeats."""
         return dataclasses.replace(
@@ -99,6 +118,17 @@ class Plan:
     def after(self, evaluations: int) -> "Plan":
         """What is left once a pilot has spent some of the budget."""
         return dataclasses.replace(self, max_evaluations=max(self.max_evaluations - evaluations, 0))
+
+    def afresh(self, spent: int) -> Any:
+        """The options for a second run, which has what is left and takes over the checkpoint."""
+        left: dict[str, Any] = {}
+        if self.max_evaluations < LARGEST:
+            left["max_evaluations"] = self.max_evaluations - spent
+        if self.deadline < math.inf:
+            left["max_seconds"] = max(self.deadline - time.monotonic(), 1e-9)
+        if self.checkpoint is not None:
+            left["checkpoint"] = dataclasses.replace(self.checkpoint, content={})
+        return left
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -1,5 +1,6 @@
 """One independent run on each device, over one host or several."""
 
+import contextlib
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -48,6 +49,11 @@ def is_accelerator(mesh: Mesh | None) -> bool:
     return _first_device(mesh).platform != "cpu"
 
 
+def platform() -> str:
+    """That of the default device."""
+    return _first_device(None).platform
+
+
 def growth(mesh: Mesh | None, numbers: int) -> int:
     """The power of two by which to multiply a default population that holds so many numbers.
 
@@ -63,7 +69,7 @@ def growth(mesh: Mesh | None, numbers: int) -> int:
 def _first_device(mesh: Mesh | None) -> Any:
     if mesh is not None:
         return mesh.local_devices[0]
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
@@ -93,7 +99,10 @@ def on_each(mesh: Mesh | None, run: Callable[[Any, Any, Any], Any], shared: Any,
 
 def wait_until_idle(mesh: Mesh | None) -> None:
     """Wait for work in flight, even if an interrupt has dropped the arrays that it returns."""
-    jax.block_until_ready(jax.live_arrays())
+    for array in jax.live_arrays():
+        # An array of an earlier run may hold that run's failure.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            array.block_until_ready()
     # A device runs its programs in order.
     jax.block_until_ready(jax.jit(lambda: on_each(mesh, lambda index, *_: index, None, None))())
 

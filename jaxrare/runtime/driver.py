@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -48,62 +48,37 @@ class Result:
     failure: Any = None
 
 
-def run(
-    engine: Engine, key: Array, plan: Plan, identity: Callable[[], dict[str, Any]] = dict
-) -> Result:
+def run(engine: Engine, key: Array, plan: Plan, checkpoint: Checkpoint | None = None) -> Result:
     """Run independent replicas of an engine, one on each device at a time.
 
-    Args:
-        identity: Returns, by name, the settings and the model's fingerprint. It is called only
-            for a checkpoint, which is refused if any of them differs.
+    They go on from the checkpoint, if it holds this stage.
     """
     _check_budget(plan, engine.first_cost * plan.devices)
-    if (checkpoint := checkpoint_of(plan, key, identity, engine)) is not None:
-        return resume(engine, key, plan, checkpoint)
-    program = compiled.Program.of(engine, plan.mesh)
     if not outside_transforms():
-        _refuse_derivatives(program, key)
-    if not is_traced((program, key)):
-        with _watched(plan), contextlib.suppress(_Traced):
-            return _HostRun(program, key, plan).complete()
-    return _run_traced(program, key, plan)
+        _refuse_derivatives(engine, key, plan)
+    if not is_traced((engine, key)):
+        with watched(plan), contextlib.suppress(_Traced):
+            compiled.prepare(engine, plan.mesh, key)
+            return _HostRun(compiled.of(engine, plan.mesh), key, plan, checkpoint).resume()
+    return _run_traced(compiled.Fused(engine, plan.mesh), key, plan)
 
 
-def checkpoint_of(
-    plan: Plan, key: Array, identity: Callable[[], dict[str, Any]], inputs: Any = None
-) -> Checkpoint | None:
-    """The plan's checkpoint, if it has one. Neither the key nor the ``inputs`` may be traced."""
-    if plan.checkpoint is None:
-        return None
-    # Under jit even a constant is traced.
-    if is_traced((key, inputs, jnp.zeros(()))):
-        raise ValueError(_NEEDS_HOST.format("checkpoint"))
-    with _watched(plan):
-        return Checkpoint.of(plan, key, identity())
-
-
-def resume(engine: Engine, key: Array, plan: Plan, checkpoint: Checkpoint) -> Result:
-    """Run on the host from a checkpoint, or from the start if it holds nothing of this engine."""
-    _check_budget(plan, engine.first_cost * plan.devices)
-    with _watched(plan):
-        return _HostRun(compiled.Program.of(engine, plan.mesh), key, plan, checkpoint).resume()
-
-
-def _refuse_derivatives(program: compiled.Program, key: Array) -> None:
+def _refuse_derivatives(engine: Engine, key: Array, plan: Plan) -> None:
     """A run is made of comparisons, so JAX's own derivative of it would be a silent zero."""
 
     def whole() -> Any:
-        state = compiled.start(program, key, np.int32(0))
-        return compiled.report(program, compiled.advance(program, state, None, Counter.of())[0])
+        fused = compiled.Fused(engine, plan.mesh)
+        return fused.report(fused.advance(fused.start(key, np.int32(0)), None, Counter.of())[0])
 
     # The constants hold whatever the user's functions close over.
-    refused((program, jax.make_jaxpr(whole)().consts), _NO_DERIVATIVE)
+    refused((engine, jax.make_jaxpr(whole)().consts), _NO_DERIVATIVE)
 
 
 _NO_DERIVATIVE = (
     "This question has no derivative. Only probability, quantile, mean and evidence of a Model "
-    "have one, and not with respect to levels= or with truncation=. Take differences between "
-    "runs, or pass its arguments through jax.lax.stop_gradient."
+    "have one, and not with respect to levels= or with truncation=; so has a JumpProcess that is "
+    "small enough to solve. Take differences between runs, or pass its arguments through "
+    "jax.lax.stop_gradient."
 )
 
 
@@ -112,7 +87,8 @@ class _Traced(Exception):
 
 
 @contextlib.contextmanager
-def _watched(plan: Plan) -> Iterator[None]:
+def watched(plan: Plan) -> Iterator[None]:
+    """Mark work that the host drives, for an outside score and for Ctrl-C."""
     with WATCH.running():
         try:
             yield
@@ -130,7 +106,7 @@ def _check_budget(plan: Plan, first_cost: int) -> None:
         )
 
 
-_NEEDS_HOST = (
+NEEDS_HOST = (
     "{} acts between compiled chunks, so it cannot be used under jit, vmap or pmap. "
     "Call the question directly, or use replicas= and max_evaluations=."
 )
@@ -140,17 +116,16 @@ def refuse_host_controls(plan: Plan) -> None:
     """Raise if a traced run is given a control that acts between chunks."""
     if plan.relative_error is not None or plan.deadline < math.inf:
         control = "relative_error" if plan.relative_error else "max_seconds"
-        raise ValueError(_NEEDS_HOST.format(control))
+        raise ValueError(NEEDS_HOST.format(control))
 
 
-def _run_traced(program: compiled.Program, key: Array, plan: Plan) -> Result:
+def _run_traced(program: compiled.Fused, key: Array, plan: Plan) -> Result:
     refuse_host_controls(plan)
     _check_budget(plan, program.engine.first_cost * plan.devices * plan.replicas)
     budget = Counter.of(plan.max_evaluations // (plan.devices * plan.replicas))
 
     def finish(replica: Any) -> Any:
-        state = compiled.start(program, key, replica)
-        return compiled.report(program, compiled.advance(program, state, None, budget)[0])
+        return program.report(program.advance(program.start(key, replica), None, budget)[0])
 
     if plan.replicas == 1:
         reports = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], finish(np.int32(0)))
@@ -166,7 +141,7 @@ def _run_traced(program: compiled.Program, key: Array, plan: Plan) -> Result:
 class _HostRun:
     """The host's side of a run. Chunk sizes follow the clock, and never change the answer."""
 
-    program: compiled.Program
+    program: compiled.Fused
     key: Array
     plan: Plan
     checkpoint: Checkpoint | None = None
@@ -187,13 +162,13 @@ class _HostRun:
 
     def resume(self) -> Result:
         """Carry on from the checkpoint, or begin if there is none."""
-        assert self.checkpoint is not None
-        saved = self.checkpoint.load()
-        if saved and saved.get("stage", "") != self.checkpoint.stage:
-            saved = None
-        like = jax.eval_shape(compiled.start, self.program, self.key, np.int32(0))
+        if self.checkpoint is None:
+            return self.complete()
+        saved, fused = self.checkpoint.content, compiled.Fused(self.program.engine, self.plan.mesh)
+        saved = saved if saved.get("stage", "") == self.checkpoint.stage else {}
+        like = saved and jax.eval_shape(fused.start, self.key, np.int32(0))
         if saved and saved["finished"]:
-            shapes = jax.eval_shape(compiled.report, self.program, like)
+            shapes = jax.eval_shape(fused.report, like)
             self.runs, self.details = self.checkpoint.rebuild(saved["finished"], shapes)
         # A host that died may be a replica behind. All then repeat that replica.
         marks = devices.from_all_hosts(self.plan.mesh, [self.finished if saved else -1])
@@ -209,7 +184,7 @@ class _HostRun:
             expected = float(self.plan.replicas)
             while True:
                 if state is None:
-                    state = compiled.start(self.program, self.key, np.int32(self.finished))
+                    state = self.program.start(self.key, np.int32(self.finished))
                 state = self._finish_replica(state, bar, expected)
                 failure = self._collect(state)
                 pooled = pool(self.runs)
@@ -251,14 +226,14 @@ class _HostRun:
         """Advance, and wait for every device's progress."""
         if is_traced(state):
             raise _Traced
-        state, *news = compiled.advance(self.program, state, np.int32(self.steps), budget)
+        state, *news = self.program.advance(state, np.int32(self.steps), budget)
         if is_traced((state, news)):
             raise _Traced
         return state, *devices.gather(self.plan.mesh, news)
 
     def _collect(self, state: Any) -> Any:
         """Add a replica's reports, and return the details of a failed run if there is one."""
-        runs, details = devices.gather(self.plan.mesh, compiled.report(self.program, state))
+        runs, details = devices.gather(self.plan.mesh, self.program.report(state))
         if self.late:
             stopped = runs.status == Status.EVALUATION_LIMIT
             status = np.where(stopped, Status.TIME_LIMIT, runs.status)

@@ -18,7 +18,7 @@ class ProgressBar:
         self._due = time.monotonic() + (0.0 if wanted else _DELAY_SECONDS)
         self._bar: Any = None
 
-    def show(self, fraction: float, evaluations: int) -> None:
+    def show(self, fraction: float, evaluations: int, news: str = "") -> None:
         """Move the bar, drawing it first if the run has lasted long enough."""
         if not self._enabled or time.monotonic() < self._due:
             return
@@ -26,7 +26,7 @@ class ProgressBar:
             layout = "jaxrare {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self._bar = tqdm(total=1.0, bar_format=layout, leave=False)
         self._bar.n = min(fraction, 1.0) if fraction > 0 else 0.0
-        self._bar.set_postfix_str(f"{evaluations:,} evaluations")
+        self._bar.set_postfix_str(f"{evaluations:,} evaluations" + f", {news}" * bool(news))
 
     def close(self) -> None:
         """Remove the bar."""

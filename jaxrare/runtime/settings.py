@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state, set_current_trace, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
 from jaxrare.primitives.pytrees import is_key, is_traced, raw
 from jaxrare.runtime.callback_errors import as_themselves
@@ -16,9 +16,9 @@ from jaxrare.runtime.callback_errors import as_themselves
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_OUTSIDE_ALL_TRANSFORMS = get_opaque_trace_state()
-with take_current_trace() as _OUTERMOST:
-    pass
+# The package may first be imported inside a transform.
+with jax.core.eval_context():
+    _OUTSIDE_ALL_TRANSFORMS = get_opaque_trace_state()
 
 
 def outside_transforms() -> bool:
@@ -34,7 +34,7 @@ def leaving_transforms(inputs: Any, held: bool) -> contextlib.AbstractContextMan
     # Under jit even a constant is traced.
     if not held or is_traced((inputs, jnp.zeros(()))):
         return contextlib.nullcontext()
-    return set_current_trace(_OUTERMOST)
+    return jax.core.eval_context()
 
 
 def own_settings(function: Callable[P, T]) -> Callable[P, T]:
@@ -49,7 +49,8 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
     def wrapped(*arguments: P.args, **options: P.kwargs) -> T:
         with plain_settings(), as_themselves():
             arguments, options = _released((arguments, options), options.get("devices"))
-            return function(*arguments, **options)
+            arguments = tuple(map(_for_this_thread, arguments))  # type: ignore[assignment]
+            return function(*arguments, **{k: _for_this_thread(v) for k, v in options.items()})
 
     return wrapped
 
@@ -69,6 +70,10 @@ def plain_settings() -> Iterator[None]:
         jax.set_mesh(None) if outside_transforms() else contextlib.nullcontext(),
     ):
         yield
+
+
+def _for_this_thread(argument: Any) -> Any:
+    return argument._for_this_thread() if hasattr(argument, "_for_this_thread") else argument
 
 
 def _released(tree: T, devices: Any) -> T:

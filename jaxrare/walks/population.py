@@ -13,15 +13,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrare.models.model import Model
+from jaxrare.models.outline import Outline
+from jaxrare.models.probe import scores_of
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import grouped, ranks, spread, sums
 from jaxrare.primitives.ordering import kth_lowest, successor
-from jaxrare.primitives.pytrees import choose, put, pytree, static, take, when
+from jaxrare.primitives.pytrees import choose, is_own, put, pytree, static, take, when
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.engine import Progress
+from jaxrare.runtime.engine import Progress, can_step, steps_within
+from jaxrare.runtime.pieces import branch, peek, piece
 from jaxrare.walks import crossing as crossings
 from jaxrare.walks import ties
 from jaxrare.walks.estimators import EventCounts
@@ -77,16 +80,30 @@ class Population:
         return isinstance(self.model, Model) and self.batch > 1 and self.walks <= 2**17
 
     @property
-    def light(self) -> tuple[str, ...]:
-        """A report is one pass over the walks."""
-        return ("report",) * self.brief
+    def splits(self) -> bool:
+        """Only a brief run gains by it."""
+        return self.brief and not self.needs_model
+
+    @property
+    def needs_model(self) -> bool:
+        """A user's sampler may ask the model for anything when it is tuned."""
+        return not is_own(self.sampler)
 
     def init(self, key: Array) -> PopulationState:
         """Independent draws from the model's own law."""
+        key, draw_key, states = self._first_states(key)
+        scores = scores_of(self.model, self.sign, states)
+        return self._first_state(key, draw_key, states, scores)
+
+    @piece()
+    def _first_states(self, key: Array) -> tuple[Array, Array, Any]:
         key, draw_key = noise.split(key, 2)
-        states = self.model.sample(draw_key, self.walks)
-        everyone = jnp.ones(self.walks, bool)
-        scores = Target(self.model, self.sign, -jnp.inf, everyone, everyone).score(states, everyone)
+        return key, draw_key, self.model.sample(draw_key, self.walks)
+
+    @piece(light=True)
+    def _first_state(
+        self, key: Array, draw_key: Array, states: Any, scores: Array
+    ) -> PopulationState:
         slots = jnp.arange(self.walks, dtype=jnp.int32)
         walks = Walks(states, scores, slots, jnp.full(self.walks, jnp.nan, scores.dtype))
         lanes = jax.tree.map(
@@ -118,10 +135,19 @@ class Population:
 
     def step(self, state: PopulationState) -> PopulationState:
         """Draw one batch, after moving on to the next task if the last one is complete."""
-        keys = noise.split(state.key, 4 + self.moves)
         turning = (state.verdict == RUNNING) & ~state.fill.open
-        state = when(turning, partial(self._turn, keys[1:4]), replace(state, key=keys[0]))
-        return when(state.verdict == RUNNING, partial(self._draw, keys[4:]), state)
+        state = when(turning, self._turn, state)
+        return when(state.verdict == RUNNING, self._draw, state)
+
+    def stride(self, state: PopulationState, steps: Any, budget: Counter) -> tuple[Any, Array]:
+        """The steps up to the next turn."""
+        return self._refill(branch(~peek(state.fill.open), self._turn, state), steps, budget)
+
+    @piece(shared=False, donates=True)
+    def _refill(self, state: PopulationState, steps: Array, budget: Counter) -> tuple[Any, Array]:
+        return steps_within(
+            self._draw, lambda s: s.fill.open & can_step(self, s, budget), state, steps
+        )
 
     def progress(self, state: PopulationState) -> Progress:
         """Where the run stands."""
@@ -155,7 +181,7 @@ class Population:
         )
         outcome, details = self.goal.report(state.tally, snapshot)
         # An integral ends on the top of its score, where walks crowd and hold next to nothing.
-        if isinstance(self.model, Model):
+        if isinstance(self.model, Model | Outline):
             coarse = self.model.crowded(state.walks.states) & ~jnp.isnan(self.goal.floor)
             doubt = jnp.where(coarse, Status.COARSE_INPUT, Status.OK)
             outcome = replace(outcome, status=jnp.maximum(outcome.status, doubt))
@@ -164,9 +190,10 @@ class Population:
         offender = choose(state.fill.draws > 0, *suspects)
         return outcome, details | {"offender": offender, "event_counts": state.event_counts}
 
-    def _turn(self, keys: Array, state: PopulationState) -> PopulationState:
+    @piece(donates=True)
+    def _turn(self, state: PopulationState) -> PopulationState:
         """End a fill, and set up the next: a stream on a level, or a refill above it."""
-        was_streaming = state.fill.streaming
+        keys, was_streaming = noise.split(state.key, 4)[1:], state.fill.streaming
         state = when(~was_streaming, self._choose_level, state)
         stream = ~was_streaming & ~state.tally.done & self._wants_escapes(state)
         state = when(~stream, partial(self._pass_level, keys[0]), state)
@@ -251,15 +278,15 @@ class Population:
         active &= state.verdict == RUNNING
         return Target(self.model, self.sign, level, active, state.fill.lanes.families % 2 == 1)
 
-    def _draw(self, keys: Array, state: PopulationState) -> PopulationState:
+    def _draw(self, state: PopulationState) -> PopulationState:
         """Advance the chains, and put the draws that pass the level into vacancies."""
-        fill, crossing = state.fill, state.crossing
+        keys, fill, crossing = noise.split(state.key, 4 + self.moves), state.fill, state.crossing
         wanted = jnp.where(fill.streaming, self._quota(state), self.walks) - fill.filled
         lane = jnp.arange(self.lanes, dtype=jnp.int32)
         target = self._target(state, fill.streaming | (lane < wanted))
 
         def move(index: Array, carry: tuple[Draws, Any]) -> tuple[Draws, Any]:
-            return self.sampler.move(keys[index], target, *carry)
+            return self.sampler.move(keys[4 + index], target, *carry)
 
         start = Draws.at(fill.lanes.states, fill.lanes.scores)
         draws, tuning = jax.lax.fori_loop(0, self.moves, move, (start, state.tuning))
@@ -292,7 +319,7 @@ class Population:
             escaped=crossing.escaped + fill.streaming * arrived,
             ended_on_escape=fill.streaming & complete,
         )
-        state = replace(state, crossing=crossing)
+        state = replace(state, key=keys[0], crossing=crossing)
         return replace(
             state,
             walks=put(state.walks, slots, lanes),

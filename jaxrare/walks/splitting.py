@@ -1,5 +1,6 @@
 """The settings of the moving population, which every question about a score shares."""
 
+import dataclasses
 import math
 from typing import Any, Literal
 
@@ -9,10 +10,10 @@ from jaxtyping import Array
 
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
-from jaxrare.runtime import devices, driver
-from jaxrare.runtime.checkpoint import saved_setting
+from jaxrare.runtime import driver
 from jaxrare.runtime.controls import Controls, Plan, positive, whole_number
 from jaxrare.runtime.engine import Engine
+from jaxrare.runtime.run import Run
 from jaxrare.walks import ties as tie_rules
 from jaxrare.walks.population import Population
 from jaxrare.walks.record import Goal
@@ -140,13 +141,14 @@ def population(
 
 def run(engine: Engine, key: Array, plan: Plan, inner: Any, **question: Any) -> driver.Result:
     """Run an engine that is, or wraps, the engine ``inner``, and raise any fault of the model."""
-    result = driver.run(engine, key, plan, lambda: question | settings_of(inner))
+    result = Run(key, plan, lambda: question | settings_of(inner), engine).stage("", engine)
     return checked(result, inner.model)
 
 
 def settings_of(engine: Any) -> dict[str, Any]:
     """An engine's settings and its model's fingerprint, for a checkpoint."""
-    names = [name for name in vars(engine) if name not in ("model", "sampler", "goal", "floor")]
+    names = [field.name for field in dataclasses.fields(engine)]
+    names = [name for name in names if name not in ("model", "sampler", "goal", "floor")]
     settings = {name: np.asarray(getattr(engine, name)).tolist() for name in names}
     return settings | {"sampler": _describe(engine.sampler)} | engine.model.fingerprint()
 
@@ -169,7 +171,7 @@ def _is_slow(model: ScoredModel) -> bool:
 
 def _default_walks(model: ScoredModel, sampler: Sampler, plan: Plan, usual: int) -> int:
     # A resumed run keeps its size, though its budget or its accuracy may have been raised.
-    if (saved := saved_setting(plan, "walks")) is not None:
+    if (saved := plan.saved("walks")) is not None:
         return saved * plan.devices
     walks = usual
     if _is_slow(model) or isinstance(sampler, Rejection):
@@ -179,7 +181,7 @@ def _default_walks(model: ScoredModel, sampler: Sampler, plan: Plan, usual: int)
         walks *= 4 if plan.relative_error >= 0.005 else 16
     walks = min(walks, max(2**24 // model.size, 2048) * max(walks // usual, 1))
     if not _is_slow(model):
-        walks *= devices.growth(plan.mesh, walks * model.size)
+        walks = plan.size("walks", walks, lambda: model.size)
     # Leave room for about 25 rounds, which reach a probability of 1e-20.
     draw = 1 if sampler.exact else math.ceil(sampler.mixing_moves(model) / 7) * sampler.cost
     return max(min(walks, plan.max_evaluations // (25 * draw * plan.replicas)), 16 * plan.devices)

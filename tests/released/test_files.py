@@ -42,4 +42,6 @@ def test_a_checkpoint_resumes(stored, tmp_path, monkeypatch):
         Checkpoint, "restore", lambda *arguments: restored.append(1) or restore(*arguments)
     )
     assert_near(RUNS[name].ask(checkpoint=file), RUNS[name].truth)
-    assert restored
+    # The search of version 2 is gone, so an event keeps its walks and draws afresh.
+    redone = stored.parent.name == "v2" and stored.stem.endswith("-draws") and name != "evidence"
+    assert restored or redone

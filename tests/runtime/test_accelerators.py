@@ -13,7 +13,7 @@ from experiments.benchmarks import accelerator_programs
 from experiments.calibration import formulas
 from jaxrare.potentials import increment
 from jaxrare.primitives.platforms import by_platform
-from jaxrare.runtime import compiled, devices
+from jaxrare.runtime import devices, driver
 from jaxrare.runtime.controls import Plan
 from jaxrare.walks import splitting
 from tests.released.runs import PATH, WALK
@@ -67,12 +67,12 @@ def test_the_default_population_grows_within_memory(inputs, gigabytes, walks, mo
     ],
 )
 def test_other_defaults_grow_unless_there_is_a_budget(name, usual, ask, monkeypatch):
-    def stop(engine, mesh):
+    def stop(engine, *_):
         raise LookupError(getattr(engine, name))
 
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: None)
     monkeypatch.setattr(devices, "_first_device", lambda _: gpu)
-    monkeypatch.setattr(compiled.Program, "of", stop)
+    monkeypatch.setattr(driver, "run", stop)
     for controls, size in (({}, 32 * usual), ({"max_evaluations": 10**6}, usual)):
         with pytest.raises(LookupError, match=f"^{size}$"):
             ask(**controls)

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 from jaxrare.runtime.controls import Plan, as_key
-from jaxrare.runtime.stages import Stages
+from jaxrare.runtime.run import Run
 from tests import beam, toy
 
 
 def two_stages(steps=4, **controls):
     key, plan = as_key(0), Plan.of(controls)
-    stages = Stages(key, plan, dict, None)
-    pilot = stages.run("pilot", toy.Toy(np.int32(3), np.int32(1), jnp.abs), key, plan.for_pilot())
+    stages = Run(key, plan, dict, None)
+    pilot = stages.stage("pilot", toy.Toy(np.int32(3), np.int32(1), jnp.abs), key, plan.for_pilot())
     engine = toy.Toy(np.int32(stages.setting("steps", steps)), np.int32(1), jnp.abs)
-    return [dataclasses.astuple(result) for result in (pilot, stages.run("", engine, key, plan))]
+    return [dataclasses.astuple(result) for result in (pilot, stages.stage("", engine, key, plan))]
 
 
 @pytest.mark.parametrize("devices", [None, 2])

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrare.models.model import Model
+from jaxrare.models.probe import signed_scores
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import choose, pytree
@@ -53,12 +54,7 @@ class Target:
 
     def score(self, states: Any, active: Array) -> Float[Array, " lanes"]:
         """Scores in the direction of the question, with the model's rule for NaN applied."""
-        scores, broken = self.model.evaluate(states, active)
-        meaning = {"raise": jnp.nan, "safe": -jnp.inf, "failed": jnp.inf}[self.model.nan]
-        scores = jnp.where(jnp.isnan(scores), meaning, self.sign * scores)
-        # Subnormal numbers and -0.0 compare equal to zero, so they must tie with it in their bits.
-        scores = jnp.where(jnp.abs(scores) < jnp.finfo(scores.dtype).tiny, 0, scores)
-        return jnp.where(broken, jnp.nan, scores)
+        return signed_scores(self.model, self.sign, states, active)
 
     def charge(self, active: Array) -> Array:
         """The lanes on which ``score`` really runs: all of them, unless the model can skip some."""
