@@ -26,7 +26,7 @@ _MOST_TERMS = 1000
 Placed = tuple[str, Marginal, int]
 
 
-def cholesky(matrices: dict[str, Any], entries: list[Placed], size: int) -> Array | None:
+def cholesky(matrices: dict[str, Any], entries: list[Placed], size: int) -> Any:
     """The factor of the normals' correlation, from the one matrix that the user gave, if any."""
     given = {name: matrix for name, matrix in matrices.items() if matrix is not None}
     if not given:
@@ -50,7 +50,7 @@ def cholesky(matrices: dict[str, Any], entries: list[Placed], size: int) -> Arra
             f"{kind} is not a usable correlation matrix: {which} is not positive definite "
             f"(its least eigenvalue is {least:.3g})."
         )
-    return jnp.asarray(np.linalg.cholesky(matrix))
+    return np.linalg.cholesky(matrix)
 
 
 def _checked(kind: str, matrix: np.ndarray, size: int) -> np.ndarray:

@@ -66,10 +66,15 @@ def is_count(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.signedinteger)
 
 
-def guarded(function: Callable[[Any], Any], sample: Any) -> tuple[Any, Array]:
+def has_powers(jaxpr: Any) -> bool:
+    """Whether a program takes a power of integers."""
+    return any(map(_holds_power, jaxpr.eqns))
+
+
+def guarded(function: Callable[[Any], Any], sample: Any, powers: bool) -> tuple[Any, Array]:
     """``function(sample)``, and whether it used a count that had overflowed."""
     leaves = jax.tree.leaves(sample)
-    if not any(map(is_count, leaves)):
+    if not (powers or any(map(is_count, leaves))):
         return function(sample), jnp.bool_(False)
     closed, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(sample)
     results, lost = _replay(closed, leaves)
@@ -103,14 +108,23 @@ class _Replay:
         def read(atom: Any) -> Any:
             return atom.val if isinstance(atom, core.Literal) else known[atom]
 
+        used = {id(atom) for equation in jaxpr.eqns for atom in equation.invars}
+        used |= set(map(id, jaxpr.outvars))
+        unused = None
         for equation in jaxpr.eqns:
             results = self._apply(equation, [read(atom) for atom in equation.invars])
+            dropped = len(results) == 1 and id(equation.outvars[0]) not in used
+            # JAX takes a power by six squarings, and drops the last square and the exponent's
+            # higher bits.
+            if dropped and unused is not None and equation.primitive.name == "shift_right_logical":
+                self.lost |= ((_Count.of(results[0]).exact != 0) & (abs(unused.best) > 1)).any()
+            unused = results[0] if dropped and isinstance(results[0], _Count) else None
             known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
     def _apply(self, equation: Any, values: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, equation.params
-        if not any(isinstance(value, _Count) for value in values):
+        if not (any(isinstance(value, _Count) for value in values) or _holds_power(equation)):
             return _bind(equation, values)
         if name in ("jit", "pjit"):
             return self.run(params["jaxpr"], values)
@@ -186,6 +200,16 @@ def _while(params: Any, values: list[Any]) -> tuple[list[Any], Array]:
         lambda state: tested(*_replay(params["body_jaxpr"], [*values[first:second], *state[0]])),
         tested(values[second:], jnp.bool_(False)),
     )[:2]
+
+
+def _holds_power(equation: Any) -> bool:
+    """A power outgrows int32 so soon that it is watched whatever its integers come from."""
+    name, atoms = equation.primitive.name, equation.invars
+    constant = all(isinstance(atom, core.Literal) for atom in atoms)
+    squares = name == "mul" and (constant or atoms[0] is atoms[1])
+    if (squares or name in ("integer_pow", "square")) and is_count(equation.outvars[0].aval):
+        return True
+    return any(map(has_powers, core.jaxprs_in_params(equation.params)))
 
 
 def _can_grow(jaxpr: Any) -> bool:

@@ -1,5 +1,7 @@
 """Derivatives of an answer: the run is a constant, and the score's own tangents are averaged."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -20,9 +22,10 @@ _OUTSIDE = (
     "differences between runs. details['sensitivities'] needs no derivative of the score."
 )
 # The check for steps tries this many groups of numbers, on this many samples.
-_GROUPS, _CHECKED, _TRIES = 16, 1024, 4
+_GROUPS, _CHECKED, _TRIES, _SIDE_BY_SIDE = 16, 1024, 4, 128
 # It moves the scores by this share of their scale, and allows this share of that to be unexplained.
 _MOVE, _UNEXPLAINED, _NEGLIGIBLE = 0.2, 0.04, 5e-4
+_WEIGHTLESS = 1e-6
 
 
 @pytree
@@ -32,6 +35,9 @@ class Linearisation:
     Attributes:
         weights: The samples' weights, which sum to one.
         scale: A change of the score that matters to the answer.
+        stream: For an evidence, draws that take the samples' place if it has any ``batches``.
+            Its ``batch(index)`` gives states, and what to add to their scores for log weights
+            of about zero.
     """
 
     states: Float[Array, "samples inputs"]
@@ -39,6 +45,7 @@ class Linearisation:
     weights: Float[Array, " samples"]
     scale: Array
     slope: Any = 0.0
+    stream: Any = None
 
 
 def attach(
@@ -107,15 +114,54 @@ def _tangent(
     # A row with no weight may be anywhere, and a NaN derivative there would spread.
     used = (linear.weights > 0)[:, None]
     states = jnp.where(used, linear.states, linear.states[jnp.argmax(linear.weights)])
-    smooth = _is_smooth(scores, numbers, replace(linear, states=states))
+    # A custom_vjp has no forward derivative, and a while_loop has no other.
+    backwards = "custom_vjp" in str(jax.make_jaxpr(scores)(states[:1], numbers))
+
+    def slopes(states: Array, numbers: Array, direction: Array) -> tuple[Array, Array]:
+        if not backwards:
+            return jax.jvp(functools.partial(scores, states), (numbers,), (direction,))
+
+        def of_one(state: Array) -> tuple[Array, Array]:
+            value, gradient = jax.value_and_grad(lambda x: scores(state[None], x)[0])(numbers)
+            return value, (gradient @ direction).astype(value.dtype)
+
+        return jax.lax.map(of_one, states, batch_size=_SIDE_BY_SIDE)
+
+    smooth = _is_smooth(slopes, numbers, replace(linear, states=states))
     direction = ravel_pytree(tangents)[0]
-    _, changes = jax.jvp(lambda numbers: scores(states, numbers), (numbers,), (direction,))
     steps = jnp.sum(jnp.where(smooth, 0, jnp.nan) * direction)
+    if linear.stream is not None:
+        # A score with a while_loop has no reverse derivative, and keeps to the samples.
+        with contextlib.suppress(ValueError):
+            gradient = _streamed(scores, numbers, linear.stream, states[0])
+            steps += jnp.vdot(gradient, direction, precision="highest")
+            linear = replace(
+                linear, coefficients=linear.coefficients * (linear.stream.batches == 0)
+            )
+    if backwards:
+        _, pull_back = jax.vjp(functools.partial(scores, states), numbers)
+        return pull_back(linear.coefficients + guard)[0] @ direction + steps
+    changes = slopes(states, numbers, direction)[1]
     return jnp.sum((linear.coefficients + guard) * changes) + steps
 
 
+def _streamed(scores: Callable[..., Array], numbers: Array, stream: Any, safe: Array) -> Array:
+    """The weighted mean of the score's gradient over all of a stream's draws; zero with none."""
+
+    def add(index: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        states, shifts = stream.batch(index)
+        weights = jnp.nan_to_num(jnp.exp(scores(states, numbers) + shifts))
+        states = jnp.where((weights > _WEIGHTLESS)[:, None], states, safe)
+        gradient = jax.grad(lambda x: jnp.sum(weights * scores(states, x)))(numbers)
+        return totals[0] + gradient, totals[1] + weights.sum()
+
+    start = jnp.zeros_like(numbers), jnp.zeros(())
+    gradient, total = jax.lax.fori_loop(0, stream.batches, add, start)
+    return gradient / jnp.maximum(total, 1e-30)
+
+
 def _is_smooth(
-    scores: Callable[[Array, Array], Array], numbers: Array, linear: Linearisation
+    with_slopes: Callable[..., tuple[Array, Array]], numbers: Array, linear: Linearisation
 ) -> Array:
     """For each number, whether JAX's derivative explains how the scores move with it.
 
@@ -135,9 +181,7 @@ def _is_smooth(
 
         def attempt(step: Array, _: Any) -> tuple[Array, Array]:
             ends = numbers + (step * jnp.array([[-1], [0], [1]]) * direction).astype(numbers.dtype)
-            values, slopes = jax.vmap(
-                lambda end: jax.jvp(lambda x: scores(states, x), (end,), (direction,))
-            )(ends)
+            values, slopes = jax.vmap(lambda end: with_slopes(states, end, direction))(ends)
             # The steps that were really taken, after rounding.
             taken = jnp.diff(ends, axis=0) @ direction / jnp.vdot(direction, direction)
             changes, bounds = jnp.diff(values, axis=0), jnp.stack([slopes[:-1], slopes[1:]])

@@ -1,5 +1,6 @@
 """From standard normals to the user's variables."""
 
+import dataclasses
 import math
 import numbers
 from typing import Any
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrare.models import copulas
 from jaxrare.models.correlation import cholesky
-from jaxrare.models.cubics import FINEST_NORMAL
-from jaxrare.models.marginals import Marginal, Spline, Steps, tabulate
+from jaxrare.models.marginals import Affine, Joint, Marginal, Spline, Steps, tabulate
 from jaxrare.models.numpyro_laws import is_numpyro
-from jaxrare.primitives.pytrees import pytree, static
+from jaxrare.models.outline import Outline
+from jaxrare.primitives.pytrees import is_traced, pytree, static
 
 MOST_INPUTS = 10**7
 
@@ -26,6 +28,7 @@ class InputMap:
         entries: A ``Marginal`` or a constant for each leaf; ``None`` for plain standard normals.
         cholesky: The factor of the copula's correlation matrix, or ``None``.
         starts: Where each entry's normals begin, in the order in which the user wrote them.
+        copula: Any other copula's map from independent normals to dependent ones, or ``None``.
     """
 
     entries: list[Any] | None
@@ -33,10 +36,19 @@ class InputMap:
     dimension: int = static()
     structure: Any = static(default=None)
     starts: tuple[int, ...] = static(default=())
+    copula: Any = None
 
     @classmethod
-    def of(cls, inputs: Any, **correlations: Any) -> "InputMap":
+    def of(cls, inputs: Any, copula: Any = None, **correlations: Any) -> "InputMap":
         """Check and tabulate a count of standard normals, or a pytree of distributions."""
+        if copula is not None:
+            plain = cls.of(inputs, **correlations)
+            if plain.cholesky is not None or any(isinstance(e, Joint) for e in plain.entries or ()):
+                raise ValueError(
+                    "copula= states all of the dependence, so leave out correlation=, pearson=, "
+                    "spearman= and any multivariate normal."
+                )
+            return dataclasses.replace(plain, copula=copulas.map_of(copula, plain.dimension))
         if isinstance(inputs, numbers.Number):
             whole = isinstance(inputs, numbers.Integral) and not isinstance(inputs, bool)
             if not (whole and 1 <= int(inputs) <= MOST_INPUTS):  # type: ignore[call-overload]
@@ -62,29 +74,23 @@ class InputMap:
         placed = [p for p in zip(names, entries, starts, strict=True) if isinstance(p[1], Marginal)]
         return cls(entries, cholesky(correlations, placed, size), size, structure, tuple(starts))
 
-    def crowded(self, states: Float[Array, "walks dimension"]) -> Array:
-        """Whether walks crowd on so few floats of a table's normal that rounding sets their mass.
-
-        That happens in a deep valley of a law, where one float of the normal spans many values.
-        """
-        columns = [
-            column
-            for entry, start in zip(self.entries or (), self.starts, strict=True)
-            if isinstance(entry, Spline | Steps)
-            for column in range(start, start + math.prod(entry.shape))
-        ]
-        pairs = min(len(states) // 2, 256)
-        if not columns or pairs < 16:
-            return jnp.bool_(False)
-        states = states[:: len(states) // (2 * pairs)][: 2 * pairs]
-        normals = states if self.cholesky is None else states @ self.cholesky.T
-        first, second = normals[:, np.array(columns)].reshape(2, pairs, -1)
-        grain = jnp.maximum(jnp.finfo(states.dtype).eps * abs(first), FINEST_NORMAL)
-        return ((abs(first - second) <= 16 * grain).sum(0) > pairs // 8).any()
+    @property
+    def outline(self) -> Outline:
+        """What engines may know of these inputs."""
+        tabulated, edges = np.zeros(self.dimension, bool), None
+        for entry, start in zip(self.entries or (), self.starts, strict=True):
+            if isinstance(entry, Spline | Steps):
+                tabulated[start : start + math.prod(entry.shape)] = True
+        if self.has_steps:
+            shapes_only = isinstance(jax.tree.leaves(self)[0], jax.ShapeDtypeStruct)
+            edges = jax.eval_shape(InputMap.rare_edges, self) if shapes_only else self.rare_edges()
+        return Outline(tabulated, self.cholesky, edges, self.dimension)
 
     def __call__(self, normals: Float[Array, " dimension"]) -> Any:
         if self.cholesky is not None:
             normals = jnp.matmul(self.cholesky, normals, precision="highest")
+        if self.copula is not None:
+            normals = self.copula(normals)
         if self.entries is None:
             return normals
         return self.structure.unflatten(
@@ -94,16 +100,26 @@ class InputMap:
             for entry, start in zip(self.entries, self.starts, strict=True)
         )
 
+    def spacing(self) -> float:
+        """The widest gap between the floats at an input's median, as a share of its spread."""
+        gaps = [0.0]
+        for entry in () if is_traced(self) else self.entries or ():
+            if isinstance(entry, Affine | Spline | Joint):
+                centre, spread = entry.centre_and_spread()
+                gaps.append((abs(centre) / np.where(spread > 0, spread, np.inf)).max(initial=0))
+        return max(gaps) * float(jnp.finfo(jnp.result_type(float)).eps)
+
     @property
     def has_steps(self) -> bool:
         """Whether any input is discrete."""
         return any(isinstance(entry, Steps) for entry in self.entries or ())
 
+    @jax.jit
     def rare_edges(self) -> Float[Array, " dimension"]:
         """For each independent normal, where its input's rare values begin; zero if none do."""
         edges = jnp.zeros(self.dimension)
         for entry, start in zip(self.entries or (), self.starts, strict=True):
-            if isinstance(entry, Steps) and self.cholesky is None:
+            if isinstance(entry, Steps) and self.cholesky is None and self.copula is None:
                 own = entry.rare_edges().ravel()
                 edges = edges.at[start : start + own.size].set(own)
         return edges
@@ -141,7 +157,7 @@ def _written(tree: Any, path: tuple[Any, ...]) -> list[int]:
 
 def _entry(name: str, leaf: Any) -> Any:
     if isinstance(leaf, numbers.Real | np.ndarray | np.generic | jax.Array):
-        return jnp.asarray(leaf)
+        return leaf
     if (marginal := tabulate(name, leaf)) is None:
         raise TypeError(
             f"{name} must be a frozen SciPy distribution such as stats.norm(0, 1), one of the "

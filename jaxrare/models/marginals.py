@@ -26,7 +26,8 @@ from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.runtime.progress import ProgressBar
 
 # In deviations of the normal behind a discrete input.
-_RARE_EDGE, _LONG_PLATEAU = 2.5, 1.2
+# Beyond the last of these, the chance of a value is too small to draw from in float32.
+_RARE_EDGE, _LONG_PLATEAU, _FARTHEST_EDGE = 1.25, 1.2, 10.5
 
 
 class Marginal:
@@ -42,24 +43,32 @@ class Marginal:
 class Affine(Marginal):
     """A normal law, which needs no table."""
 
-    loc: Array
-    scale: Array
+    loc: Any
+    scale: Any
     shape: tuple[int, ...] = static()
 
     def __call__(self, normals: Array) -> Array:
         return self.loc + self.scale * normals
+
+    def centre_and_spread(self) -> tuple[Any, Any]:
+        """On the host, each element's median and deviation."""
+        return np.asarray(self.loc), np.asarray(self.scale)
 
 
 @pytree
 class Joint(Marginal):
     """A multivariate normal law, whose covariance is ``factor @ factor.T``."""
 
-    loc: Array
-    factor: Array
+    loc: Any
+    factor: Any
     shape: tuple[int, ...] = static()
 
     def __call__(self, normals: Array) -> Array:
         return self.loc + jnp.matmul(self.factor, normals, precision="highest")
+
+    def centre_and_spread(self) -> tuple[Any, Any]:
+        """On the host, each element's median and deviation."""
+        return np.asarray(self.loc), np.linalg.norm(np.asarray(self.factor), axis=1)
 
 
 @pytree
@@ -74,11 +83,11 @@ class Spline(Marginal):
     """
 
     coefficients: Float[Array, "rows 2 cubics 5"]
-    limits: Float[Array, "rows 2"]
-    rows: Array
-    loc: Array
-    median: Array
-    scale: Array
+    limits: Any
+    rows: Any
+    loc: Any
+    median: Any
+    scale: Any
     knots: Float[Array, "rows 2 knots"] | None
     firsts: Int[Array, "rows 2 steps"] | None
     depth: int = static()
@@ -99,15 +108,26 @@ class Spline(Marginal):
         value = jnp.where(cubic[..., 4] > 0, self.median, self.loc) + self.scale * value
         return jnp.where(jnp.abs(normals) <= self.limits[self.rows, side], value, jnp.nan)
 
+    def centre_and_spread(self) -> tuple[Any, Any]:
+        """On the host, each element's median, and how far it moves in one deviation."""
+        rows, median, loc, scale = map(np.asarray, (self.rows, self.median, self.loc, self.scale))
+        index = (
+            KNOTS_A_SIGMA
+            if self.firsts is None
+            else np.asarray(self.firsts)[rows, 1, KNOTS_A_SIGMA]
+        )
+        cubic = np.asarray(self.coefficients)[rows, 1, index]
+        return median, abs(np.where(cubic[..., 4] > 0, 0, loc - median) + scale * cubic[..., 3])
+
 
 @pytree
 class Steps(Marginal):
     """A discrete law: the value steps up where the normal passes an edge."""
 
-    edges: Array
-    values: Array
-    rows: Array
-    loc: Array
+    edges: Any
+    values: Any
+    rows: Any
+    loc: Any
     shape: tuple[int, ...] = static()
 
     def __call__(self, normals: Array) -> Array:
@@ -123,7 +143,9 @@ class Steps(Marginal):
         above = jnp.pad(edges[:, 1:], [(0, 0), (0, 1)], constant_values=jnp.inf)
         inner = jnp.where(edges > 0, jnp.maximum(below, 0), jnp.minimum(above, 0))
         rare = (
-            (abs(edges) > _RARE_EDGE) & (abs(edges - inner) > _LONG_PLATEAU) & jnp.isfinite(edges)
+            (abs(edges) > _RARE_EDGE)
+            & (abs(edges - inner) > _LONG_PLATEAU)
+            & (abs(edges) < _FARTHEST_EDGE)
         )
         nearest = jnp.argmin(jnp.where(rare, abs(edges), jnp.inf), axis=1, keepdims=True)
         own = jnp.take_along_axis(jnp.where(rare, edges, 0), nearest, axis=1)[:, 0]
@@ -131,13 +153,13 @@ class Steps(Marginal):
 
 
 def tabulate(name: str, leaf: Any) -> Marginal | None:
-    """The table of a distribution, whose parameters may be arrays; ``None`` for anything else."""
+    """The table of a distribution, on the host and with all its digits; else ``None``."""
     if type(leaf).__name__ == "multivariate_normal_frozen":
         variances, axes = np.linalg.eigh(leaf.cov)
         factor = axes * np.sqrt(variances.clip(0)) @ axes.T
         with contextlib.suppress(np.linalg.LinAlgError):
             factor = np.linalg.cholesky(leaf.cov)
-        return Joint(jnp.asarray(leaf.mean, float), jnp.asarray(factor, float), (len(factor),))
+        return Joint(np.asarray(leaf.mean, float), np.asarray(factor, float), (len(factor),))
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             # SciPy complains in the far tails; what it gets wrong there is not used.
@@ -151,7 +173,7 @@ def tabulate(name: str, leaf: Any) -> Marginal | None:
 def _marginal(family: Family) -> Marginal:
     rows, loc, scale = np.broadcast_arrays(family.rows, family.loc, family.scale)
     if not family.laws:
-        return Affine(jnp.asarray(loc, float), jnp.asarray(scale, float), rows.shape)
+        return Affine(np.asarray(loc, float), np.asarray(scale, float), rows.shape)
     with contextlib.closing(ProgressBar(None)) as bar:
         laws = (_Calls(bar, done, len(family.laws)).of(law) for done, law in enumerate(family.laws))
         if family.laws[0].discrete:
@@ -164,19 +186,19 @@ def _spline(tables: list[Table], rows: np.ndarray, loc: np.ndarray, scale: np.nd
     firsts = np.stack([np.searchsorted(side, np.arange(MIDDLE + 1)) for side in knots])
     depth, most = int(np.diff(firsts).max() - 1).bit_length(), max(map(len, knots))
 
-    def stacked(sides: list[np.ndarray], length: int, filler: float) -> Array:
+    def stacked(sides: list[np.ndarray], length: int, filler: float) -> Any:
         table = np.full((len(sides), length, *sides[0].shape[1:]), filler, sides[0].dtype)
         for row, side in zip(table, sides, strict=True):
             row[: len(side)] = side
-        return jnp.asarray(table.reshape(len(tables), 2, *table.shape[1:]))
+        return np.asarray(table.reshape(len(tables), 2, *table.shape[1:]))
 
     return Spline(
         coefficients=stacked([side for table in tables for side in table.cubics], most - 1, 0),
-        limits=jnp.asarray(np.array([table.reaches for table in tables])),
-        rows=jnp.asarray(rows),
-        loc=jnp.asarray(loc, float),
-        median=jnp.asarray(loc + scale * np.array([table.median for table in tables])[rows], float),
-        scale=jnp.asarray(scale, float),
+        limits=np.asarray(np.array([table.reaches for table in tables])),
+        rows=np.asarray(rows),
+        loc=np.asarray(loc, float),
+        median=np.asarray(loc + scale * np.array([table.median for table in tables])[rows], float),
+        scale=np.asarray(scale, float),
         knots=stacked(knots, most + 2**depth, np.inf) if depth else None,
         firsts=stacked(list(firsts.astype(np.int32)), MIDDLE + 1, 0) if depth else None,
         depth=depth,
@@ -196,9 +218,9 @@ def _steps(
         edges[row, : len(steps)] = np.maximum.accumulate(steps)
         values.append(np.pad(points, (0, width - len(points)), "edge"))
     both = np.append(values, loc)
-    kind = jnp.int32 if (both == both.round()).all() and abs(both).max() < 2**30 else float
-    tables = jnp.asarray(edges), jnp.asarray(np.stack(values), kind)
-    return Steps(*tables, jnp.asarray(rows), jnp.asarray(loc, kind), rows.shape)
+    kind = np.int32 if (both == both.round()).all() and abs(both).max() < 2**30 else float
+    tables = np.asarray(edges), np.asarray(np.stack(values), kind)
+    return Steps(*tables, np.asarray(rows), np.asarray(loc, kind), rows.shape)
 
 
 @dataclasses.dataclass

@@ -1,6 +1,8 @@
 """A score and the law of its inputs."""
 
+import contextlib
 import copy
+import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable
@@ -12,17 +14,39 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrare.models.counts import guarded
-from jaxrare.models.external import External
+from jaxrare.models.external import External, evaluate
 from jaxrare.models.functions import Function
 from jaxrare.models.inputs import InputMap
+from jaxrare.models.marginals import Affine, Joint, Spline
+from jaxrare.models.memory import in_batches
+from jaxrare.models.outline import Outline
 from jaxrare.models.params import packed, unpacked
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
-from jaxrare.primitives.pytrees import raw, take
+from jaxrare.primitives.pytrees import is_traced, raw, take
+from jaxrare.primitives.tangents import is_real
 from jaxrare.results.status import NanScoreError
-from jaxrare.runtime.settings import plain_settings
+from jaxrare.runtime import pieces
+from jaxrare.runtime.settings import outside_transforms, plain_settings
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+# Its trace outlasts an edit of the score.
+_mapped = jax.jit(InputMap.__call__)
+
+
+class PrecisionError(ValueError):
+    """The question cannot be put in float32."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Source:
+    """What a model was made from, before anything was rounded. ``wide`` keeps its other forms."""
+
+    laws: Any
+    dependence: dict[str, Any]
+    inputs: InputMap
+    params: Any
+    wide: dict[str, "Model"] = dataclasses.field(default_factory=dict)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,6 +62,7 @@ class Model:
             It is the correlation of the underlying normals.
         pearson: Instead, the correlation matrix of the variables themselves.
         spearman: Instead, the correlation matrix of their ranks.
+        copula: Instead, one of ``jaxrare.copulas``, over all random inputs.
         transform: Your own JAX map from the ``inputs`` to the variables that the score takes.
         params: Fixed data for the score, as a pytree of arrays or an Equinox module.
             See ``with_params``.
@@ -52,6 +77,9 @@ class Model:
     2
     """
 
+    # A model that has passed through JAX as a pytree has lost this.
+    _source: _Source | None = None
+
     @plain_settings()
     def __init__(
         self,
@@ -61,20 +89,21 @@ class Model:
         correlation: Any = None,
         pearson: Any = None,
         spearman: Any = None,
+        copula: Any = None,
         transform: Callable[[Any], Any] | None = None,
         params: Any = None,
         nan: Literal["raise", "safe", "failed"] = "raise",
     ) -> None:
-        if not (callable(score) or isinstance(score, External)):
-            raise TypeError(f"score must be a function of one sample; got {score!r}.")
+        self._set_score(score)
         if transform is not None and not callable(transform):
             raise TypeError(f"transform must be a function; got {transform!r}.")
         if nan not in ("raise", "safe", "failed"):
             raise ValueError(f"nan must be 'raise', 'safe' or 'failed'; got {nan!r}.")
-        self._score, self._transform, self.nan = Function(score), Function(transform), nan
-        self._inputs = InputMap.of(
-            inputs, correlation=correlation, pearson=pearson, spearman=spearman
-        )
+        self._transform, self.nan = Function(transform), nan
+        dependence = {"correlation": correlation, "pearson": pearson, "spearman": spearman}
+        dependence["copula"] = copula
+        exact = InputMap.of(inputs, **dependence)
+        self._inputs, self._source = _on_device(exact), _Source(inputs, dependence, exact, params)
         self._params, self._lenient = packed(params), False
         self._integer = self._check_score()
 
@@ -90,8 +119,18 @@ class Model:
             raise ValueError("This model has no params. Pass params= when making it.")
         model = copy.copy(self)
         model._params = packed(params)
+        model._source = self._source and dataclasses.replace(self._source, params=params)
         if jax.tree.map(jax.typeof, model._params) != jax.tree.map(jax.typeof, self._params):
             model._integer = model._check_score()
+        return model
+
+    @plain_settings()
+    def with_score(self, score: Callable[..., Any] | External) -> "Model":
+        """Another score of the same inputs. If the model has ``params``, it gets them too."""
+        model = copy.copy(self)
+        model._set_score(score)
+        model._source = self._source and dataclasses.replace(self._source, wide={})
+        model._integer = model._check_score()
         return model
 
     @property
@@ -104,7 +143,12 @@ class Model:
     @property
     def skips_inactive(self) -> bool:
         """Whether masked lanes go unevaluated, as they do outside JAX."""
-        return isinstance(self._score.function, External)
+        return self._outside is not None
+
+    @property
+    def outline(self) -> Outline:
+        """What the programs that all models share may know of this one."""
+        return self._inputs.outline
 
     def sample(self, key: Array, walks: int) -> Float[Array, "walks dimension"]:
         """Independent standard normals."""
@@ -112,33 +156,31 @@ class Model:
 
     def variables(self, states: Float[Array, "walks dimension"]) -> Any:
         """The user's variables for each row of standard normals."""
-        return jax.vmap(self._variables)(states)[0]
+        return in_batches(jax.vmap(self._variables), states, self._transform.working)[0]
 
     def crowded(self, states: Float[Array, "walks dimension"]) -> Array:
         """Whether the walks sit where the rounding of an input decides their probability."""
-        return self._inputs.crowded(states)
+        return self.outline.crowded(states)
 
     def evaluate(self, states: Array, active: Bool[Array, " walks"]) -> tuple[Array, Array]:
         """The scores, and where the evaluation itself broke down."""
-        score, (variables, lost) = self._score.function, jax.vmap(self._variables)(states)
-        broken = lost | self._undefined(variables)
-        if isinstance(score, External):
-            scores, raised = score.evaluate(variables, active, self._data, self._lenient)
-            return scores, raised | broken
-        # A score computed twice may differ in its last bit, and ties rest on that bit.
-        scores, lost = once(lambda: jax.vmap(self._scored)(variables), states[0, 0])
-        return scores, lost | broken
+        if self._outside is not None:
+            variables, lost = in_batches(jax.vmap(self._variables), states, self._transform.working)
+            scores, raised = evaluate(self._outside, variables, active, self._data, self._lenient)
+            return scores, raised | lost | self._undefined(variables)
+        working = max(self._transform.working, self._score.working)
+        return in_batches(self._evaluate, states, working)
 
     def check_threshold(self, threshold: float) -> None:
         """Refuse a threshold near which an integer score would be rounded."""
         if self._integer and np.inf > abs(threshold) >= 2 / jnp.finfo(jnp.result_type(float)).eps:
-            raise ValueError(
+            raise PrecisionError(
                 f"The score is an integer, and near {threshold:.0f} float32 cannot tell "
                 "neighbouring integers apart. Subtract the threshold inside the score, "
                 "or enable float64."
             )
 
-    def fingerprint(self) -> dict[str, Any]:
+    def fingerprint(self, scored: bool = True) -> dict[str, Any]:
         """The variables and scores at fixed points, and the data.
 
         A JAX score is probed far into the tails. An external one may be slow or fragile, so it is
@@ -149,7 +191,9 @@ class Model:
         # The last term leans all inputs one way, as the sums in many scores require.
         lean = np.cos(np.arange(len(radii)))[:, None] / self.dimension**0.5
         probes = jnp.asarray(radii[:, None] * (np.sin(1e3 * angles) + lean))
-        scores, broken = self.evaluate(probes, jnp.ones(len(radii), bool))
+        scores, broken = jnp.zeros((2, 0))
+        if scored:
+            scores, broken = self.evaluate(probes, jnp.ones(len(radii), bool))
         if self.skips_inactive and broken.any():
             self.raise_failure(probes[jnp.argmax(jnp.isnan(scores))])
         return {
@@ -165,9 +209,8 @@ class Model:
     def raise_failure(self, state: Array) -> NoReturn:
         """Raise what an external score raised, or show the input that gave NaN."""
         sample = take(jax.device_get(self.variables(jnp.asarray(state)[None])), 0)
-        score = self._score.function
-        if isinstance(score, External) and score.error is not None:
-            error, score.error = score.error, None
+        if self.skips_inactive and (error := External.of(self._outside).error) is not None:
+            External.of(self._outside).error = None
             raise error
         if self._overflows(jnp.asarray(state)):
             raise ValueError(
@@ -181,18 +224,20 @@ class Model:
             )
         else:
             advice = "Fix the score, or say what NaN means with Model(..., nan='safe') or 'failed'."
-        raise NanScoreError(f"The score is NaN at the input {sample!r}. {advice}", sample)
+        failure = NanScoreError(f"The score is NaN at the input {sample!r}. {advice}", sample)
+        failure._state = np.asarray(state)  # type: ignore[attr-defined]
+        raise failure
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Tables and data are arguments of a compiled program. Functions are compiled in."""
         fixed = self._score, self._transform, self.nan, self._integer, self._lenient
-        return (self._inputs, self._params, self._captured), fixed
+        return (self._inputs, self._params, self._captured, self._outside), fixed
 
     @classmethod
     def tree_unflatten(cls, fixed: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Model":
         """The inverse of ``tree_flatten``."""
         model = object.__new__(cls)
-        model._inputs, model._params, model._captured = arrays
+        model._inputs, model._params, model._captured, model._outside = arrays
         model._score, model._transform, model.nan, model._integer, model._lenient = fixed
         return model
 
@@ -200,21 +245,45 @@ class Model:
         name = getattr(self._score.function, "__name__", "score")
         return f"Model({name}, {self.dimension} random inputs)"
 
+    def _set_score(self, score: Any) -> None:
+        if not (callable(score) or isinstance(score, External)):
+            raise TypeError(f"score must be a function of one sample; got {score!r}.")
+        self._outside = score.handle if isinstance(score, External) else None
+        self._score = Function(None if self.skips_inactive else score)
+
+    def _for_this_thread(self) -> "Model":
+        if not self.skips_inactive or is_traced(self._outside):
+            return self
+        model = copy.copy(self)
+        model._outside = External.of(self._outside).for_this_thread().handle
+        return model
+
     @property
     def _data(self) -> tuple[Any, ...]:
         return () if self._params is None else (self._params,)
 
     def _variables(self, normals: Array) -> tuple[Any, Array]:
         """One sample, and whether the transform overflowed a count."""
-        variables = self._inputs(normals)
+        variables = _mapped(self._inputs, normals)
         if self._transform.function is None:
             return variables, jnp.bool_(False)
-        return guarded(lambda x: self._transform(self._captured[0], x), variables)
+        return guarded(
+            functools.partial(self._transform, self._captured[0]), variables, self._transform.powers
+        )
+
+    def _evaluate(self, states: Array) -> tuple[Array, Array]:
+        variables, lost = jax.vmap(self._variables)(states)
+        broken = lost | self._undefined(variables)
+        # A score computed twice may differ in its last bit, and ties rest on that bit.
+        scores, lost = once(lambda: jax.vmap(self._scored)(variables), states[0, 0])
+        return scores, lost | broken
 
     def _scored(self, sample: Any) -> tuple[Array, Array]:
         """One score, and whether it overflowed a count."""
         score = functools.partial(self._score, self._captured[1])
-        return guarded(lambda x: jnp.asarray(score(x, *self._data)).astype(float), sample)
+        return guarded(
+            lambda x: jnp.asarray(score(x, *self._data)).astype(float), sample, self._score.powers
+        )
 
     def _overflows(self, normals: Array) -> bool:
         sample, lost = self._variables(normals)
@@ -230,14 +299,14 @@ class Model:
         """Trace the score once, and return whether it is an integer."""
         normals = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
         sample, score = (
-            jax.eval_shape(functools.partial(self._inputs), normals),
+            _mapped.eval_shape(self._inputs, normals),
             self._score.function,
         )
         self._captured: tuple[Any, Any] = [], []
         if self._transform.function is not None:
             self._transform, captured, sample = Function.of(self._transform.function, sample)
             self._captured = captured, []
-        if isinstance(score, External):
+        if self.skips_inactive:
             return False
         try:
             traced, captured, result = Function.of(score, sample, *self._data)
@@ -258,14 +327,98 @@ class Model:
         return bool(jnp.issubdtype(result.dtype, jnp.integer))
 
 
-def input_map(model: Model) -> InputMap:
-    """A model's map from standard normals to its inputs."""
-    return model._inputs
+def input_map(model: Model, exact: bool = False) -> InputMap:
+    """A model's map from standard normals to its inputs; on the host if it is to be ``exact``."""
+    return model._source.inputs if exact and model._source else model._inputs
+
+
+def widened(model: Model, anew: bool = False) -> Model:
+    """Under ``enable_x64``, the model with all the digits that its user gave.
+
+    Args:
+        anew: Tabulate the laws again, as finely as float64 can use.
+    """
+    wide, source = copy.copy(model), model._source
+    lasting = source is not None and outside_transforms()
+    known = source.wide.get(str(anew)) if source and lasting else None
+    wide._params = _on_device(packed(source.params) if source else model._params)
+    if known is not None:
+        wide._inputs, wide._score, wide._transform = known._inputs, known._score, known._transform
+        wide._captured, wide._integer = known._captured, known._integer
+    else:
+        exact = input_map(model, exact=True)
+        exact = InputMap.of(source.laws, **source.dependence) if anew and source else exact
+        wide._inputs = _on_device(exact)
+        if not anew:
+            wide._integer = wide._check_score()
+        elif _with_fresh_arrays(wide):
+            # The traces just made would spoil the user's in turn.
+            pieces.forget()
+    if source and lasting:
+        source.wide[str(anew)] = wide
+    return wide
+
+
+def _with_fresh_arrays(model: Model) -> bool:
+    """Trace the model's functions, and say whether JAX had to forget its traces for that.
+
+    A user's own trace can hold a NumPy array as JAX rounded it (see ``with_own_arrays``).
+    """
+    with contextlib.suppress(TypeError, ValueError):
+        model._integer = model._check_score()
+        if not (model._score.narrow or model._transform.narrow):
+            return False
+    pieces.forget()
+    model._integer = model._check_score()
+    return True
+
+
+def nudged_scores(model: Model, states: Array) -> Array:
+    """The scores when every real input is moved to a neighbouring float."""
+
+    def score(normals: Array) -> Array:
+        structure: Any
+        leaves, structure = jax.tree.flatten(model._inputs(normals))
+        for place, entry in enumerate(model._inputs.entries or [None]):
+            if entry is None or isinstance(entry, Affine | Joint | Spline):
+                leaf = leaves[place]
+                signs = np.random.default_rng(place).choice([-1.0, 1.0], leaf.shape)
+                leaves[place] = jnp.nextafter(leaf, (signs * np.inf).astype(leaf.dtype))
+        sample = structure.unflatten(leaves)
+        if model._transform.function is not None:
+            sample = model._transform(model._captured[0], sample)
+        return model._scored(sample)[0]
+
+    return in_batches(jax.vmap(score), states, max(model._transform.working, model._score.working))
+
+
+def _on_device(tree: Any) -> Any:
+    """In the working precision."""
+    with np.errstate(over="ignore"):
+        return jax.tree.map(
+            lambda x: jnp.asarray(
+                copy.copy(x) if isinstance(x, np.ndarray) else x, float if is_real(x) else None
+            ),
+            tree,
+        )
+
+
+def outside_of(model: Model) -> External | None:
+    """A model's outside score, if it has one."""
+    return External.of(model._outside) if model.skips_inactive else None
 
 
 def has_raised(model: Model) -> bool:
     """Whether an exception of an outside score is waiting for ``raise_failure``."""
-    return getattr(model._score.function, "error", None) is not None and model.skips_inactive
+    return model.skips_inactive and External.of(model._outside).error is not None
+
+
+def without_score(model: Model) -> Model:
+    """The model's inputs and transform alone, whose programs outlast an edit of the score."""
+    model = copy.copy(model)
+    model._score, model._captured = Function(None), (model._captured[0], [])
+    model._params, model._outside, model._integer, model.nan = None, None, False, "raise"
+    return model
 
 
 def lenient(model: Model) -> Model:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 @jax.tree_util.register_static
@@ -24,6 +25,8 @@ def packed(params: Any) -> Any:
             return jax.tree.map(lambda inner: pack(inner, True), leaf)
         if callable(leaf) or (in_module and isinstance(leaf, int | str)):
             return _Fixed(leaf)
+        # JAX may remember an array itself as it once rounded it.
+        leaf = leaf.copy() if isinstance(leaf, np.ndarray) else leaf
         # Naming the dtype makes 1.0 and np.float32(1) the same kind of argument.
         return jnp.asarray(leaf, jnp.asarray(leaf).dtype)
 

@@ -143,3 +143,16 @@ def test_a_heavy_draw_is_no_atom_but_tied_draws_are():
     assert hazard() == pytest.approx(1, rel=0.1)
     scores[200:240], weights[200] = scores[200], 1
     assert np.isnan(hazard())
+
+
+def test_a_score_with_only_a_reverse_derivative():
+    diffrax = pytest.importorskip("diffrax")
+
+    def end(u, drift):
+        term = diffrax.ODETerm(lambda _, y, args: drift + 0 * y)
+        return diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.5, u[0], max_steps=4).ys[0]
+
+    moved = rare.Model(end, 2, params=0.0)
+    slope = jax.grad(lambda t: rare.probability(0, moved.with_params(t), above=5.0).log_value)(0.0)
+    # A gradient has a standard error of about 2.5%.
+    assert slope == pytest.approx(stats.norm.pdf(5) / stats.norm.sf(5), rel=0.1)

@@ -83,14 +83,15 @@ def test_a_valley_keeps_its_depth(methods):
     np.testing.assert_allclose(between, normals * stats.norm.pdf(0), rtol=0.005)
 
 
-def test_an_event_in_a_valley_is_right_or_warned_of():
+def test_an_event_in_a_valley_is_right():
     estimate = rare.probability(0, rare.Model(abs, humps(0.5, "cdf", "pdf")), below=1.0)
     assert_near(estimate, stats.norm.sf(6) - stats.norm.sf(8))
     assert estimate.relative_error < 0.12
     # Away from the median, float32 has about a dozen normals for this event.
     lopsided = rare.Model(abs, humps(0.3, "cdf", "pdf"))
-    with pytest.warns(rare.UntrustedWarning, match="coarse_input"):
-        rare.probability(0, lopsided, below=2.0)
+    estimate = rare.probability(0, lopsided, below=2.0)
+    assert_near(estimate, stats.norm.sf(5) - stats.norm.sf(9))
+    assert estimate.details["precision"] == "float64"
 
 
 def test_a_density_whose_support_is_not_declared():

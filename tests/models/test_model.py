@@ -1,4 +1,5 @@
 import collections
+import functools
 import math
 
 import jax
@@ -8,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
+from tests.checks import assert_near
 
 SIGMAS = np.linspace(-12, 12, 97) + 0.0031
 
@@ -156,9 +158,14 @@ def test_an_untraceable_score_is_told_how_to_be_wrapped(score):
         rare.Model(score, 2)
 
 
-def test_an_integer_score_beyond_float32_is_refused():
+def test_an_integer_score_beyond_float32_needs_float64():
+    model = rare.Model(lambda u: (1e7 * u[0]).astype(int), 1)
+    ask = functools.partial(
+        rare.probability, model=model, above=2**24, method="splitting", walks=512
+    )
+    assert_near(ask(0), stats.norm.sf(2**24 / 1e7))
     with pytest.raises(ValueError, match="neighbouring integers"):
-        rare.probability(0, rare.Model(lambda u: (1e7 * u[0]).astype(int), 1), above=2**24)
+        jax.jit(ask)(jax.random.key(0))
 
 
 def test_discrete_values_that_are_not_whole_and_tails_that_scipy_rounds():

@@ -57,6 +57,42 @@ def test_any_other_overflow_is_seen(score, small):
     assert (scores[0], broken.tolist()) == (small, [False, True])
 
 
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda n: 2**n,
+        lambda n: (-1) ** n * jnp.power(3, n),
+        lambda n: n**n,
+        lambda n: jnp.array([2, 5]) ** n @ jnp.array([1, 1]),
+        lambda n: 2 ** (n * 1.0 > jnp.arange(100)).sum(),
+        lambda n: 1 << n if jnp.issubdtype(n.dtype, jnp.integer) else 2**n,
+        lambda n: jnp.square(jnp.square(jnp.square(n))),
+        lambda n: jnp.cumprod(jnp.full(7, n))[-1],
+        lambda n: jnp.polyval(jnp.arange(1, 9), n),
+        lambda n: jnp.vander(jnp.stack([n, n]), 8).sum(),
+        lambda n: jnp.lcm(n**4, 1009) if jnp.issubdtype(n.dtype, jnp.integer) else n**4 * 1009,
+        lambda n: jnp.convolve(jnp.full(2, n**4), jnp.full(2, n**3))[1],
+        lambda n: jnp.linalg.matrix_power(jnp.full((2, 2), n), 6)[0, 0],
+        lambda n: jnp.kron(jnp.full(2, n**4), jnp.full(2, n**3)).max(),
+        lambda n: jnp.diff(jnp.stack([-(n**7), n**7]))[0],
+    ],
+)
+def test_each_integer_operation_is_right_or_reported(score):
+    values = [3, 20, 40, 70]
+    model = rare.Model(lambda n: score(n) * 1e-9, stats.rv_discrete(values=(values, [0.25] * 4)))
+    scores, broken = model.evaluate(jnp.array([[-2], [-0.3], [0.3], [2]]), jnp.ones(4, bool))
+    with jax.enable_x64():
+        exact = [float(score(jnp.array(float(n)))) * 1e-9 for n in values]
+    assert not broken[0]
+    for found, right, reported in zip(scores, exact, broken, strict=True):
+        assert reported or found == pytest.approx(right, rel=1e-5) or abs(right) > 1e29
+
+
+def test_a_power_of_a_count_that_the_score_makes():
+    model = rare.Model(lambda u: 2 ** (u > 0).sum() / 1e9, 40)
+    assert model.evaluate(jnp.ones((1, 40)), jnp.ones(1, bool))[0] == pytest.approx(2**40 / 1e9)
+
+
 def test_an_overflow_is_refused_with_the_remedy():
     model = rare.Model(abs, COUNTS[0], transform=lambda n: n**3, nan="safe")
     with pytest.raises(ValueError, match=r"overflows at .*astype\(float\)"):
