@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.importance.draws import MOST_BATCHES
+from jaxrare.importance.methods import Sizes, rounded_budget
 from jaxrare.importance.task import Task
 from jaxrare.models.model import input_map
 from jaxrare.primitives.counter import LARGEST, Counter
 from jaxrare.primitives.pytrees import as_array, is_traced
 from jaxrare.results.status import Status
-from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.driver import Result
 from jaxrare.walks.population import Population
@@ -22,6 +22,10 @@ from jaxrare.walks.splitting import Options
 # An outside score explores with three quarters of the usual walks, and draws with the calls saved.
 _OUTSIDE_WALKS, _OUTSIDE_TOTAL = 3 / 4, 1.25
 _LEAST_BATCHES = 10
+# Walks that were dear, as on a wide plateau, are no reason to make more draws than this.
+_MOST_USUAL_BATCHES = 2**10
+# A relative error that is rough, and the walks that explore for it.
+_ROUGH, _ROUGH_WALKS = 0.01, 3072
 # The search's share of a budget with no room for walks.
 _LONE_SEARCH_SHARE = 0.45
 
@@ -31,7 +35,8 @@ def explorer(task: Task, plan: Plan, options: Options) -> tuple[Population, floa
     model = task.model
     unlimited = replace(plan, max_evaluations=LARGEST, checkpoint=None)
     usual = task.population(unlimited, options, True).walks
-    engine = task.population(plan, options, True)
+    rounded = replace(plan, max_evaluations=min(rounded_budget(plan) * plan.replicas, LARGEST))
+    engine = task.population(rounded, options, True)
     if model.skips_inactive and options.get("walks") is None:
         usual = int(_OUTSIDE_WALKS * usual)
         fewer = Options(walks=min(usual, engine.walks) * plan.devices)
@@ -39,16 +44,39 @@ def explorer(task: Task, plan: Plan, options: Options) -> tuple[Population, floa
     if options.get("patience") is None:
         # Waiting on a plateau must leave room for the draws, which find a rare value sooner.
         patience = int(engine.patience) // (64 if input_map(model).has_steps else 1)
-        patience = min(max(patience, 16 * engine.walks), int(engine.patience))
+        patience = min(max(patience, 8 * engine.walks), int(engine.patience))
         if options.get("walks") is None:
             each = plan.max_evaluations // (plan.devices * plan.replicas * engine.moves)
             patience = min(patience, max(each // 3, 1))
-        engine = replace(engine, patience=np.int32(saved_setting(plan, "patience") or patience))
+        engine = replace(engine, patience=np.int32(plan.saved("patience") or patience))
     return engine, min(engine.walks / usual, 1.0)
 
 
+def for_accuracy(task: Task, plan: Plan, options: Options) -> tuple[Population, Sizes, float]:
+    """The walks' engine, the later sizes, and the breadth as ``explorer`` gives it.
+
+    A rough answer needs only as many walks as an outside score has. The search is not cut, since
+    it is what finds a mode that the score hides.
+    """
+    once, model = replace(plan, relative_error=None), task.model
+    engine, breadth = explorer(task, once, options)
+    fewer = plan.share(_ROUGH_WALKS)
+    rough = (plan.relative_error or 0) >= _ROUGH and task.integrand.is_event
+    if not (rough and options.get("walks") is None and plan.saved("walks") in (None, fewer)):
+        walks = max(engine.walks * plan.devices, task.least_walks * (breadth == 1))
+        return engine, Sizes.of(model, plan, walks, breadth < 1), breadth
+    usual, breadth = explorer(task, replace(once, checkpoint=None), options)
+    sizes = Sizes.of(model, plan, usual.walks * plan.devices, breadth < 1)
+    if usual.walks <= fewer:
+        return engine, sizes, breadth
+    patience = plan.saved("patience") or int(usual.patience)
+    engine = task.population(once, options | Options(walks=_ROUGH_WALKS, patience=patience), True)
+    few = Sizes.of(model, plan, _ROUGH_WALKS, False).batch
+    return engine, replace(sizes, few=few), breadth * fewer / usual.walks
+
+
 @dataclasses.dataclass(frozen=True)
-class Budget:
+class Allowance:
     """The evaluations after the walks: those ``left``, and those that are ``usual`` to make."""
 
     left: Any
@@ -58,7 +86,7 @@ class Budget:
     @classmethod
     def after(
         cls, task: Task, walks: Result | None, plan: Plan, breadth: float, least: int
-    ) -> "Budget":
+    ) -> "Allowance":
         """A run with fewer walks than usual draws until it has cost what a usual one would.
 
         Args:
@@ -88,7 +116,8 @@ class Budget:
         """The usual and the allowed number of batches of ``each`` draws, after the search."""
         xp: Any = jnp if is_traced((vars(self), searched)) else np
         allowed = xp.clip((self.left - _number(searched)) // each, 0, MOST_BATCHES)
-        return xp.clip((self.usual - _number(searched)) // each, 0, allowed), allowed
+        usual = xp.minimum((self.usual - _number(searched)) // each, _MOST_USUAL_BATCHES)
+        return xp.clip(usual, 0, allowed), allowed
 
 
 def _number(counter: Counter) -> Any:

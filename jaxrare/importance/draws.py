@@ -17,24 +17,34 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.importance import fitting
+from jaxrare.importance.draw_state import DrawState, Effort, Guide
+from jaxrare.importance.histograms import Histograms
 from jaxrare.importance.integrand import Integrand
-from jaxrare.importance.mixture import Mixture, log_normal
+from jaxrare.importance.mixture import MOST_COMPONENTS, Mixture, log_normal
+from jaxrare.importance.reports import Drawn
 from jaxrare.importance.sample import Forecast, Sample
-from jaxrare.importance.scoring import scores_at
 from jaxrare.importance.tally import Lanes, LevelSums
 from jaxrare.models.model import Model
+from jaxrare.models.probe import scores_at
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.pytrees import as_array, choose, pytree, static, take, when
+from jaxrare.primitives.pytrees import as_array, choose, is_traced, pytree, static, take
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
+from jaxrare.runtime.pieces import branch, peek, piece
 from jaxrare.walks.record import degrees_of_freedom
 
 MOST_BATCHES = 2**22
-_COOLING, _MOST_ROUNDS = 1.5, 3
+_COOLING = 1.5
+# The rounds of fitting number at most this many, the second where there are batches to spare.
+_MOST_ROUNDS = 3, 8
 # A relative variance at which another round of fitting is not worth its draws.
 _GOOD_VARIANCE = 8.0
+# A draw from many modes costs far more than its score, so by default they stop at this error.
+_FINE_ERROR = 0.005
+# A variance that no fitted components would better.
+_UNBEATEN_VARIANCE = 0.8
 # Draws are trusted if they are worth this many equal ones, and if the variance that they show is
 # within this factor of the forecast.
 _LEAST_WORTH, _SURPRISE = 40.0, 30.0
@@ -42,78 +52,6 @@ _LEAST_WORTH, _SURPRISE = 40.0, 30.0
 _UNDEFINED_SHARE = 1e-3
 # A draw whose weight is this many nats under the mean cannot matter.
 _NEGLIGIBLE = 6.0
-
-
-@pytree
-class Effort:
-    """How many batches to draw, on each device.
-
-    Attributes:
-        usual: In all, unless ``error`` is asked for.
-        allowed: The most that the budget pays for.
-        error: The relative error to draw on for; NaN if none is asked for.
-        rival: The last round is left out if its error is forecast to be above this.
-        rounds: The least number of rounds that fit the proposal to the target itself.
-    """
-
-    usual: Any
-    allowed: Any
-    error: Any
-    rival: Any
-    rounds: Any
-
-
-@pytree
-class Guide:
-    """What exploring has found.
-
-    Attributes:
-        mixture: The first proposal.
-        spread: The deviation of the normal law that the first round aims at.
-        level: The integrand's first level.
-        walks: Points of the target. Their ``log_target`` is that of a constant integrand.
-        scores: Their scores.
-        log_most: Draws whose integral is above this have found what the walks missed.
-        walks_error: The relative error of the walks; infinite if they are not trusted.
-    """
-
-    mixture: Mixture
-    spread: Any
-    level: Any
-    walks: Sample
-    scores: Any
-    log_most: Any
-    walks_error: Any
-
-
-@pytree
-class DrawState:
-    """Everything that a step carries to the next.
-
-    Attributes:
-        rounds: Those that have fitted the target itself, and ``fitting`` the batches of all rounds.
-        batches: Those of the last round, which has begun once ``last`` is true.
-        fewest: The least worth, in equal draws, of a round that aimed at a wider law.
-        missed: Some round found more than the walks allow for.
-        undefined: The weight of the draws with a NaN score, one of which is ``offender``.
-    """
-
-    key: Array
-    mixture: Mixture
-    spread: Array
-    level: Array
-    lanes: Lanes
-    tail: LevelSums
-    forecast: Forecast
-    rounds: Array
-    fitting: Array
-    batches: Array
-    last: Array
-    fewest: Array
-    missed: Array
-    undefined: Array
-    offender: Array
-    evaluations: Counter
 
 
 @pytree
@@ -128,8 +66,7 @@ class Draws:
     batch: int = static()
 
     first_cost = 0
-    brief = True
-    light = ("start", "report")
+    brief = splits = True
 
     @classmethod
     def of(
@@ -143,14 +80,16 @@ class Draws:
         effort = Effort(*map(as_array, vars(effort).values(), kinds))
         return cls(model, as_array(sign, real), integrand, replace(guide, **numbers), effort, batch)
 
+    @piece(light=True)
     def init(self, key: Array) -> DrawState:
         """Before any draw."""
         none, zero, guide = jnp.int32(0), jnp.zeros(()), self.guide
         lanes = Lanes.empty(self.model.dimension, self.batch)
         _, levels = jax.eval_shape(self.integrand.aim, lanes.scores, lanes.scores, zero)
+        bins = None if self.integrand.is_event else Histograms.unused(self.model.dimension)
         return DrawState(
             key=key,
-            mixture=guide.mixture,
+            mixture=replace(guide.mixture, histograms=bins),
             spread=zero + guide.spread,
             level=zero + guide.level,
             lanes=lanes,
@@ -168,13 +107,29 @@ class Draws:
         )
 
     def step(self, state: DrawState) -> DrawState:
-        """Draw one batch and, unless this is the last round, fit the proposal to it."""
-        keys = noise.split(state.key, 3)
+        """Draw one batch and, if that ends a round before the last, fit the proposal to it."""
+        learning = ~peek(state.last)
+        keys, points, strict, *densities = self._propose(state)
+        scores = scores_at(self.model, self.sign, points, strict)
+        state, scores, due = self._add(state, keys, points, scores, *densities)
+        # In the last round the host need not wait for this batch.
+        ends = (is_traced(learning) or learning) and peek(due)
+        return branch(ends, partial(self._refit, keys[2], scores, densities[1]), state)
+
+    @piece()
+    def _propose(self, state: DrawState) -> tuple[Any, ...]:
+        keys = list(noise.split(state.key, 3))
         points, wide = state.mixture.draw(keys[1], self.batch)
         log_density = state.mixture.log_density(points)
         log_ratios = log_normal(points, state.spread) - log_density
         weighty = (log_ratios > state.tail.log_scale - _NEGLIGIBLE) | (not self.integrand.is_event)
-        scores = scores_at(self.model, self.sign, points, strict=state.last & weighty & ~wide)
+        return keys, points, state.last & weighty & ~wide, log_density, log_ratios
+
+    @piece(donates=True)
+    def _add(
+        self, state: DrawState, keys: Any, points: Array, scores: Array, *densities: Array
+    ) -> tuple[DrawState, Array, Array]:
+        log_density, log_ratios = densities
         undefined = jnp.isnan(scores)
         scores = jnp.where(undefined, -jnp.inf, scores)
         log_values = self.integrand.log_value(scores, state.level)
@@ -197,8 +152,15 @@ class Draws:
             undefined=jnp.logaddexp(state.undefined, doubt),
             offender=jnp.where(doubt > state.undefined, points[:, worst], state.offender),
         )
-        failed = self._failed(state)
-        return when(~state.last & ~failed, partial(self._refit, keys[2], scores, log_ratios), state)
+        # A round of uneven weights says too little to fit to, so it goes on for its part of a
+        # quarter of all batches.
+        enough = state.lanes.worth * (1 + _GOOD_VARIANCE) >= self.batch
+        enough |= 4 * self._most_rounds * (state.batches + 1) > self.effort.usual
+        return state, scores, enough & ~state.last & ~self._failed(state)
+
+    @property
+    def _most_rounds(self) -> Array:
+        return jnp.clip(self.effort.usual // 16, *_MOST_ROUNDS)
 
     def progress(self, state: DrawState) -> Progress:
         """Where the run stands."""
@@ -208,7 +170,7 @@ class Draws:
             failed | (spent >= wanted), state.evaluations, self.batch, spent / wanted, failed
         )
 
-    def report(self, state: DrawState) -> tuple[Outcome, dict[str, Any]]:
+    def report(self, state: DrawState) -> tuple[Outcome, Drawn]:
         """The mean weight of the last round. Its error is never less than the forecast."""
         lanes, progress = state.lanes, self.progress(state)
         draws = jnp.maximum(state.batches, 1) * float(self.batch)
@@ -246,24 +208,21 @@ class Draws:
             doubt = jnp.where(coarse, Status.COARSE_INPUT, Status.OK)
             outcome = replace(outcome, status=jnp.maximum(outcome.status, doubt))
         answer, details = self.integrand.report(outcome, state.tail, draws)
-        parts, table = state.mixture.components, state.mixture.table
-        return answer, details | {
-            "sound": sound & (answer.status != Status.UNEVEN_WEIGHTS) & ~progress.failed,
-            "fewest": state.fewest,
-            "missed": state.missed,
-            # How often a given three inputs took their rare values together.
-            "triples": 0.0
-            if table is None
-            else draws * table.share * table.least_chances.max() ** 3,
-            "draws": state.batches * float(self.batch),
-            "seen_variance": seen**2 * draws,
-            "forecast_variance": state.forecast.error(draws) ** 2 * draws,
-            "states": lanes.points.T,
-            "scores": lanes.scores,
-            "weights": lanes.totals / jnp.maximum(lanes.totals.sum(), 1e-30),
-            "components": parts,
-            "offender": state.offender,
-        }
+        return answer, Drawn(
+            sound=sound & (answer.status != Status.UNEVEN_WEIGHTS) & ~progress.failed,
+            fewest=state.fewest,
+            missed=state.missed,
+            draws=state.last * state.batches * float(self.batch),
+            seen_variance=seen**2 * draws,
+            forecast_variance=state.forecast.error(draws) ** 2 * draws,
+            states=lanes.points.T,
+            scores=lanes.scores,
+            weights=lanes.totals / jnp.maximum(lanes.totals.sum(), 1e-30),
+            components=state.mixture.components,
+            proposal=None if self.integrand.is_event else state.mixture,
+            offender=state.offender,
+            **details,
+        )
 
     def _failed(self, state: DrawState) -> Array:
         log_total = jnp.log(_UNDEFINED_SHARE * state.lanes.totals.sum()) + state.lanes.log_scale
@@ -272,7 +231,7 @@ class Draws:
     def _errors(self, state: DrawState) -> tuple[Array, Array, Array]:
         """The mean weight, its relative error from the spread of the lanes, and the forecast."""
         totals, batches = state.lanes.totals, jnp.maximum(state.batches, 1)
-        mean = totals.mean()
+        mean = totals.mean() * state.last
         seen = jnp.where(mean > 0, jnp.linalg.norm(totals / mean - 1) / self.batch, jnp.inf)
         return mean / batches, seen, self._expected(state, batches)
 
@@ -292,9 +251,18 @@ class Draws:
             (error <= effort.error) | (stuck & (spent >= effort.usual))
         )
         on_request = jnp.where(reached, spent, jnp.maximum(spent + 1, effort.usual))
-        wanted = jnp.where(
-            jnp.isnan(effort.error), jnp.maximum(effort.usual, state.fitting + 1), on_request
-        )
+        usual = effort.usual
+        if (modes := state.mixture.modes) is not None:
+            draws = self._last_draws(state)
+            fine = draws / self.batch * (state.forecast.error(draws) / _FINE_ERROR) ** 2
+            fine = state.fitting + 2 + jnp.minimum(fine, MOST_BATCHES).astype(jnp.int32)
+            many = (modes.size > MOST_COMPONENTS) & modes.shares.any()
+            # With nearly even weights, half of the usual draws are as good as all of a fit's.
+            even = state.forecast.error(draws) ** 2 * draws < _UNBEATEN_VARIANCE / 2
+            usual = jnp.where(even & (self.guide.walks_error < jnp.inf), usual - usual // 2, usual)
+            usual = jnp.where(many, jnp.minimum(usual, fine), usual)
+        usual = jnp.maximum(usual, state.fitting + 1)
+        wanted = jnp.where(jnp.isnan(effort.error), usual, on_request)
         promising = state.missed | (state.forecast.error(self._last_draws(state)) < effort.rival)
         promising &= jnp.isfinite(state.forecast.variances[0])
         return jnp.where(
@@ -305,27 +273,53 @@ class Draws:
         return jnp.maximum(self.effort.usual - state.fitting, 1) * float(self.batch)
 
     def _refit(self, key: Array, scores: Array, log_ratios: Array, state: DrawState) -> DrawState:
-        """End a round: fit a proposal to its draws and to the walks, and check it."""
-        on_target, lanes, effort = state.spread == 1, state.lanes, self.effort
-        drawn, walks = self._samples(state)
-        both = drawn.beside(walks)
-        # The walks' own estimate is far coarser than that of a fair number of draws.
-        own = (drawn.size > _LEAST_WORTH) & (drawn.log_total > walks.log_total - 1)
-        both = replace(both, log_total=jnp.where(own, drawn.log_total, both.log_total))
-        fitted = self._fit(key, both, state.spread)
+        """End a round: check the proposal and, unless its modes suffice, fit a rival to it."""
+        former, poor = self._checked(state, state.mixture)
 
-        # A fitted table keeps half of the first one, so it need not win on held-out points.
-        former = replace(state.mixture, table=fitted.table)
-        pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), former, fitted)
-        forecasts = jax.lax.map(partial(fitting.forecast, both, drawn, walks), pair)
-        state = replace(state, fitting=state.fitting + 1, rounds=state.rounds + on_target)
+        def fit(_: Any) -> Any:
+            return self._checked(state, self._fitted(state, key))[0]
+
+        fitted = branch(peek(poor), fit, former)
+        return self._end_round(state, former, fitted, scores, log_ratios)
+
+    @piece()
+    def _checked(
+        self, state: DrawState, mixture: Mixture
+    ) -> tuple[tuple[Mixture, Forecast], Array]:
+        """The mixture at its best shares with its forecast, and whether a fit might better it."""
+        drawn, walks, both = self._samples(state)
+        balanced, log_density = fitting.balance(mixture, both)
+        forecast = fitting.forecast(both, drawn, walks, log_density)
+        if mixture.modes is None:
+            return (mixture, forecast), jnp.bool_(True)
+        # Modes are those of the target itself, and not of a wider law.
+        fits = (state.spread == 1) & ((both.weights * ~both.held).sum() > 0)
+        draws, few = self._last_draws(state), mixture.modes.size <= MOST_COMPONENTS
+        good = forecast.error(draws) ** 2 * draws < jnp.where(
+            few, _UNBEATEN_VARIANCE, _GOOD_VARIANCE
+        )
+        return (choose(fits, balanced, mixture), forecast), ~(fits & good)
+
+    @piece()
+    def _fitted(self, state: DrawState, key: Array) -> Mixture:
+        return self._fit(key, self._samples(state)[2], state.spread)
+
+    @piece()
+    def _end_round(
+        self, state: DrawState, former: Any, fitted: Any, scores: Array, log_ratios: Array
+    ) -> DrawState:
+        on_target, lanes, effort = state.spread == 1, state.lanes, self.effort
+        drawn, _, both = self._samples(state)
+        pair, forecasts = jax.tree.map(lambda *leaves: jnp.stack(leaves), former, fitted)
+        state = replace(state, rounds=state.rounds + on_target)
+        state = replace(state, fitting=state.fitting + state.batches)
         draws = self._last_draws(state)
         errors = jax.vmap(lambda forecast: forecast.error(draws))(forecasts)
-        usable = (both.size >= 4) & jnp.isfinite(fitted.components.mean).all()
+        usable = (both.size >= 4) & jnp.isfinite(fitted[0].components.mean).all()
         best = (usable & (~on_target | (errors[1] < errors[0]))).astype(jnp.int32)
 
         good = errors[best] ** 2 * draws < _GOOD_VARIANCE
-        spent_enough = (state.rounds >= _MOST_ROUNDS) | (
+        spent_enough = (state.rounds >= self._most_rounds) | (
             4 * state.rounds > effort.usual - state.fitting
         )
         last = on_target & (
@@ -350,8 +344,8 @@ class Draws:
             undefined=jnp.full_like(state.undefined, -jnp.inf),
         )
 
-    def _samples(self, state: DrawState) -> tuple[Sample, Sample]:
-        """The round's draws, and the walks. Each round holds out the other half of the walks."""
+    def _samples(self, state: DrawState) -> tuple[Sample, Sample, Sample]:
+        """The round's draws, the walks, and both. Each round holds out the other half of walks."""
         lanes, walks = state.lanes, self.guide.walks
         total = lanes.totals.sum()
         weights = lanes.totals / jnp.maximum(total, 1e-30)
@@ -359,7 +353,7 @@ class Draws:
         drawn = Sample(
             points=lanes.points,
             weights=weights,
-            log_total=jnp.log(total / self.batch) + lanes.log_scale,
+            log_total=jnp.log(total / self.batch / state.batches) + lanes.log_scale,
             log_target=log_normal(lanes.points, state.spread) + log_values,
             grains=weights,
             held=jnp.arange(self.batch) % 2 == 1,
@@ -367,12 +361,20 @@ class Draws:
         log_values = self.integrand.log_value(self.guide.scores, state.level)
         weights = walks.weights * ((log_values > -jnp.inf) & (state.spread == 1))
         share = weights.sum()
-        return drawn, replace(
+        walks = replace(
             walks,
             weights=weights / jnp.maximum(share, 1e-30),
             log_total=walks.log_total + jnp.log(share),
             log_target=log_normal(walks.points) + log_values,
             held=walks.held ^ (state.rounds % 2 == 1),
+        )
+        both = drawn.beside(walks)
+        # The walks' own estimate is far coarser than that of a fair number of draws.
+        own = (drawn.size > _LEAST_WORTH) & (drawn.log_total > walks.log_total - 1)
+        return (
+            drawn,
+            walks,
+            replace(both, log_total=jnp.where(own, drawn.log_total, both.log_total)),
         )
 
     def _fit(self, key: Array, sample: Sample, spread: Array) -> Mixture:

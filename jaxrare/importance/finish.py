@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.importance import guides
-from jaxrare.importance.budget import Budget, explorer
-from jaxrare.importance.draws import Draws, Effort, Guide
+from jaxrare.importance.budget import Allowance, for_accuracy
+from jaxrare.importance.draw_state import Effort, Guide
+from jaxrare.importance.draws import Draws
 from jaxrare.importance.methods import Method, Sizes
 from jaxrare.importance.task import Finished, Task
 from jaxrare.importance.verdict import judge
@@ -19,10 +20,10 @@ from jaxrare.models.model import has_raised
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.status import Status
-from jaxrare.runtime import driver
+from jaxrare.runtime import driver, pieces
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.driver import Result
-from jaxrare.runtime.stages import Stages
+from jaxrare.runtime.run import Run
 from jaxrare.walks import splitting
 from jaxrare.walks.splitting import Options
 
@@ -36,27 +37,29 @@ def run(
         result = splitting.run(plain, key, plan, plain, **task.identity)
         return Finished(result.pooled, result)
 
+    if is_traced((task.model, task.integrand, key)):
+        driver.refuse_host_controls(plan)
     model, once = task.model, replace(plan, relative_error=None)
-    engine, breadth = explorer(task, once, options) if explores else (None, 1.0)
+    engine, sizes, breadth = None, Sizes.of(model, plan, None, limited=False), 1.0
+    if explores:
+        engine, sizes, breadth = for_accuracy(task, plan, options)
 
     def identity() -> dict[str, Any]:
         settings = model.fingerprint() if engine is None else splitting.settings_of(engine)
         return task.identity | {"method": method} | settings
 
-    stages, walks = Stages(key, plan, identity, model), None
-    total = None if engine is None else engine.walks * plan.devices
-    sizes = Sizes.of(model, plan, total, limited=breadth < 1)
+    stages, walks = Run(key, plan, identity, model), None
     if engine is not None:
         guides.prepare(task, engine, key, plan, sizes)
         if task.walks_share < 1:
             once = replace(once, max_evaluations=int(task.walks_share * plan.max_evaluations))
-        walks = splitting.checked(stages.run("", engine, key, once), model)
+        walks = splitting.checked(stages.stage("", engine, key, once), model)
         if not is_traced(walks.pooled) and task.stops_at(walks):
             return Finished(walks.pooled, walks)
     sizes = Sizes(*stages.setting("sizes", dataclasses.astuple(sizes)))
     least = sizes.batch * plan.devices * plan.replicas
     optional = model.skips_inactive and method == "auto"
-    budget = Budget.after(task, walks, plan, breadth, 0 if optional else least)
+    budget = Allowance.after(task, walks, plan, breadth, 0 if optional else least)
     finished = _draw(task, method, key, plan, stages, walks, sizes, budget)
 
     if is_traced(finished.outcome):
@@ -74,50 +77,54 @@ def _draw(
     method: Method,
     key: Array,
     plan: Plan,
-    stages: Stages,
+    stages: Run,
     walks: Result | None,
     sizes: Sizes,
-    budget: Budget,
+    budget: Allowance,
 ) -> Finished:
     """Search, draw, and choose between the draws and the walks."""
     model, comparison, runs = task.model, task.compare(walks), plan.devices * plan.replicas
     walked = None if walks is None else walks.pooled
     sample, scores = guides.walks_sample(task, walks, comparison)
     engine = task.search(task, walks, sample, comparison, sizes, budget.for_search)
-    search = stages.run("search", engine, guides.stage_key(key, 1), plan.for_pilot())
+    # Format 2 kept an event's search and draws in another form, so those stages have new names.
+    prefix = "modes: " * task.integrand.is_event
+    search = stages.stage(prefix + "search", engine, guides.stage_key(key, 1), plan.for_pilot())
     found, searched = take(search.details, 0), search.pooled.evaluations
     spent = searched if walked is None else searched.plus(walked.evaluations)
     late = not is_traced(search.pooled) and search.pooled.status == Status.TIME_LIMIT
     if late and walked is not None:
         return Finished(replace(walked, status=search.pooled.status, evaluations=spent), walks)
 
+    batch = sizes.few if sizes.few and found.complete else sizes.batch
     effort = Effort(
-        *budget.batches(searched, sizes.batch * runs),
+        *budget.batches(searched, batch * runs),
         error=(plan.relative_error or math.nan) * comparison.error_unit * runs**0.5,
         rival=comparison.error * runs**0.5 if method == "auto" else math.inf,
         rounds=task.least_rounds,
     )
-    first = found["mixture"], found["spread"], comparison.level
+    first = found.mixture, found.spread, comparison.level
     guide = Guide(*first, sample, scores, comparison.log_most, comparison.error)
-    engine = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
+    engine = Draws.of(model, task.sign, task.integrand, guide, effort, batch)
     unlimited = replace(plan, relative_error=None, max_evaluations=LARGEST)
-    draws = stages.run("draws", engine, guides.stage_key(key, 2), unlimited)
+    draws = stages.stage(prefix + "draws", engine, guides.stage_key(key, 2), unlimited)
     if draws.failure is not None and has_raised(model):
-        model.raise_failure(draws.failure["offender"])
+        model.raise_failure(draws.failure.offender)
     if draws.failure is not None and (walks is None or method == "importance"):
         # In a batch that raised, this point may be blameless. Walks then decide.
-        offender = jnp.asarray(draws.failure["offender"])
+        offender = jnp.asarray(draws.failure.offender)
         score, broken = model.evaluate(offender[None], jnp.ones(1, bool))
         spent = spent.add(1)
         if method == "importance" or broken.any() or jnp.isnan(score).any():
             model.raise_failure(offender)
-    outcome, by_draws = judge(method, walked, found, draws, comparison)
+    pieces.settle()
+    outcome, by_draws = judge(method, walked, found, draws, comparison, plan.relative_error)
     outcome = replace(outcome, evaluations=spent.plus(draws.pooled.evaluations))
     return Finished(outcome, walks, found, draws, by_draws)
 
 
 def _split_instead(
-    task: Task, key: Array, plan: Plan, options: Options, stages: Stages, finished: Finished
+    task: Task, key: Array, plan: Plan, options: Options, stages: Run, finished: Finished
 ) -> Finished:
     """Where draws cannot give what was asked, run plain splitting on what is left."""
     model, spent = task.model, finished.outcome.evaluations
@@ -131,7 +138,7 @@ def _split_instead(
     if rest.max_evaluations < engine.first_cost * plan.devices:
         status = np.int32(Status.EVALUATION_LIMIT)
         return replace(finished, outcome=replace(finished.outcome, status=status))
-    more = stages.run("replicas", engine, guides.stage_key(key, 3), rest)
+    more = stages.stage("replicas", engine, guides.stage_key(key, 3), rest)
     outcome = splitting.checked(more, model).pooled
     doubt = Status.METHODS_DISAGREE * (finished.outcome.status == Status.METHODS_DISAGREE)
     outcome = replace(

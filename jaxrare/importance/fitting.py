@@ -7,20 +7,24 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrare.importance import clusters, shapes
-from jaxrare.importance.mixture import Mixture
-from jaxrare.importance.sample import Forecast, Sample
+from jaxrare.importance.histograms import Histograms
+from jaxrare.importance.mixture import WIDE_SHARE, Mixture, log_normal
+from jaxrare.importance.modes import BLIND, LAWS, SOFT, product
+from jaxrare.importance.sample import LARGE_RATIO, Forecast, Sample
 from jaxrare.importance.tally import in_units
 from jaxrare.primitives import noise
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import when
 
-_TRAINING = 2048
+_TRAINING, _UPDATES = 2048, 12
+_LEAST_SHARE, _LEAST_GUARD, _LEAST_GAIN = 0.02, 0.12, 0.7
+_BINNED_SHARES = 0.0, 0.3, 0.9
 
 
 def fit(key: Array, sample: Sample, first: Mixture, spread: Array, is_event: bool) -> Mixture:
     """A proposal with a component for each cluster of the sample.
 
-    It has the rank of the ``first`` proposal, and refines that one's table. Components are shaped
+    It has the rank and the modes of the ``first`` proposal. Components are shaped
     only once ``spread``, the deviation of the normal law aimed at, has fallen to 1.
     """
     number = min(_TRAINING, len(sample.weights) // 2)
@@ -36,15 +40,81 @@ def fit(key: Array, sample: Sample, first: Mixture, spread: Array, is_event: boo
             mixture = shapes.fit(mixture, points, weights, grains, floor)
         return shapes.polish(mixture, halves, jnp.argmax(shares, axis=0))
 
-    mixture, table = clusters.find(key, halves, rank, floor), first.table
-    if table is not None:
-        table = table.fitted(halves.points, halves.weights * ~halves.held)
-    return when(spread == 1, shape, replace(mixture, table=table)).evened()
+    mixture = when(spread == 1, shape, clusters.find(key, halves, rank, floor)).evened()
+    if first.modes is None:
+        return _with_histograms(mixture, halves)
+    return replace(mixture, modes=replace(first.modes, shares=0 * first.modes.shares))
 
 
-def forecast(both: Sample, drawn: Sample, walks: Sample, mixture: Mixture) -> Forecast:
+def _with_histograms(mixture: Mixture, halves: Sample) -> Mixture:
+    """Give them a share of the draws, if that clearly lowers the held-out second moment."""
+    half = len(halves.weights) // 2
+    bins, points = Histograms.of(halves.points[:, :half], halves.weights[:half]), halves.points
+    shares, log_target = jnp.asarray(_BINNED_SHARES, float), halves.log_target - halves.log_total
+    own, binned = (
+        jnp.exp(jnp.minimum(logs - log_target[half:], 30))
+        for logs in (mixture.log_own_density(points[:, half:]), bins.log_density(points[:, half:]))
+    )
+    ratios = 1 / (own + shares[:, None] * (binned - own) + 1 / LARGE_RATIO)
+    moments = sums(halves.weights[half:] * ratios)[0].at[0].multiply(_LEAST_GAIN)
+    share = shares[jnp.argmin(jnp.nan_to_num(moments, nan=jnp.inf))] * (1 - WIDE_SHARE)
+    return replace(mixture, histograms=replace(bins, share=share))
+
+
+def balance(mixture: Mixture, sample: Sample) -> tuple[Mixture, Array]:
+    """Share the draws between the components and the modes, for the least second moment.
+
+    That moment is the mean of ``r``, the target's density over the proposal's. It falls with a
+    part's share at the rate ``E[r q_part / q]``, and is least where those rates are equal.
+
+    Returns:
+        The mixture, and the log of its density at the sample's points.
+    """
+    points, modes = sample.points, mixture.modes
+    if modes is None:
+        return mixture, mixture.log_density(points)
+    logs = jnp.vstack(
+        [modes.log_ratios(points) + log_normal(points), mixture.log_own_density(points)]
+    )
+    log_wide, log_target = mixture.log_wide_density(points), sample.log_target - sample.log_total
+    parts = jnp.exp(jnp.minimum(logs - log_target, 30))
+    weights = sample.weights * ~sample.held
+    parts = jnp.where(weights > 0, parts, 0)
+    rest = jnp.where(weights > 0, jnp.exp(jnp.minimum(log_wide - log_target, 30)), 0)
+
+    def scaled(shares: Array) -> Array:
+        return shares / shares.sum() * (1 - WIDE_SHARE)
+
+    def moment(shares: Array) -> Array:
+        return jnp.sum(weights / (product(shares, parts) + rest + 1 / LARGE_RATIO))
+
+    def update(_: Array, shares: Array) -> Array:
+        rates = product(parts, weights / (product(shares, parts) + rest + 1 / LARGE_RATIO) ** 2)
+        return scaled(shares * (rates + 1e-20) ** 0.7)
+
+    has_parts = False if modes.edges is None else modes.edges.any()
+    present = jnp.stack([*[modes.size > 0] * BLIND, has_parts, mixture.size > 0]).astype(float)
+    shares = jax.lax.fori_loop(0, _UPDATES, update, scaled(present))
+    # Components that were fitted to all of the target are starved by modes that take a part of it.
+    alone = jnp.zeros_like(shares).at[-1].set(1 - WIDE_SHARE)
+    shares = jnp.where(
+        (present[-1] > 0) & (moment(shares) > _LEAST_GAIN * moment(alone)), alone, shares
+    )
+    # The soft law keeps the variance finite, and a small sample says little of what it is good for.
+    on_modes = shares[:BLIND].sum()
+    shares = shares.at[SOFT].max(_LEAST_GUARD * on_modes * jnp.where(sample.size > 500, 1, 4))
+    shares = shares.at[BLIND].max(2 * _LEAST_GUARD * has_parts)
+    # A part that hardly helps is not worth its time.
+    worth = jnp.append(jnp.full(LAWS, on_modes + shares[BLIND]), shares[-1])
+    shares = scaled(shares * (worth > _LEAST_SHARE))
+    modes = replace(modes, shares=shares[:-1])
+    log_density = jnp.logaddexp(jax.nn.logsumexp(logs + jnp.log(shares)[:, None], axis=0), log_wide)
+    return replace(mixture, modes=modes, size=mixture.size * (shares[-1] > 0)), log_density
+
+
+def forecast(both: Sample, drawn: Sample, walks: Sample, log_density: Array) -> Forecast:
     """The worst forecast from the held-out draws, the held-out walks, and the other walks."""
-    log_ratios = both.log_target - both.log_total - mixture.log_density(both.points)
+    log_ratios = both.log_target - both.log_total - log_density
     of_walks = jnp.arange(len(log_ratios)) >= len(drawn.weights)
     groups = jnp.stack([~of_walks & both.held, of_walks & both.held, of_walks & ~both.held])
     weights = both.weights * groups

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.importance.draws import Draws, Effort, Guide
+from jaxrare.importance.draw_state import Effort, Guide
+from jaxrare.importance.draws import Draws
 from jaxrare.importance.exploring import CHECKED_WALKS
 from jaxrare.importance.methods import Sizes
 from jaxrare.importance.mixture import Mixture
+from jaxrare.importance.modes import LAWS, Modes, capacity
 from jaxrare.importance.sample import Sample
 from jaxrare.importance.shapes import event_rank
-from jaxrare.importance.table import Table
 from jaxrare.importance.task import Task
 from jaxrare.importance.verdict import Comparison
+from jaxrare.models import probe
 from jaxrare.models.model import Model, input_map
 from jaxrare.primitives import noise
 from jaxrare.primitives.pytrees import as_array, is_traced, take
@@ -25,6 +27,7 @@ from jaxrare.results.status import Status
 from jaxrare.runtime import compiled
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.driver import Result
+from jaxrare.runtime.pieces import piece
 from jaxrare.walks.population import Population
 
 
@@ -47,10 +50,14 @@ def walks_sample(task: Task, walks: Result | None, comparison: Comparison) -> tu
     return sample, rows["scores"]
 
 
-@jax.jit
-def stage_key(key: Array, stage: Any) -> Array:
+def stage_key(key: Array, stage: int) -> Array:
     """A key that no replica of the walks uses."""
-    return noise.split(key, 4)[stage]
+    return _stage_keys(None, key)[stage]
+
+
+@piece(light=True)
+def _stage_keys(_: None, key: Array) -> list[Array]:
+    return list(noise.split(key, 4))
 
 
 def prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes) -> None:
@@ -58,26 +65,28 @@ def prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes)
     if is_traced((walks, key)) or plan.mesh is not None or plan.replicas > 1:
         return
     model, comparison, later = task.model, Comparison(0.0), stage_key(key, 1)
+    compiled.prepare(walks, None, key)
     sample, scores = _no_walks(model, min(getattr(walks.goal, "kept", walks.walks), walks.walks))
-    mixture = jax.tree.map(
-        lambda leaf: np.zeros(leaf.shape, leaf.dtype),
-        _mixture_shapes(model.dimension, task.integrand.is_event, jnp.result_type(float)),
+    edges = input_map(model).has_steps
+    shapes = _mixture_shapes(
+        model.dimension, task.integrand.is_event, edges, jnp.result_type(float)
     )
-    if task.integrand.is_event and input_map(model).has_steps:
-        mixture = replace(mixture, table=Table(*[mixture.components.mean[0]] * 2))
+    mixture = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     guide, effort = Guide(mixture, 1, 0, sample, scores, 0, 0), Effort(0, 0, 0, 0, 0)
-    draws = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.batch)
-    compiled.prepare(compiled.Program.of(draws, None), later)
-    compiled.prepare(compiled.Program.of(walks, None), key)
-    search = task.search(task, None, sample, comparison, sizes, np.int32(0))
-    compiled.prepare(compiled.Program.of(search, None), later)
+    draws = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.few or sizes.batch)
+    compiled.prepare(draws, None, later)
+    compiled.prepare(task.search(task, None, sample, comparison, sizes, np.int32(0)), None, later)
+    probe.prepare_variables(model)
 
 
 @functools.cache
-def _mixture_shapes(inputs: int, is_event: bool, precision: Any) -> Mixture:
-    return jax.eval_shape(
-        lambda: Mixture.standard(inputs, event_rank(inputs) if is_event else inputs)
-    )
+def _mixture_shapes(inputs: int, is_event: bool, has_edges: bool, precision: Any) -> Mixture:
+    def of_event() -> Mixture:
+        points, edges = jnp.zeros((capacity(inputs), inputs)), jnp.zeros(inputs)
+        modes = Modes.of(points, jnp.int32(0), edges if has_edges else None, jnp.zeros(LAWS))
+        return replace(Mixture.standard(inputs, event_rank(inputs)), modes=modes)
+
+    return jax.eval_shape(of_event if is_event else lambda: Mixture.standard(inputs, inputs))
 
 
 def _no_walks(model: Model, rows: int) -> tuple[Sample, Any]:

@@ -1,16 +1,14 @@
 """Which method a call means, and how its budget is shared between exploring and drawing."""
 
 import dataclasses
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
-from jaxrare.runtime import devices
-from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan
 from jaxrare.walks.splitting import Options
 
-Method = Literal["auto", "splitting", "importance"]
+Method = Literal["auto", "splitting", "importance", "surrogate"]
 
 # Below this budget the walks would be too few to explore.
 _LEAST_FOR_WALKS = 20_000
@@ -27,8 +25,11 @@ def resolve(
     most_inputs: int = _MOST_INPUTS,
 ) -> Method:
     """Check the method, or pick it. ``settings`` are the question's own ways to set the walks."""
-    if method is not None and method not in get_args(Method):
-        raise ValueError(f"method must be 'auto', 'splitting' or 'importance'; got {method!r}.")
+    if method not in (None, "auto", "splitting", "importance"):
+        raise ValueError(
+            "method must be 'auto', 'splitting' or 'importance', or for a probability or a "
+            f"quantile 'surrogate'; got {method!r}."
+        )
     fits = isinstance(model, Model) and model.dimension <= most_inputs
     if method == "importance":
         if not fits:
@@ -42,18 +43,23 @@ def resolve(
     about_walks = method is None and any(setting is not None for setting in settings)
     tiny = plan.max_evaluations < _LEAST_BUDGET * plan.devices * plan.replicas
     tiny |= isinstance(walks, int | float) and walks < _LEAST_WALKS
-    if saved_setting(plan, "question") is not None and not about_walks:
+    if plan.saved("question") is not None and not about_walks:
         # A checkpoint that names no method was begun by splitting, and ends by it.
-        tiny = saved_setting(plan, "method") is None
+        tiny = plan.saved("method") is None
     return "splitting" if about_walks or tiny or not fits else method or "auto"
 
 
 def can_explore(plan: Plan, options: Options) -> bool:
     """Whether the budget has room for walks. A resumed run keeps its first answer."""
-    if saved_setting(plan, "question") is not None:
-        return saved_setting(plan, "walks") is not None
+    if plan.saved("question") is not None:
+        return plan.saved("walks") is not None
     roomy = plan.max_evaluations >= _LEAST_FOR_WALKS * plan.replicas
     return roomy or options.get("walks") is not None
+
+
+def rounded_budget(plan: Plan) -> int:
+    """Each replica's budget as sizes follow it: one value an octave, so programs are reused."""
+    return (5 << max(plan.max_evaluations // plan.replicas, 1).bit_length()) // 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,23 +70,25 @@ class Sizes:
         batch: The draws of one step, on each device.
         scouts: The scouts of one wave, and ``lanes`` the searches side by side.
         limited: The budget has made the walks fewer than usual.
+        few: If not zero, the batch to use where the search has accounted for everything.
     """
 
     batch: int
     scouts: int
     lanes: int
     limited: bool
+    few: int = 0
 
     @classmethod
     def of(cls, model: Model, plan: Plan, walks: int | None, limited: bool) -> "Sizes":
         """From the number of walks, or from the budget where that has ``limited`` them."""
-        budget = plan.max_evaluations // plan.replicas
+        budget = rounded_budget(plan)
         if walks is None:
             batch, scouts = budget // 13, budget // 16
         else:
             batch = max(budget // 32 * limited, walks // (4 if model.skips_inactive else 2))
             most = min(_MOST_BATCH, max(2**22 // model.dimension, 1024))
-            batch = min(batch, most * devices.growth(plan.mesh, most * model.dimension))
+            batch = min(batch, plan.size("draws", most, lambda: model.dimension))
             scouts = batch // 2
         each = max(plan.share(batch), min(batch, 256) * (walks is not None), _LEAST_BATCH)
         lanes = 8 if scouts >= 1024 else 3

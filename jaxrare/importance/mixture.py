@@ -1,4 +1,4 @@
-"""The proposal: a mixture of normal laws, in the space of standard normals.
+"""The proposal: a mixture of modes and of fitted normal laws, in the space of standard normals.
 
 Points are columns, of shape ``(inputs, points)``, so that every loop runs along a long axis.
 """
@@ -8,29 +8,27 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrare.importance.table import Table
+from jaxrare.importance.histograms import Histograms
+from jaxrare.importance.modes import Modes
+from jaxrare.importance.modes import product as product
+from jaxrare.models.probe import Points
 from jaxrare.primitives import noise
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.platforms import padded_loop
 from jaxrare.primitives.pytrees import pytree, take
 
 T = TypeVar("T")
-Points = Float[Array, "inputs points"]
 
 MOST_COMPONENTS = 64
 WIDE_SHARE = 0.04
 # This much weight is spread evenly, so that a component that the fit underrates is still drawn.
 _EVEN_SHARE = 0.1
 _HALO_SHARE = 0.25
-
-
-def product(left: Array, right: Array) -> Array:
-    """A matrix product at full precision on every device."""
-    return jnp.matmul(left, right, precision="highest")
 
 
 @pytree
@@ -91,18 +89,22 @@ class Mixture:
         components: Stacked on the first axis. Their weights sum to one.
         wide: The deviation of the law about the origin. It is at least 1, so that the weight of a
             draw is bounded.
-        table: For a model with discrete inputs, one more part.
+        modes: An event's failure modes, which take their shares of the draws from the components.
+        histograms: A posterior's inputs one by one, which do the same.
     """
 
     components: Component
     size: Array
     wide: Array
-    table: Table | None = None
+    modes: Modes | None = None
+    histograms: Histograms | None = None
 
     @property
     def own_share(self) -> Any:
         """The components' part of the draws."""
-        return 1 - WIDE_SHARE - (0 if self.table is None else self.table.share)
+        if self.modes is None:
+            return 1 - WIDE_SHARE - (0 if self.histograms is None else self.histograms.share)
+        return jnp.maximum(1 - WIDE_SHARE - self.modes.shares.sum(), 0) * (self.size > 0)
 
     @classmethod
     def of(cls, means: Array, weights: Array, scales: Array, rank: int, wide: Any) -> "Mixture":
@@ -143,18 +145,26 @@ class Mixture:
         return replace(self, components=new, wide=jnp.maximum(factor * self.wide, 1))
 
     def draw(self, key: Array, number: int) -> tuple[Points, Bool[Array, " points"]]:
-        """Independent points, and which of them come from no component."""
+        """Independent points, and which of them come from the wide law."""
         normals = noise.normal(key, (self.components.mean.shape[1], number))
         choice, halo, part = noise.uniform(key, (3, number))
-        wide, weights = part > self.own_share, jnp.exp(self.components.log_weight)
-        others = self.wide * normals
-        if self.table is not None:
-            others = jnp.where(part > 1 - WIDE_SHARE, others, self.table.place(key, normals))
+        wide, weights = part > 1 - WIDE_SHARE, jnp.exp(self.components.log_weight)
+        others, own = self.wide * normals, ~wide
+        if self.modes is not None:
+            shares = self.modes.shares
+            (laws,) = sums(part[:, None] > sums(jnp.tri(len(shares)) * shares)[0])
+            others = jnp.where(wide, others, self.modes.place(key, normals, laws))
+            own &= laws == len(shares)
+        if (bins := self.histograms) is not None:
+            own &= part >= bins.share
+            others = self._if_binned(
+                lambda: jnp.where(wide, others, bins.draw(key, number)), others
+            )
         before = sums(jnp.tri(len(weights), k=-1) * weights)[0]
 
         def place(k: Array, component: Component, points: Points) -> Points:
             # Later components overwrite earlier ones.
-            chosen = (choice > before[k]) & (k < self.size) & ~wide
+            chosen = (choice > before[k]) & (k < self.size) & own
             return jnp.where(chosen, component.place(normals, halo <= component.halo_share), points)
 
         return self.each(place, others), wide
@@ -165,15 +175,30 @@ class Mixture:
 
     def log_density(self, points: Points) -> Array:
         """The log of the density, less the constant of the standard normal."""
-        others = self.log_wide_density(points)
-        if self.table is not None:
-            tabled = jnp.log(self.table.share) + log_normal(points) + self.table.log_ratio(points)
-            others = jnp.logaddexp(others, tabled)
-        total = self.each(
+        total = self.log_own_density(points) + jnp.log(self.own_share)
+        total = jnp.logaddexp(total, self.log_wide_density(points))
+        if (bins := self.histograms) is not None:
+            logs = self._if_binned(lambda: bins.log_density(points), total)
+            total = jnp.logaddexp(total, logs + jnp.log(bins.share))
+        if self.modes is None:
+            return total
+        shares = self.modes.shares[:, None]
+        logs = self.modes.log_ratios(points, shares.any()) + jnp.log(shares)
+        return jnp.logaddexp(total, jax.nn.logsumexp(logs, axis=0) + log_normal(points))
+
+    def log_own_density(self, points: Points) -> Array:
+        """The same for the components alone."""
+        return self.each(
             lambda _, component, total: jnp.logaddexp(total, component.log_density(points)),
-            others - jnp.log(self.own_share),
+            jnp.full(points.shape[1], -jnp.inf, float),
         )
-        return total + jnp.log(self.own_share)
+
+    def _if_binned(self, compute: Callable[[], Array], otherwise: Array) -> Array:
+        assert self.histograms is not None
+        used = self.histograms.share > 0
+        return padded_loop(
+            used.astype(jnp.int32), 1, lambda _, old: jnp.where(used, compute(), old), otherwise
+        )
 
 
 def log_normal(points: Points, scale: Any = 1.0) -> Array:

@@ -13,16 +13,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrare.importance.mixture import MOST_COMPONENTS, Mixture, Points, log_normal, product
-from jaxrare.importance.scoring import gradient_cost, gradients_at, scores_at
+from jaxrare.importance.reports import Found
 from jaxrare.importance.shapes import posterior_halo
 from jaxrare.models.model import Model
+from jaxrare.models.probe import gradient_cost, gradients_at, scores_at
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import positions, sums
-from jaxrare.primitives.pytrees import choose, put, pytree, static, take, when
+from jaxrare.primitives.pytrees import choose, put, pytree, static, take
 from jaxrare.results.outcome import Outcome
-from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
+from jaxrare.runtime.pieces import branch, peek, piece
 
 _CLIMBS, _REFINEMENTS, _MOST_WAVES = 12, 16, 64
 _FIRST_RATE, _FIRST_GAIN, _WIDEST, _SCREENED = 0.1, 3.0, 1.5, 64
@@ -30,6 +31,8 @@ _FIRST_RATE, _FIRST_GAIN, _WIDEST, _SCREENED = 0.1, 3.0, 1.5, 64
 _SETTLED = 0.5
 # A dip of fewer nats than this does not part two hills.
 _VALLEY = 0.5
+# A fall of this many nats within a deviation is to a floor, such as -1e30.
+_CLIFF = 1e8
 
 
 @pytree
@@ -75,9 +78,9 @@ class Peaks:
     differences: bool = static()
 
     first_cost = 0
-    brief = True
-    light = ("start", "report")
+    brief = splits = True
 
+    @piece(light=True)
     def init(self, key: Array) -> PeakState:
         """Before any climb."""
         inputs, ones = len(self.starts), jnp.ones(self.peaks)
@@ -87,9 +90,12 @@ class Peaks:
 
     def step(self, state: PeakState) -> PeakState:
         """One wave of climbs or, after the last, one refinement."""
-        climbing = state.turns < self._waves
-        state = when(~climbing, self._refine, when(climbing, self._wave, state))
-        return replace(state, turns=state.turns + 1)
+        climbing = peek(self._is_climbing(state.turns))
+        return branch(~climbing, self._refine, branch(climbing, self._wave, state))
+
+    @piece(light=True)
+    def _is_climbing(self, turns: Array) -> Array:
+        return turns < self._waves
 
     def progress(self, state: PeakState) -> Progress:
         """Where the run stands."""
@@ -98,7 +104,7 @@ class Peaks:
         done = (waves == 0) | (state.turns >= waves + _REFINEMENTS)
         return Progress(done, Counter.of().add(spent), 0, state.turns / (waves + _REFINEMENTS))
 
-    def report(self, state: PeakState) -> tuple[Outcome, dict[str, Any]]:
+    def report(self, state: PeakState) -> tuple[Outcome, Found]:
         """A component for each distinct peak, weighted by its mass; or else the prior."""
         inputs, progress, means = len(self.starts), self.progress(state), state.best.points
         logs = state.best.heights + sums(jnp.log(state.scales))[0]
@@ -118,19 +124,16 @@ class Peaks:
             halo_scales=posterior_halo(scales),
         )
         mixture = replace(mixture, components=parts).evened()
-        status = jnp.where(progress.done, Status.OK, Status.EVALUATION_LIMIT)
-        return Outcome(0.0, 0.0, 0.0, status, progress.evaluations), {
-            "mixture": choose(kept.any(), mixture, Mixture.standard(inputs, inputs)),
-            "spread": jnp.ones(()),
-            "complete": kept.any() & (state.steps[jnp.argmax(logs)] < _SETTLED),
-            "cooling": False,
-            "tabled": False,
-        }
+        return progress.without_answer(), Found(
+            mixture=choose(kept.any(), mixture, Mixture.standard(inputs, inputs)),
+            spread=jnp.ones(()),
+            complete=kept.any() & (state.steps[jnp.argmax(logs)] < _SETTLED),
+        )
 
     @property
     def _costs(self) -> tuple[int, int]:
         """The evaluations of a wave, and of a refinement."""
-        each = gradient_cost(self.model, self.differences)
+        each = gradient_cost(self.model.dimension, self.differences)
         inputs, part = self.starts.shape
         wave = part * (4 * each * _CLIMBS + _SCREENED) + self.peaks * (4 * part + self.peaks)
         return wave, each * self.peaks * 2 * inputs
@@ -140,6 +143,7 @@ class Peaks:
         wave, refinement = self._costs
         return jnp.clip((self.allowance - _REFINEMENTS * refinement) // wave, 0, _MOST_WAVES)
 
+    @piece(shared=False)
     def _posterior(self, points: Points, scales: Array) -> tuple[Array, Points]:
         """The log density and its gradient. ``scales`` are the lengths over which it bends."""
         steps = (0.05 * scales).clip(2e-5, 1e-2) if self.differences else None
@@ -170,6 +174,7 @@ class Peaks:
         given = jnp.where(state.turns == 0, self.starts, twins)
         return jnp.concatenate([screened, given, plain[:, 2 * part :]], axis=1)
 
+    @piece(shared=False)
     def _wave(self, state: PeakState) -> PeakState:
         """Gradient ascent at Barzilai and Borwein's rate. A step that falls is taken back."""
         key, draw_key = noise.split(state.key, 2)
@@ -197,7 +202,7 @@ class Peaks:
         ends = jax.tree.map(lambda *pair: jnp.concatenate(pair), state.best, ends)
         best = self._distinct(ends, state.best)
         scales = jnp.broadcast_to(best.rates[:, None] ** 0.5, state.scales.shape)
-        return replace(state, key=key, best=best, scales=scales)
+        return replace(state, key=key, best=best, scales=scales, turns=state.turns + 1)
 
     def _distinct(self, ends: _Ends, like: _Ends) -> _Ends:
         """The highest ends, leaving out each that is on the same hill as a higher one.
@@ -220,12 +225,22 @@ class Peaks:
 
     def _refine(self, state: PeakState) -> PeakState:
         """Newton's step, with the Hessian taken between gradients one deviation to either side."""
-        peaks, inputs = state.scales.shape
+        arms, points, widths = self._arms(state)
+        return self._newton(state, arms, *self._posterior(points, widths))
+
+    @piece(light=True)
+    def _arms(self, state: PeakState) -> tuple[Array, Points, Array]:
+        inputs = len(self.starts)
         arms = state.scales[..., None] * state.axes
         points = state.best.points[:, None, None] + jnp.stack([arms, -arms], axis=1)
-        widths = jnp.repeat(state.scales.min(1), 2 * inputs)
-        heights, gradients = self._posterior(points.reshape(-1, inputs).T, widths)
-        heights, gradients = heights.reshape(peaks, -1), gradients.T.reshape(points.shape)
+        return arms, points.reshape(-1, inputs).T, jnp.repeat(state.scales.min(1), 2 * inputs)
+
+    @piece()
+    def _newton(
+        self, state: PeakState, arms: Array, heights: Array, gradients: Points
+    ) -> PeakState:
+        peaks, inputs = state.scales.shape
+        heights, gradients = heights.reshape(peaks, -1), gradients.T.reshape(peaks, 2, inputs, -1)
         values, vectors = jnp.linalg.eigh(product(gradients[:, 1] - gradients[:, 0], arms.mT) / 2)
         arms = product(vectors.mT, arms) / jnp.sqrt(values.clip(0.1, 100))[..., None]
         _, scales, axes = jnp.linalg.svd(arms)
@@ -236,9 +251,11 @@ class Peaks:
         means = state.best.points + sums((scales * pulls)[..., None] * axes, axis=1)[0]
         best = replace(state.best, points=means, heights=heights.mean(1) + 0.5)
         # A peak whose arms leave the support draws them in.
-        usable = jnp.isfinite(best.heights + steps)
+        usable = jnp.isfinite(best.heights + steps) & (best.heights > state.best.heights - _CLIFF)
+        # Against a constraint they get too short to see a bend, so a short step proves nothing.
+        steps = jnp.where(values.max(1) < 0.1, jnp.inf, steps)
         new, old = (
             (best, axes, scales, steps),
             (state.best, state.axes, state.scales / 2, state.steps),
         )
-        return PeakState(state.key, *choose(usable, new, old), state.turns)
+        return PeakState(state.key, *choose(usable, new, old), state.turns + 1)

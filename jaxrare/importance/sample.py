@@ -116,5 +116,9 @@ class Forecast:
         return cls(jnp.full(len(_CAPS), jnp.inf, float), jnp.ones(len(_CAPS)))
 
     def error(self, draws: Array) -> Array:
-        """The relative root mean square error of so many draws, at the best cap."""
-        return jnp.sqrt(jnp.min(self.variances / draws + self.beyond**2))
+        """The relative root mean square error of so many draws, at the best cap.
+
+        The bias counts twice. Where no normal law fits, as in the neck of a funnel, walks mix badly
+        too, and so they understate what lies there.
+        """
+        return jnp.sqrt(jnp.min(self.variances / draws + (2 * self.beyond) ** 2))

@@ -18,6 +18,9 @@ MOST_INPUTS = 128
 _MOST_RANK = 8
 _STEPS, _RATE = 24, 0.07
 _LEAST_HALO, _MOST_HALO = 0.12, 0.95
+# With a halo narrower than 1 / sqrt(2), a direction in which an event is unbounded would give an
+# infinite variance. A wider one seldom lands in a corner, which is narrow in many directions.
+_NARROWEST_HALO = 0.75
 
 
 def event_rank(inputs: int) -> int:
@@ -36,8 +39,7 @@ def fit(
     """Set axes and scales from the points, with a row of ``weights`` for each component.
 
     Args:
-        floor: The least deviation of a halo. With less than ``1 / sqrt(2)``, a direction in which
-            an event is unbounded would give an infinite variance. ``None`` is for a posterior.
+        floor: The deviation of the normal law that is aimed at. ``None`` is for a posterior.
     """
 
     def shape(k: Array, old: Component, parts: Component) -> Component:
@@ -83,7 +85,7 @@ def _shaped(
         scales = old.scales[-1] * jnp.where(
             jnp.abs(change) > 1.1 * band, 1 + (1 - lean) * change, 1
         )
-        halo_scales = jnp.maximum(scales, floor)
+        halo_scales = jnp.maximum(scales, _NARROWEST_HALO * floor)
         halo_scales = halo_scales.at[:-1].multiply(jnp.where(scales[:-1] > old.scales[-1], 1.3, 1))
     return replace(old, axes=axes, scales=scales, halo_scales=halo_scales)
 

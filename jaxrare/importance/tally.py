@@ -32,6 +32,12 @@ class Lanes:
         zeros = jnp.zeros(lanes)
         return cls(zeros, jnp.asarray(-jnp.inf, float), jnp.zeros((inputs, lanes)), zeros)
 
+    @property
+    def worth(self) -> Array:
+        """Kish's effective number of lanes."""
+        total, squares = sums(self.totals, self.totals**2)
+        return total**2 / jnp.maximum(squares, 1e-30)
+
     def add(self, points: Points, scores: Array, log_weights: Array, uniforms: Array) -> "Lanes":
         """One more draw for each lane."""
         log_scale = jnp.maximum(self.log_scale, log_weights.max())

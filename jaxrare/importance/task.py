@@ -40,6 +40,7 @@ class Task:
         total: The calls of a whole run, over those of its walks.
         search_share: The search's part of the calls after the walks.
         walks_share: The walks' part of a budget. Below 1, the draws go on if they are cut off.
+        least_walks: The later stages are sized for at least so many walks.
     """
 
     model: Model
@@ -54,6 +55,7 @@ class Task:
     total: float = 1.6
     search_share: float = 0.25
     walks_share: float = 1.0
+    least_walks: int = 0
 
     def stops_at(self, walks: Result) -> Any:
         """Whether the walks met a fault or a limit that ends the whole run."""
@@ -87,13 +89,20 @@ class Finished:
         if self.draws is None:
             return details
         names = "seen_variance", "forecast_variance"
-        return details | {name: self.draws.details[name].mean() for name in names}
+        return details | {name: getattr(self.draws.details, name).mean() for name in names}
 
     def sources(self, found: Callable[[Result], dict[str, Any]]) -> tuple[Any, Any]:
         """Which method answered, and the states, scores and weights that each kept."""
-        both = self.draws and self.draws.details, self.walks and found(self.walks)
+        both = self.draws and vars(self.draws.details), self.walks and found(self.walks)
         names = "states", "scores", "weights"
         return self.by_draws, [[rows[name] for name in names] for rows in both if rows]
+
+
+def basis_rows(finished: Finished, found: Callable[[Result], dict[str, Any]]) -> tuple[Any, Any]:
+    """The states and weights behind an answer. Under a transform, those of the draws if any."""
+    by_draws, sources = finished.sources(found)
+    states, _, weights = sources[0 if is_traced(by_draws) or by_draws else -1]
+    return states.reshape(-1, states.shape[-1]), weights.reshape(-1)
 
 
 def chosen_sample(by_draws: Any, sources: Any) -> tuple[Array, Array, Array]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.importance.methods import Method
+from jaxrare.importance.reports import Found
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
@@ -19,8 +20,8 @@ from jaxrare.runtime.driver import Result
 _APART = 4.5
 # Exploring counts as thorough if it rests on this many families, or equal draws.
 _THOROUGH = 48
-# So does a table of rare values that has drawn each cut set of three this often.
-_TRIPLES = 5
+# All of n families miss a mode with the share 3 / n once in 20 runs. That is two such errors.
+_UNEXPLORED = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,19 +63,24 @@ class Comparison:
 def judge(
     method: Method,
     walks: Outcome | None,
-    search: Any,
+    search: Found,
     draws: Result,
     comparison: Comparison,
+    wanted: float | None = None,
 ) -> tuple[Outcome, Any]:
     """The answer, and whether it is that of the draws.
 
     Draws that miss a part of the target come out too low, never too high. So where sound draws
-    find more than the walks they stand, and where they find less the walks do.
+    find more than the walks they stand, and where they find less the walks do. Where the two agree
+    but exploring was not thorough, the draws give the value, and the error allows for a lost mode.
+
+    Args:
+        wanted: The relative error that was asked for.
     """
     ours, details = draws.pooled, draws.details
     xp: Any = jnp if is_traced((ours, walks)) else np
-    thorough = search["complete"] | (search["cooling"] & (details["fewest"].min() >= _THOROUGH))
-    thorough |= search["tabled"] & (details["triples"].sum() >= _TRIPLES)
+    thorough = search.complete | (search.cooling & (details.fewest.min() >= _THOROUGH))
+    thorough |= search.tabled
     if walks is None:
         doubt = xp.where(thorough, Status.OK, Status.SEARCH_INCOMPLETE)
         return replace(ours, status=xp.maximum(ours.status, doubt)), True
@@ -88,23 +94,28 @@ def judge(
         )
         apart = _APART * xp.hypot(first_error, second_error * _student(walks))
         lower, higher = ended & (first < second - apart), ended & (first > second + apart)
-    sound, drawn = details["sound"].all(), (details["draws"].min() > 0) & (ours.mantissa != 0)
+    sound, drawn = details.sound.all(), (details.draws.min() > 0) & (ours.mantissa != 0)
     drawn &= ours.status != Status.NAN_SCORE
     # The draws say nothing about a mode that was nearly missed, or about the model's own faults.
     lasting = (walks.status == Status.TAIL_JUMP) | (ended & (walks.status > Status.STALLED))
+    missed = higher | details.missed.any()
+    unexplored = xp.minimum(_UNEXPLORED / xp.maximum(walks.ancestors, 1), second_error)
+    agreed = ended & ~(thorough | missed) & comparison.positive & (unexplored < (wanted or xp.inf))
+    ours = replace(
+        ours, error=xp.maximum(ours.error, xp.where(agreed, unexplored * ours.mantissa, 0))
+    )
     doubts = [
         ours.status,
-        xp.where(lasting, walks.status, Status.OK),
-        xp.where(thorough, Status.OK, Status.SEARCH_INCOMPLETE),
+        xp.where(lasting | agreed, walks.status, Status.OK),
+        xp.where(thorough | agreed, Status.OK, Status.SEARCH_INCOMPLETE),
         xp.where(lower, Status.METHODS_DISAGREE, Status.OK),
     ]
     ours = replace(ours, status=xp.stack([xp.asarray(doubt, int) for doubt in doubts]).max())
 
-    missed = higher | details["missed"].any()
     doubt = xp.where(missed | (lower & sound), Status.METHODS_DISAGREE, Status.OK)
     doubt = xp.where(ours.status == Status.TIME_LIMIT, Status.TIME_LIMIT, doubt)
     walks = replace(walks, status=xp.maximum(walks.status, doubt))
-    by_draws = (sound & ~lower & (thorough | missed)) | (~ended & drawn)
+    by_draws = (sound & ~lower & (thorough | missed | agreed)) | (~ended & drawn)
     if method == "importance":
         by_draws = drawn
     return jax.tree.map(lambda a, b: xp.where(by_draws, a, b), ours, walks), by_draws

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -11,21 +12,24 @@ from jaxtyping import Array
 
 from jaxrare.importance import finish, methods
 from jaxrare.importance.methods import Method
-from jaxrare.importance.task import chosen_sample
+from jaxrare.importance.task import Finished, basis_rows, chosen_sample
 from jaxrare.means import likelihood, posterior
 from jaxrare.means.choices import ClassicalStop, Estimator, Weights
 from jaxrare.means.truncation import Truncation
 from jaxrare.models.derivatives import Linearisation, attach
 from jaxrare.models.model import Model
+from jaxrare.models.precision import precisely
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.rounding import Basis
+from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Plan, as_key
+from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import leaving_transforms, own_settings
 from jaxrare.walks import splitting
 from jaxrare.walks.population import Population
@@ -38,6 +42,8 @@ _MOST_SLICE_INPUTS = 128
 _USUAL: dict[str, Any] = {"usual_walks": 2**13, "usual_share": 0.75}
 # A budget gives the walks this part, for about this many rounds.
 _WALKS_SHARE, _ROUNDS = 0.55, 32
+# From this many inputs on, the default walks make about this many calls.
+_MANY_INPUTS, _WALKS_CALLS = 20, 1.2e6
 _WIDEST_GAP = 0.06
 
 
@@ -73,14 +79,33 @@ def evidence(
     >>> abs(rare.evidence(0, model).log_value + 1.848) < 0.2
     True
     """
-    plan, estimator = (
-        splitting.plan_of(options),
-        Estimator("ideal" if weights is None else weights, stop, truncation, budget),
+    estimator = Estimator("ideal" if weights is None else weights, stop, truncation, budget)
+    return deliver(evidence_estimate(key, model, options, method, estimator, weights))
+
+
+def evidence_estimate(
+    key: Any,
+    model: Any,
+    options: Options,
+    method: Method | None,
+    estimator: Estimator | None = None,
+    weights: Weights | None = None,
+) -> Estimate:
+    """An evidence, before any warning about it."""
+    estimator = estimator or Estimator("ideal", None, None, None)
+    ask = partial(
+        _evidence, key, method, estimator, (estimator.truncation, estimator.stop, weights)
     )
+    return precisely(ask, model, options, splitting.plan_of(options))
+
+
+def _evidence(
+    key: Any, method: Any, estimator: Estimator, settings: Any, model: Any, options: Options
+) -> tuple[Estimate, Basis]:
+    plan, truncation = splitting.plan_of(options), estimator.truncation
     splitting.choose_sampler(model, options.get("sampler"))
     if truncation is not None and method not in (None, "splitting"):
         raise ValueError(f"truncation= needs method='splitting'; got {method!r}.")
-    settings = truncation, stop, weights
     method = methods.resolve(
         method, model, plan, options, *settings, most_inputs=_MOST_SLICE_INPUTS
     )
@@ -100,7 +125,7 @@ def evidence(
             exponential=True, capacity=capacity, sampled=explores or differentiable
         )
         engine = splitting.population(model, goal, plan, options, **_USUAL)
-        if explores and "walks" not in options and saved_setting(plan, "walks") is None:
+        if explores and "walks" not in options and plan.saved("walks") is None:
             options = options | Options(walks=_affordable_walks(engine, plan))
         return splitting.population(model, goal, plan, options, **_USUAL)
 
@@ -109,10 +134,19 @@ def evidence(
         inner = population(plan, options, False)
         engine, plan = estimator.replicate(inner, plan)
         outcome = splitting.run(engine, key, plan, inner, **identity).pooled
-        return deliver(Estimate("evidence", _judge_digits(outcome), math.inf))
+        estimate = Estimate("evidence", _judge_digits(outcome), math.inf)
+        return estimate, Basis("evidence", estimate.relative_error)
     task = likelihood.task(model, identity, population, 1.0 if "walks" in options else _WALKS_SHARE)
+    usual_size = "walks" not in options and not getattr(model, "skips_inactive", True)
+    task = replace(task, least_walks=_USUAL["usual_walks"] * usual_size)
     with leaving_transforms((key, model), differentiable):
         finished = finish.run(task, method, key, plan, options)
+    if usual_size and _needs_more_walks(finished, model, plan):
+        spent, more = finished.outcome.evaluations, Options(walks=_USUAL["usual_walks"])
+        with leaving_transforms((key, model), differentiable):
+            finished = finish.run(task, method, key, plan, options | more)
+        total = finished.outcome.evaluations.plus(spent)
+        finished = replace(finished, outcome=replace(finished.outcome, evaluations=total))
     assert finished.walks is not None
     details = {"information": finished.walks.details["information"].mean()} | finished.details()
     estimate = Estimate("evidence", _judge_digits(finished.outcome), math.inf, details=details)
@@ -120,17 +154,43 @@ def evidence(
         estimate = posterior.with_dead_points(estimate, finished.walks, model)
         if finished.draws is not None and finished.by_draws:
             estimate = posterior.with_draws(estimate, finished.draws, model)
+            estimate = posterior.with_best_samples(estimate)
     if differentiable:
-        sample = finished.sources(task.found)
+        sample = *finished.sources(task.found), likelihood.Stream.of(finished, key)
         estimate = attach(estimate, given, 0.0, _linearise, *sample, in_logs=True)
-    return deliver(estimate)
+    rows = basis_rows(finished, _dead) if isinstance(model, Model) else (None, None)
+    return estimate, Basis("evidence", estimate.relative_error, *rows)
+
+
+def _dead(walks: Result) -> dict[str, Any]:
+    dead = walks.details["dead"]
+    xp: Any = jnp if is_traced(dead) else np
+    kept = np.arange(dead.rows.deaths.shape[1]) < dead.size[:, None]
+    with np.errstate(invalid="ignore"):
+        logs = xp.where(kept, dead.rows.deaths + dead.rows.log_volumes, -xp.inf)
+        return {"states": dead.rows.states, "scores": None, "weights": xp.exp(logs - logs.max())}
 
 
 def _affordable_walks(usual: Population, plan: Plan) -> int:
     """As many as can go through a usual number of rounds on their part of the budget."""
     each_round = usual.moves * usual.sampler.cost * _USUAL["usual_share"]
-    affordable = _WALKS_SHARE * plan.max_evaluations / plan.replicas / (_ROUNDS * each_round)
+    affordable = _WALKS_SHARE * methods.rounded_budget(plan) / (_ROUNDS * each_round)
+    # The draws give the accuracy, and a walk's cost grows as the square of the inputs.
+    inputs = usual.model.size
+    calls = _WALKS_CALLS * max(_MANY_INPUTS / inputs, 1) ** 2 * usual.walks / _USUAL["usual_walks"]
+    affordable = min(affordable, plan.devices * calls / ((_ROUNDS + 3 * inputs) * each_round))
     return int(max(min(usual.walks * plan.devices, affordable), 16 * plan.devices))
+
+
+def _needs_more_walks(finished: Finished, model: Any, plan: Plan) -> bool:
+    """Whether a run with few walks has left a doubt, and nothing limits another."""
+    free = plan.max_evaluations == LARGEST and plan.deadline == math.inf and not plan.checkpoint
+    if is_traced(finished.outcome) or not free or finished.draws is None:
+        return False
+    doubt = finished.outcome.status != Status.OK or not finished.by_draws
+    return (
+        model.size > _MANY_INPUTS // 2 and doubt and finished.outcome.status < Status.COARSE_INPUT
+    )
 
 
 def _judge_digits(outcome: Outcome) -> Outcome:
@@ -142,7 +202,7 @@ def _judge_digits(outcome: Outcome) -> Outcome:
 
 
 @jax.jit
-def _linearise(by_draws: Array, sources: Any) -> Linearisation:
+def _linearise(by_draws: Array, sources: Any, stream: Any) -> Linearisation:
     """``d log Z / d theta`` is the posterior mean of ``d log L / d theta``."""
     states, _, weights = chosen_sample(by_draws, sources)
-    return Linearisation(states, weights, weights, jnp.ones(()))
+    return Linearisation(states, weights, weights, jnp.ones(()), stream=stream)

@@ -254,8 +254,11 @@ class Integral:
 
     def _patience(self, generation: Generation, sums: Sums, remainder: Array) -> Array:
         """Wait long on a plateau while nothing is found, and briefly once it cannot matter."""
-        flat = (generation.volume.rounds == 0) & (generation.walks.scores == generation.level).all()
-        nothing = flat | ((sums.size == 0) & (self.pivot is None))
+        # A floor such as -1e30 stands for nothing, though a walk or two may have started off it.
+        floor = (generation.volume.rounds == 0) & (
+            generation.walks.scores >= generation.level
+        ).all()
+        nothing = floor | ((sums.size == 0) & (self.pivot is None))
         brief = jnp.minimum(generation.patience, min(16 * generation.walks.scores.size, 2**30))
         usual = jnp.maximum(generation.patience // 8, brief)
         return jnp.where(

@@ -4,18 +4,21 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrare.importance.guides import stage_key
 from jaxrare.importance.methods import Sizes
+from jaxrare.importance.mixture import Mixture, log_normal
 from jaxrare.importance.peaks import Peaks
 from jaxrare.importance.sample import Sample
-from jaxrare.importance.scoring import gradient_cost, has_gradients
 from jaxrare.importance.tally import LevelSums
-from jaxrare.importance.task import Task
+from jaxrare.importance.task import Finished, Task
 from jaxrare.importance.verdict import Comparison
-from jaxrare.primitives.pytrees import is_traced, pytree
+from jaxrare.models.probe import gradient_cost, has_gradients
+from jaxrare.primitives.pytrees import is_traced, pytree, static, take
 from jaxrare.results.outcome import FEWEST_ANCESTORS, Outcome
 from jaxrare.runtime.driver import Result
 from jaxrare.walks.population import Population
@@ -44,6 +47,33 @@ class Likelihood:
         """The evidence, which is known no better than its log is rounded."""
         rounding = jnp.finfo(outcome.mantissa.dtype).eps * abs(outcome.log_scale) * outcome.mantissa
         return replace(outcome, error=jnp.hypot(outcome.error, rounding)), {}
+
+
+@pytree
+class Stream:
+    """As many draws again as gave an evidence, from the same law, for its gradient."""
+
+    proposal: Mixture
+    key: Array
+    log_evidence: Any
+    batches: Any
+    size: int = static()
+
+    @classmethod
+    def of(cls, finished: Finished, key: Array) -> "Stream | None":
+        """It is empty if the walks gave the answer."""
+        if finished.draws is None:
+            return None
+        drawn, outcome = finished.draws.details, finished.outcome
+        size = drawn.scores.shape[1]
+        batches = (finished.by_draws * drawn.draws.sum() / size).astype(np.int32)
+        log_evidence = jnp.log(outcome.mantissa) + outcome.log_scale
+        return cls(take(drawn.proposal, 0), stage_key(key, 0), log_evidence, batches, size)
+
+    def batch(self, index: Array) -> tuple[Array, Array]:
+        """States, and what turns their scores into the logs of weights with a mean of one."""
+        points, _ = self.proposal.draw(jax.random.fold_in(self.key, index), self.size)
+        return points.T, log_normal(points) - self.proposal.log_density(points) - self.log_evidence
 
 
 def task(
@@ -91,7 +121,7 @@ def _search(
     model = task.model
     differences = not has_gradients(model, sizes.scouts // 16 * 4)
     # A wave of four times as many lanes must fit the search's part of the budget.
-    thrift = 6 * gradient_cost(model, differences) if sizes.limited or differences else 4
+    thrift = 6 * gradient_cost(model.dimension, differences) if sizes.limited or differences else 4
     lanes = max(sizes.scouts // (4 * thrift), 2)
     starts: Any = np.zeros((model.dimension, lanes), jnp.result_type(float))
     if walks is not None:

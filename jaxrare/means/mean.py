@@ -1,6 +1,7 @@
 """The mean of a score, even when its variance is infinite."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -12,11 +13,14 @@ from jaxrare.means.best_truncation import Tuned
 from jaxrare.means.choices import ClassicalStop, Estimator, Weights
 from jaxrare.means.integral import Integral
 from jaxrare.means.several_populations import BothTails
+from jaxrare.means.shortfall import mean_beyond
 from jaxrare.means.stopping import Classical
 from jaxrare.means.truncation import Truncation
 from jaxrare.models.derivatives import Linearisation, attach
 from jaxrare.models.model import Model
+from jaxrare.models.precision import precisely
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.rounding import Basis
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import deliver
@@ -37,6 +41,12 @@ def mean(
     key: Any,
     model: ScoredModel,
     *,
+    tail: Any = None,
+    lower: bool = False,
+    above: Any = None,
+    at_least: Any = None,
+    below: Any = None,
+    at_most: Any = None,
     truncation: Truncation | None = None,
     budget: float | None = None,
     tail_index: float | None = None,
@@ -46,11 +56,14 @@ def mean(
 ) -> Estimate:
     """``E[score]``, for scores of either sign, with atoms or with heavy tails.
 
-    By default one population walks up each tail. The other arguments select the estimators of
-    Walter's paper and of classical nested sampling, which walk up the upper tail only.
+    By default one population walks up each tail. ``truncation`` and the arguments after it select
+    the estimators of Walter's paper and of classical nested sampling, for the upper tail only.
 
     Args:
         key: A JAX PRNG key or an integer seed.
+        tail: Give the expected shortfall: the mean of the highest scores that have this
+            probability, with an atom split. With ``lower``, that of the lowest.
+        above: Give the mean given this event. So do ``at_least``, ``below`` and ``at_most``.
         truncation: Average small replicas that each stop after a random number of rounds.
         budget: The expected number of draws for those replicas.
         tail_index: With ``truncation``, the ``a`` in ``P[X > x] ~ x ** -a``, by which the
@@ -61,18 +74,39 @@ def mean(
         **options: See ``Options`` and ``Controls``.
 
     Returns:
-        An ``Estimate`` with ``details["tail_index"]``.
+        An ``Estimate`` with ``details["tail_index"]``, and for a shortfall its ``"quantile"``.
 
     >>> import jaxrare as rare
     >>> from scipy import stats
     >>> round(rare.mean(0, rare.Model(lambda x: x, stats.pareto(1.5))).value)
     3
     """
-    key, plan, method = (
-        as_key(key),
-        splitting.plan_of(options),
-        Estimator(weights, stop, truncation, budget),
-    )
+    words = {"tail": tail, "above": above, "at_least": at_least, "below": below, "at_most": at_most}
+    limits = {name: value for name, value in words.items() if value is not None}
+    method = Estimator(weights, stop, truncation, budget)
+    if len(limits) > 1:
+        raise ValueError(f"Give at most one of {'=, '.join(words)}=; got {' and '.join(limits)}.")
+    if lower and tail is None:
+        raise ValueError("lower=True needs tail=. For a threshold, use below= or at_most=.")
+    if limits and (
+        weights != "ideal" or any(x is not None for x in (stop, truncation, tail_index))
+    ):
+        raise ValueError(
+            f"{next(iter(limits))}= cannot be combined with truncation=, tail_index=, weights= or "
+            "stop=, which are for the mean of the whole score."
+        )
+    if getattr(model, "nan", "raise") != "raise":
+        raise ValueError(f"nan={model.nan!r} has no meaning for a mean. Replace NaN in the score.")
+    ask = partial(_mean, as_key(key), method, tail_index)
+    if limits:
+        ask = partial(mean_beyond, as_key(key), limits, lower)
+    return deliver(precisely(ask, model, options, splitting.plan_of(options)))
+
+
+def _mean(
+    key: Array, method: Estimator, tail_index: float | None, model: Any, options: Options
+) -> tuple[Estimate, Basis]:
+    plan, truncation = splitting.plan_of(options), method.truncation
     given: Any = model
     differentiable = isinstance(model, Model) and is_traced(model) and truncation is None
     if differentiable:
@@ -84,9 +118,9 @@ def mean(
         method.options(options, plan),
         usual_walks=2**14,
     )
-    if model.nan != "raise":
-        raise ValueError(f"nan={model.nan!r} has no meaning for a mean. Replace NaN in the score.")
-    engine: Any = BothTails(population) if (weights, stop) == ("ideal", None) else population
+    engine: Any = (
+        BothTails(population) if (method.weights, method.stop) == ("ideal", None) else population
+    )
     pilot_cost: Any = 0
     if truncation is not None:
         if tail_index is None and isinstance(truncation, Tuned):
@@ -112,7 +146,7 @@ def mean(
         kept = result.details["reservoir"]
         sample = kept.walks.states, kept.walks.scores, kept.log_weights
         estimate = attach(estimate, given, 0.0, _linearise, *sample, in_logs=False)
-    return deliver(estimate)
+    return estimate, Basis("mean", outcome.error * xp.exp(outcome.log_scale))
 
 
 @jax.jit

@@ -6,36 +6,33 @@ from typing import Any
 import jax
 import numpy as np
 from scipy import special
-from scipy.sparse import csgraph
 
 from jaxrare.importance.mixture import MOST_COMPONENTS, Component
+from jaxrare.models.probe import variables_of
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import take
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.driver import Result
 
-# Two components are one mode if they have this much of their mass in common.
-_OVERLAP, _LEAST_SHARE = 0.004, 1e-4
-
-
-@jax.jit
-def _variables(model: ScoredModel, states: Any) -> Any:
-    return model.variables(states)
+# Two groups of components are one mode if the lighter has this much of its mass in common.
+_OVERLAP, _LEAST_SHARE = 0.015, 1e-4
+# The dead points serve if their means are within this many deviations of the draws'.
+_AGREEING = 0.05
 
 
 def with_draws(estimate: Estimate, draws: Result, model: ScoredModel) -> Estimate:
     """Add the weighted draws, and each mode's highest draw and share of the evidence."""
     details = draws.details
-    states, scores = np.concatenate(details["states"]), details["scores"].ravel()
-    weights = details["weights"].ravel().astype(float)
+    states, scores = np.concatenate(details.states), details.scores.ravel()
+    weights = details.weights.ravel().astype(float)
     weights /= weights.sum()
-    owners = _modes_of(states, weights, take(details["components"], 0))
+    owners = _modes_of(states, weights, take(details.components, 0))
     shares = np.bincount(owners, weights)
     order = np.argsort(-shares)[: min(np.sum(shares >= _LEAST_SHARE), MOST_COMPONENTS)]
     tops = [
         np.argmax(np.where((owners == mode) & (weights > 0), scores, -np.inf)) for mode in order
     ]
-    variables = jax.device_get(_variables(model, states))
+    variables = variables_of(model, states)
     found = {
         "draws": take(variables, weights > 0),
         "draw_weights": weights[weights > 0],
@@ -45,8 +42,50 @@ def with_draws(estimate: Estimate, draws: Result, model: ScoredModel) -> Estimat
     return replace(estimate, details=estimate.details | found)
 
 
+def with_best_samples(estimate: Estimate) -> Estimate:
+    """Where the dead points are not the posterior, give all weight to the draws, set after them.
+
+    The added rows have a ``death`` of minus infinity, so anesthetic leaves them out.
+    """
+    details = estimate.details
+    if estimate.samples is None or "death" not in details:
+        return estimate
+    (means, spreads), (centres, widths) = (
+        _moments(*pair)
+        for pair in (
+            (details["draws"], details["draw_weights"]),
+            (estimate.samples, estimate.weights),
+        )
+    )
+    if (np.maximum(abs(centres - means), abs(widths - spreads) / 2) <= _AGREEING * spreads).all():
+        return estimate
+    nothing = np.full(len(details["draw_weights"]), -np.inf)
+    return replace(
+        estimate,
+        samples=jax.tree.map(
+            lambda *rows: np.concatenate(rows), estimate.samples, details["draws"]
+        ),
+        weights=np.append(0 * estimate.weights, details["draw_weights"]),
+        details=details
+        | {name: np.append(details[name], nothing) for name in ("death", "birth", "log_volume")},
+    )
+
+
+def _moments(samples: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    used = weights > 0
+    rows = np.hstack(
+        [leaf[used].reshape(used.sum(), -1) for leaf in jax.tree.leaves(samples)], dtype=float
+    )
+    means = weights[used] @ rows
+    return means, np.sqrt(weights[used] @ (rows - means) ** 2)
+
+
 def _modes_of(states: np.ndarray, weights: np.ndarray, parts: Component) -> np.ndarray:
-    """Each draw's mode. A mode is a set of the proposal's components that overlap in a chain."""
+    """Each draw's mode. A mode is a group of the proposal's components.
+
+    The groups that overlap most are joined first. So a faint component in a valley goes to one
+    side, and does not link the two.
+    """
     parts = take(parts, parts.log_weight > -np.inf)
     if len(parts.mean) == 1:
         return np.zeros(len(states), int)
@@ -58,7 +97,16 @@ def _modes_of(states: np.ndarray, weights: np.ndarray, parts: Component) -> np.n
     heights = parts.log_weight - np.log(scales).sum(1)
     shares = special.softmax(heights[:, None] - np.array(squares) / 2, axis=0)
     common, masses = (shares * weights) @ shares.T, shares @ weights
-    _, modes = csgraph.connected_components(common > _OVERLAP * np.sqrt(np.outer(masses, masses)))
+    modes = np.arange(len(masses))
+    for _ in modes:
+        overlaps = np.triu(common, 1) / (np.minimum.outer(masses, masses) + 1e-300)
+        first, second = np.unravel_index(overlaps.argmax(), overlaps.shape)
+        if overlaps[first, second] < _OVERLAP:
+            break
+        join = np.eye(len(modes))
+        join[:, second] = join[:, first]
+        common, masses = join @ common @ join.T, join @ masses
+        modes[modes == second] = first
     return modes[shares.argmax(0)]
 
 
@@ -67,7 +115,7 @@ def with_dead_points(estimate: Estimate, result: Result, model: ScoredModel) -> 
     parts = []
     for index in range(len(result.details["information"])):
         dead = take(result.details["dead"], index)
-        rows = replace(dead.rows, states=jax.device_get(_variables(model, dead.rows.states)))
+        rows = replace(dead.rows, states=variables_of(model, dead.rows.states))
         kept = (float(dead.limit) + 1) / 2**32
         parts.append(
             take(replace(rows, log_volumes=rows.log_volumes - np.log(kept)), slice(int(dead.size)))

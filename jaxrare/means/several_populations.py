@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrare.models.probe import scores_of
+from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import pytree, static, take, when
 from jaxrare.results.outcome import Outcome, pool
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
-from jaxrare.walks.population import Population
+from jaxrare.runtime.pieces import branch, peek, piece
+from jaxrare.walks.population import RUNNING, Population
 from jaxrare.walks.population_state import PopulationState
 
 _PIVOT_DRAWS = 15
@@ -87,23 +90,46 @@ class BothTails:
         """The evaluations that ``init`` makes."""
         return _PIVOT_DRAWS + 2 * self.population.first_cost
 
+    @property
+    def splits(self) -> bool:
+        """As its population does."""
+        return self.population.splits
+
     def init(self, key: Array) -> Sides:
         """The pivot, and the first state of each side."""
+        one, draws, keys = self._first_draws(key)
+        pivot, signs, pivots = self._pivot(scores_of(self.population.model, one, draws))
+        sides = zip(pivots, signs, keys, strict=True)
+        return Sides(pivot, signs[0], *(self._side(*side).init(key) for *side, key in sides))
+
+    @piece(light=True)
+    def _first_draws(self, key: Array) -> tuple[Any, Any, list[Array]]:
         pivot_key, key = jax.random.split(key)
-        model, everyone = self.population.model, jnp.ones(_PIVOT_DRAWS, bool)
-        scores, _ = model.evaluate(model.sample(pivot_key, _PIVOT_DRAWS), everyone)
+        return 1.0, self.population.model.sample(pivot_key, _PIVOT_DRAWS), [*jax.random.split(key)]
+
+    @piece(light=True)
+    def _pivot(self, scores: Array) -> tuple[Array, list[Any], list[Array]]:
         pivot = jnp.nan_to_num(jnp.sort(scores)[_PIVOT_DRAWS // 2], posinf=0, neginf=0)
-        signs = jnp.array([1.0, -1.0])
-        both = jax.vmap(lambda sign, key: self._side(pivot, sign).init(key))(
-            signs, jax.random.split(key)
-        )
-        return Sides(pivot, signs[0], take(both, 0), take(both, 1))
+        return pivot, [1.0, -1.0], [pivot, -pivot]
 
     def step(self, state: Sides) -> Sides:
         """A step up the upper tail or, once that has ended, the lower."""
-        ended = self.population.progress(state.moving).done
-        state = when(ended, lambda s: Sides(s.pivot, -s.sign, s.resting, s.moving), state)
-        return replace(state, moving=self._side(state.pivot, state.sign).step(state.moving))
+        state = when(state.moving.verdict != RUNNING, self._swapped, state)
+        side = self._side(state.sign * state.pivot, state.sign)
+        return replace(state, moving=side.step(state.moving))
+
+    def stride(self, state: Sides, steps: Any, budget: Counter) -> tuple[Sides, Array]:
+        """The same up to the next turn."""
+        state = branch(peek(state.moving.verdict) != RUNNING, self._swapped, state)
+        pivot, sign, spent = peek(state.pivot), peek(state.sign), state.resting.evaluations
+        left = budget.exact() - jax.tree.map(peek, spent).exact() - _PIVOT_DRAWS
+        side = self._side(sign * pivot, sign)
+        moving, taken = side.stride(state.moving, steps, Counter.of(max(int(left), 0)))
+        return replace(state, moving=moving), taken
+
+    @staticmethod
+    def _swapped(state: Sides) -> Sides:
+        return Sides(state.pivot, -peek(state.sign), state.resting, state.moving)
 
     def progress(self, state: Sides) -> Progress:
         """Where the two sides stand."""
@@ -115,7 +141,7 @@ class BothTails:
     def report(self, state: Sides) -> tuple[Outcome, Any]:
         """The sum of the three parts."""
         pivot, signs = state.pivot, state.sign * jnp.array([1.0, -1.0])
-        sides, details = jax.vmap(lambda sign, side: self._side(pivot, sign).report(side))(
+        sides, details = jax.vmap(lambda sign, side: self._side(sign * pivot, sign).report(side))(
             signs, _stack(state.moving, state.resting)
         )
         log_scales = jnp.where(sides.mantissa != 0, sides.log_scale, -jnp.inf)
@@ -151,9 +177,9 @@ class BothTails:
             worst["reservoir"] = replace(both, log_totals=jnp.where(own, both.log_totals, -jnp.inf))
         return outcome, worst | {"tail_slope": details["tail_slope"].max()}
 
-    def _side(self, pivot: Array, sign: Array) -> Population:
+    def _side(self, signed_pivot: Array, sign: Array) -> Population:
         goal: Any = self.population.goal
-        return replace(self.population, sign=sign, goal=replace(goal, pivot=sign * pivot))
+        return replace(self.population, sign=sign, goal=replace(goal, pivot=signed_pivot))
 
 
 def _stack(first: Any, second: Any) -> Any:

@@ -43,7 +43,7 @@ def tune(
     """
     options = Options(walks=8192, max_depth=14.0) | pilot
     options.setdefault("batch", max((options["walks"] or 2) // 2, 1))
-    run = tail_estimate(key, model, Event.of(model, at_least=np.inf), options)
+    run, _ = tail_estimate(key, model, Event.of(model, at_least=np.inf), options)
     if run.curve is None:
         raise ValueError("tune picks a whole number of walks, so it cannot run under jit or vmap.")
     if run.value > 0:

@@ -53,23 +53,24 @@ def test_setting_how_the_walks_work_means_splitting():
 
 
 def test_a_proposal_that_misses_the_walks_is_not_used(monkeypatch):
-    """The fit is replaced by one that sees one side only."""
+    """The modes and the fit are replaced by ones that see one side only."""
 
     class OneSided(Draws):
         def _fit(self, key, sample, spread):
             weights = sample.weights * (sample.points[:4].sum(0) > 0)
             return super()._fit(key, dataclasses.replace(sample, weights=weights), spread)
 
-        def init(self, key):
-            state = super().init(key)
-            parts = state.mixture.components
-            parts = dataclasses.replace(parts, mean=abs(parts.mean))
-            mixture = dataclasses.replace(state.mixture, components=parts, wide=jnp.ones(()))
-            return dataclasses.replace(state, mixture=mixture)
+        @classmethod
+        def of(cls, model, sign, integrand, guide, *sizes):
+            modes = dataclasses.replace(guide.mixture.modes, rows=abs(guide.mixture.modes.rows))
+            mixture = dataclasses.replace(guide.mixture, modes=modes, wide=jnp.ones(()))
+            guide = dataclasses.replace(guide, mixture=mixture)
+            return super().of(model, sign, integrand, guide, *sizes)
 
     blind = pytree(OneSided)
     monkeypatch.setattr("jaxrare.importance.finish.Draws", blind)
-    monkeypatch.setattr("jaxrare.importance.mixture.WIDE_SHARE", 1e-9)
+    for module in ("mixture", "fitting"):
+        monkeypatch.setattr(f"jaxrare.importance.{module}.WIDE_SHARE", 1e-9)
     estimate, walks = ask("two sides"), ask("two sides", method="splitting")
     assert estimate.details["method"] == "splitting" and estimate.value == walks.value
     assert estimate.evaluations < 1.3 * walks.evaluations

@@ -1,4 +1,5 @@
 import anesthetic
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -121,14 +122,22 @@ def test_the_draws_are_a_posterior_sample():
     second = weights @ estimate.details["draws"] ** 2
     assert (abs(second / variance - 1) < 4 * np.sqrt(2 * weights @ weights)).all()
     assert even.shape == (200, 2) and (abs((even**2).mean(0) / variance - 1) < 4 * 0.12).all()
-    np.testing.assert_array_equal(estimate.samples, ask().samples)
+    dead = np.isfinite(estimate.details["death"])
+    deaths = np.array([_log_likelihood(u, USUAL) for u in estimate.samples[dead][::500]])
+    np.testing.assert_allclose(deaths, estimate.details["death"][dead][::500], 1e-4, 1e-4)
+    assert (abs(estimate.weights @ estimate.samples**2 - second) < 0.2 * variance).all()
 
 
 @pytest.mark.parametrize("method", ["splitting", "auto"])
 @pytest.mark.parametrize("shift", [-1e9, -1e14, 1e7])
 def test_a_likelihood_with_too_few_digits(method, shift):
-    with pytest.warns(rare.UntrustedWarning, match="coarse_likelihood.*Subtract a constant"):
-        ask(method=method, shift=shift)
+    if shift == -1e14:
+        with pytest.warns(rare.UntrustedWarning, match="coarse_likelihood.*Subtract a constant"):
+            ask(method=method, shift=1e3 * shift)
+    else:
+        estimate, plain = ask(method=method, shift=shift), ask(method=method)
+        error = np.hypot(estimate.relative_error, plain.relative_error)
+        assert estimate.ok and abs(estimate.log_value - shift - plain.log_value) < 4 * error
 
 
 def test_a_narrow_second_mode_on_a_budget():
@@ -138,6 +147,31 @@ def test_a_narrow_second_mode_on_a_budget():
     assert estimate.relative_error < 0.02 and 190_000 < estimate.evaluations <= 200_000
     assert estimate.details["mode_shares"] == pytest.approx([0.5, 0.5], abs=0.04)
     assert sorted(estimate.details["modes"].mean(1)) == pytest.approx([-4, 4], abs=0.5)
+
+
+@pytest.mark.parametrize("name", ["5 phases", "LogGamma, 6 inputs"])
+def test_seams_and_skewed_modes(name):
+    model, truth = POSTERIORS[name]
+    estimate = rare.evidence(0, model, walks=4096)
+    assert_near(estimate, truth)
+    assert estimate.relative_error < 0.02
+    if "LogGamma" in name:
+        assert estimate.details["mode_shares"][:4] == pytest.approx([0.25] * 4, abs=0.04)
+
+
+@pytest.mark.filterwarnings("ignore::jaxrare.UntrustedWarning")
+def test_draws_recover_from_walks_that_stick_behind_a_floor():
+    """Few families last in so thin a wedge, which the status may say. Draws are good to 1%."""
+    model, truth = POSTERIORS["6 in order"]
+    estimate = rare.evidence(0, model, walks=4096)
+    assert estimate.details["method"] == "importance" and abs(estimate.value / truth - 1) < 4 * 0.01
+
+
+def test_a_gradient_is_as_fine_as_all_of_the_draws():
+    """The score's slope in its width has a deviation of 14, so 512 samples would give 0.6."""
+    slope = jax.grad(lambda width: ask(method="auto", width=width).log_value)(0.1)
+    draws = ask(method="auto").evaluations / 4
+    assert abs(slope + 0.1 / 1.01) < 4 * 14 / draws**0.5 < 0.3
 
 
 def test_a_faint_twin_of_a_thin_ridge_is_found():

@@ -1,0 +1,142 @@
+"""The probability of an event given data: the evidence within it, over the whole evidence."""
+
+import math
+import os
+import time
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrare.means.evidence import evidence_estimate
+from jaxrare.models.model import Model, has_raised, widened
+from jaxrare.models.probe import signed_scores, variables_of
+from jaxrare.primitives.counter import LARGEST
+from jaxrare.primitives.pytrees import is_traced
+from jaxrare.results.estimate import Estimate
+from jaxrare.results.status import NanScoreError, Status
+from jaxrare.runtime.controls import as_key
+from jaxrare.tails.thresholds import Event
+from jaxrare.walks import splitting
+from jaxrare.walks.splitting import Options
+
+# Outside the event the likelihood is this many nats below the evidence or more, which is nothing.
+# It rises there as a steep power of the way still to go, so that the walks climb to the event.
+_DEPTH, _POWER = 2000.0, 100.0
+
+
+def probability(
+    key: Any, model: Any, given: Any, limits: dict[str, Any], method: Any, options: Options
+) -> Estimate:
+    """``given`` is a model of the same inputs whose score is the log-likelihood, or that score."""
+    data, plan = _likelihood_model(model, given), splitting.plan_of(options)
+    Event.of(None, **limits)
+    keys, shared = jax.random.split(as_key(key)), Options(**options)
+    if plan.relative_error is not None:
+        shared["relative_error"] = plan.relative_error / math.sqrt(2)
+    first = Options(**shared)
+    if plan.max_evaluations < LARGEST:
+        first["max_evaluations"] = max(plan.max_evaluations // 3, 1)
+    if plan.checkpoint is not None:
+        first["checkpoint"] = f"{os.fspath(options['checkpoint'])}.data"  # type: ignore[arg-type]
+    whole = evidence_estimate(keys[0], data, first, method)
+    if plan.max_evaluations < LARGEST:
+        shared["max_evaluations"] = plan.max_evaluations - plan.max_evaluations // 3
+    if plan.deadline < math.inf:
+        shared["max_seconds"] = max(plan.deadline - time.monotonic(), 1e-9)
+    xp: Any = jnp if is_traced(whole._outcome) else np
+    floor = xp.nan_to_num(whole.log_value, neginf=0) - _DEPTH
+    restricted = Model(_Within(model, data, limits), model.dimension, params=floor)
+    try:
+        part = evidence_estimate(keys[1], restricted, shared, method)
+    except NanScoreError as error:
+        state = jnp.asarray(error.input, float)
+        blameless = not has_raised(model) and not np.isnan(_signed(model, 1.0, state))
+        (data if blameless else model).raise_failure(state)
+    return _ratio(part, whole, model, floor)
+
+
+class _Within:
+    """The log-likelihood within the event, as a score of the standard normals."""
+
+    def __init__(self, model: Model, data: Model, limits: dict[str, Any]) -> None:
+        self._models, self._limits, self._real = (model, data), limits, jnp.result_type(float)
+
+    def __call__(self, normals: Array, floor: Array) -> Array:
+        same = jnp.result_type(float) == self._real
+        model, data = self._models if same else map(widened, self._models)
+        event = Event.of(None, **self._limits)
+        score, inside = _signed(model, event.sign, normals), _signed(data, 1.0, normals)
+        tiny = jnp.finfo(jnp.float32).tiny
+        gap = jnp.clip(event.floor - score, tiny, 1 / tiny)
+        outside = floor - _POWER * (jnp.log(gap) - math.log(tiny))
+        return jnp.where(score >= event.floor, jnp.maximum(inside, floor), outside)
+
+
+def _signed(model: Model, sign: Any, normals: Array) -> Array:
+    return signed_scores(model, sign, normals[None], jnp.ones(1, bool))[0]
+
+
+def _likelihood_model(model: Any, given: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(f"given= needs a jaxrare.Model to ask about; got {model!r}.")
+    if not isinstance(given, Model):
+        if not (callable(given) or hasattr(given, "handle")):
+            raise TypeError(f"given must be a Model or a log-likelihood; got {given!r}.")
+        return model.with_score(given)
+    same = given.dimension == model.dimension
+    if same and not is_traced((model, given, jnp.zeros(()))):
+        states = (
+            np.random.default_rng(0)
+            .normal(size=(4, model.dimension))
+            .astype(jnp.result_type(float))
+        )
+        ours, theirs = (jax.tree.leaves(variables_of(one, states)) for one in (model, given))
+        same = len(ours) == len(theirs) and all(
+            a.shape == b.shape and np.allclose(a, b, 1e-4, 0, equal_nan=True)
+            for a, b in zip(ours, theirs, strict=False)
+        )
+    if not same:
+        raise ValueError(
+            "given must have the same inputs as the model. Make one from the other with with_score."
+        )
+    return given
+
+
+def _ratio(part: Estimate, whole: Estimate, model: Model, floor: Any) -> Estimate:
+    above, below = part._outcome, whole._outcome
+    xp: Any = jnp if is_traced((above, below)) else np
+    reached = part.log_value > floor + _DEPTH / 2
+    status = xp.maximum(
+        xp.maximum(above.status, below.status), xp.where(reached, 0, Status.NOT_REACHED)
+    )
+    with np.errstate(all="ignore"):
+        log_value = xp.where(reached, xp.minimum(part.log_value - whole.log_value, 0), 0)
+        error = xp.where(reached, xp.hypot(part.relative_error, whole.relative_error), 0)
+    outcome = replace(
+        above,
+        mantissa=1.0 * reached,
+        error=error,
+        log_scale=log_value,
+        status=status,
+        evaluations=above.evaluations.plus(below.evaluations),
+        degrees=xp.minimum(above.degrees, below.degrees),
+        log_bound=xp.where(status >= Status.EXTINCT, 0.0, xp.nan),
+    )
+    details = {
+        name: part.details[name]
+        for name in ("method", "by_importance", "precision")
+        if name in part.details
+    }
+    estimate = Estimate(
+        "probability", outcome, 0.0, details=details | {"log_evidence": whole.log_value}
+    )
+    if xp is jnp or not reached or part.samples is None:
+        return estimate
+    states = part.resample(0, 2048).astype(jnp.result_type(float))
+    return replace(
+        estimate, samples=variables_of(model, states), weights=np.full(len(states), 1 / len(states))
+    )
