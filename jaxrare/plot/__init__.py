@@ -1,9 +1,11 @@
 """Pictures of estimates. Each function takes an optional ``ax`` and returns the ``Axes``."""
 
+from jaxrare.plot.calls import calls
 from jaxrare.plot.inputs import importance_factors, sensitivities
 from jaxrare.plot.means import corner, evidence_by_depth, tuning_trace
 from jaxrare.plot.paths import (
     ancestry,
+    committor,
     effective_sizes,
     learning,
     origins,
@@ -15,6 +17,8 @@ from jaxrare.plot.walks import counts, estimators
 
 __all__ = [
     "ancestry",
+    "calls",
+    "committor",
     "corner",
     "counts",
     "effective_sizes",

@@ -35,6 +35,30 @@ def reactive_paths(
     return ax
 
 
+def committor(
+    estimate: Estimate, *, plane: Callable[[Any], Any] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The solved or learnt committor of ``hitting_probability``, on a log scale.
+
+    It is drawn against a state of one number, or as a colour in ``plane(state) -> (x, y)``. By
+    default that holds the first two numbers of the state that vary.
+    """
+    found = _detail(estimate, "committor", "a solved or learnt hitting_probability with no horizon")
+    ax, values = axes_or_new(ax), np.asarray(found["values"])
+    columns = named_columns(found["states"], unnamed="state")
+    columns = {name: column for name, column in columns.items() if np.ptp(column)}
+    if plane is not None:
+        columns = dict(zip("xy", jax.vmap(plane)(found["states"]), strict=True))
+    names, shown = [*columns][:2], values > 0
+    points = [np.asarray(columns[name])[shown] for name in names]
+    if len(names) == 1:
+        ax.plot(points[0], values[shown], ".")
+        return labelled(ax, xlabel=names[0], ylabel="committor", yscale="log")
+    dots = ax.scatter(points[0], points[1], c=values[shown], s=12, norm="log")
+    ax.figure.colorbar(dots, ax=ax, label="committor")
+    return labelled(ax, xlabel=names[0], ylabel=names[1])
+
+
 def ancestry(
     estimate: Estimate, *, coordinate: Callable[[Any], Any] | None = None, ax: Axes | None = None
 ) -> Axes:

@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxrare.importance.task import Finished
 from jaxrare.models.model import Model
+from jaxrare.models.probe import variables_of
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import choose, take
 from jaxrare.primitives.resampling import systematic
@@ -32,9 +33,9 @@ def traced_samples(finished: Finished, model: ScoredModel) -> dict[str, Any]:
         rows = walks["samples"], walks["weights"]
     if finished.draws is not None:
         draws = take(finished.draws.details, 0)
-        number = len(rows[1]) if finished.walks else min(len(draws["weights"]), MOST_SAMPLES)
-        picks = systematic(jax.random.key(0), draws["weights"], number)
-        drawn = draws["states"][picks], jnp.full(number, draws["weights"].sum() / number)
+        number = len(rows[1]) if finished.walks else min(len(draws.weights), MOST_SAMPLES)
+        picks = systematic(jax.random.key(0), draws.weights, number)
+        drawn = draws.states[picks], jnp.full(number, draws.weights.sum() / number)
         rows = choose(finished.by_draws, drawn, rows) if finished.walks else drawn
     return {"samples": model.variables(rows[0]), "weights": rows[1]}
 
@@ -44,11 +45,11 @@ def describe(estimate: Estimate, finished: Finished, model: ScoredModel, event: 
     walks, draws, sign = finished.walks, finished.draws, float(event.sign)
     if finished.by_draws:
         assert draws is not None
-        states, weights = _pooled(draws, "states")
+        states, weights = _pooled(draws, draws.details.states, draws.details.weights)
         family_share = 0.0
     else:
         assert walks is not None
-        states, weights = _pooled(walks, "samples")
+        states, weights = _pooled(walks, walks.details["samples"], walks.details["weights"])
         family_share = 1 / max(float(walks.pooled.ancestors), 1)
     details = estimate.details
     if isinstance(model, Model):
@@ -64,7 +65,11 @@ def describe(estimate: Estimate, finished: Finished, model: ScoredModel, event: 
         weights = np.ones(MOST_SAMPLES)
     states, weights = take((states, weights), slice(MOST_SAMPLES))
     levels, level_states = _levels(walks, states, weights, event)
-    samples, level_samples = jax.device_get(_variables(model, states, level_states))
+    shape, samples = jax.tree.leaves(level_states)[0].shape[:2], variables_of(model, states)
+    level_states = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), level_states)
+    level_samples = jax.tree.map(
+        lambda rows: rows.reshape(*shape, *rows.shape[1:]), variables_of(model, level_states)
+    )
     order, used = levels.pop("order"), weights > 0
     tail = _curve(finished, float(event.threshold))
     return replace(
@@ -77,18 +82,13 @@ def describe(estimate: Estimate, finished: Finished, model: ScoredModel, event: 
     )
 
 
-@jax.jit
-def _variables(model: ScoredModel, samples: Any, level_samples: Any) -> Any:
-    return model.variables(samples), jax.vmap(model.variables)(level_samples)
-
-
-def _pooled(result: Result, name: str) -> tuple[Any, np.ndarray]:
+def _pooled(result: Result, states: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
     """All runs' states. Each run's weights are in proportion to its estimate."""
-    details, runs = result.details, result.runs
+    runs = result.runs
     scales = np.nan_to_num(runs.log_scale - result.pooled.log_scale, nan=-np.inf).clip(max=0)
-    values = (runs.mantissa * np.exp(scales))[: len(details["weights"]), None]
-    states = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), details[name])
-    return states, (details["weights"] * values).reshape(-1).astype(float)
+    values = (runs.mantissa * np.exp(scales))[: len(weights), None]
+    states = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), states)
+    return states, (weights * values).reshape(-1).astype(float)
 
 
 def _levels(walks: Result | None, states: Any, weights: np.ndarray, event: Event) -> Any:
@@ -118,7 +118,7 @@ def _curve(finished: Finished, threshold: float) -> TailCurve:
         error = float(draws.pooled.error / draws.pooled.mantissa)
         if abs(ours - theirs) <= 5 * np.hypot(walks.pooled.error / walks.pooled.mantissa, error):
             return curve.pinned(walked, float(ours - theirs), error)
-    pieces = draws.details["curve"]
+    pieces = draws.details.curve
     drawn = [curve.join([take(pieces, index)], threshold) for index in range(len(pieces.levels))]
     mean = curve.average(drawn)
     return take(mean, (mean.relative_error < _ROUGHEST) | (mean.levels == threshold))

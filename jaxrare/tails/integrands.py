@@ -79,7 +79,7 @@ class NearQuantile:
         scores, order = jax.lax.top_k(scores[:number], number)
         weights = jnp.exp(jnp.minimum(log_ratios[order] - self.log_tail, 30)) / number
         tails = jnp.cumsum(weights)
-        shares = jnp.exp(jnp.append(_RECORDED, _AIMED))
+        shares = jnp.exp(np.append(_RECORDED, _AIMED))
         ranks = jnp.minimum(sums(tails < shares[:, None])[0], number - 1)
         inside = jnp.where(jnp.arange(number) <= ranks[-1], weights, 0)
         sure = inside.sum() ** 2 > _LEAST_WORTH * jnp.sum(inside**2)
@@ -94,7 +94,7 @@ class NearQuantile:
         quantiles = jnp.interp(-LOG_OFFSETS, depths, levels, left=-jnp.inf, right=jnp.inf)
         past = jnp.minimum(count(curve.log_at_or_beyond > self.log_tail), len(tail.levels) - 1)
         error = jnp.fmax(curve.relative_error[past], outcome.error / outcome.mantissa)
-        low, high = (quantiles[count(end <= LOG_OFFSETS) - 1] for end in (error, -error))
+        low, high = (quantiles[count(end <= LOG_OFFSETS.copy()) - 1] for end in (error, -error))
         bracketed = (depths[0] < -3 * error) & (depths[-1] > 3 * error)
         answer = replace(
             outcome,

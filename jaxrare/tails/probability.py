@@ -1,8 +1,7 @@
 """The probability that a score passes a threshold."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,18 +9,19 @@ import numpy as np
 from jaxrare.importance import finish, methods
 from jaxrare.importance.exploring import exploring
 from jaxrare.importance.methods import Method
-from jaxrare.importance.task import Task
+from jaxrare.importance.task import Task, basis_rows
 from jaxrare.importance.verdict import Comparison
 from jaxrare.models.derivatives import attach
 from jaxrare.models.model import Model
-from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.precision import precisely
+from jaxrare.models.rounding import Basis
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
-from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Plan, as_key
-from jaxrare.runtime.settings import leaving_transforms, own_settings
-from jaxrare.tails import boundary, findings, search
+from jaxrare.runtime.driver import Result
+from jaxrare.runtime.settings import leaving_transforms
+from jaxrare.tails import boundary, few_calls, findings, search
 from jaxrare.tails.integrands import InEvent
 from jaxrare.tails.tail_goal import Tail
 from jaxrare.tails.thresholds import Event
@@ -30,46 +30,34 @@ from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
 
 
-@own_settings
-def probability(
-    key: Any,
-    model: ScoredModel,
-    *,
-    above: Any = None,
-    at_least: Any = None,
-    below: Any = None,
-    at_most: Any = None,
-    method: Method | None = None,
-    levels: Sequence[float] | None = None,
-    **options: Unpack[Options],
+def prior_probability(
+    key: Any, model: Any, limits: dict[str, Any], method: Any, levels: Any, options: Options
 ) -> Estimate:
-    """The probability that the score is ``above``, ``at_least``, ``below`` or ``at_most`` a value.
+    """By the method and in the precision that suit the call."""
+    plan = splitting.plan_of(options)
+    by_surrogate = few_calls.is_chosen(method, model, plan, options, levels)
 
-    Give exactly one of the four. The score may have ties anywhere, the threshold included.
+    def ask(model: Any, options: Options) -> tuple[Estimate, Basis]:
+        event = Event.of(model, **limits)
 
-    Args:
-        key: A JAX PRNG key or an integer seed.
-        method: With ``"auto"`` walks explore and independent draws finish, unless a check on them
-            fails. ``"splitting"`` and ``"importance"`` insist on one answer. The default is
-            ``"auto"``, or ``"splitting"`` for a call that sets how the walks work.
-        levels: Split at these levels instead of finding them. ``()`` is plain Monte Carlo with
-            ``walks`` draws. Both are baselines.
-        **options: See ``Options`` and ``Controls``.
+        def directly(options: Options) -> tuple[Estimate, Basis]:
+            estimate, (states, weights) = tail_estimate(key, model, event, options, levels, method)
+            return estimate, Basis(
+                "tail", estimate.relative_error, states, weights, limits[event.name]
+            )
 
-    Returns:
-        An ``Estimate`` with the tail ``curve`` and up to 2048 ``samples`` of the event. Its
-        ``details`` have the ``"method"``, up to 32 ``"levels"`` with 64 ``"level_samples"`` beyond
-        each, the ``"reliability_index"``, each mode's ``"design_points"`` and ``"mode_shares"``,
-        and for each input its ``"importance_factors"`` and ``"sensitivities"``.
+        def learnt() -> tuple[Estimate, Basis]:
+            insists = method == "surrogate"
+            estimate = few_calls.probability(key, model, event, plan, insists, tail_estimate)
+            return estimate, Basis("tail", estimate.relative_error, level=limits[event.name])
 
-    >>> import jaxrare as rare
-    >>> model = rare.Model(lambda u: u.sum() / 20**0.5, inputs=20)
-    >>> low, high = rare.probability(0, model, above=6.0).interval(0.999)
-    >>> low < 9.866e-10 < high
-    True
-    """
-    event = Event.of(model, above=above, at_least=at_least, below=below, at_most=at_most)
-    return deliver(tail_estimate(key, model, event, options, levels, method))
+        return (
+            few_calls.or_else(learnt, directly, plan, options)
+            if by_surrogate
+            else directly(options)
+        )
+
+    return precisely(ask, model, options, plan, dear=by_surrogate)
 
 
 def tail_estimate(
@@ -79,8 +67,14 @@ def tail_estimate(
     options: Options,
     levels: Any = None,
     method: Method | None = None,
-) -> Estimate:
-    """A probability, before any warning about it."""
+    shown: Model | None = None,
+) -> tuple[Estimate, Any]:
+    """A probability, before any warning about it, and the states and weights that it rests on.
+
+    Args:
+        shown: A model of the same normals, in whose variables the samples are to be given. The
+            walks then run by the same programs under every method.
+    """
     plan = splitting.plan_of(options)
     splitting.choose_sampler(model, options.get("sampler"))
     method = methods.resolve(method, model, plan, options, levels)
@@ -97,7 +91,7 @@ def tail_estimate(
 
     def population(plan: Plan, options: Options, explores: bool) -> Population:
         tail = Tail(event.floor, event.threshold)
-        goal = exploring(tail, model, plan, explores, differentiable)
+        goal = exploring(tail, model, plan, explores or shown is not None, differentiable)
         return splitting.population(model, goal, plan, options, sign=event.sign, levels=levels)
 
     task = Task(
@@ -117,11 +111,17 @@ def tail_estimate(
     if is_traced(finished.outcome):
         estimate = replace(estimate, **findings.traced_samples(finished, model))
     else:
-        estimate = findings.describe(estimate, finished, model, event)
+        estimate = findings.describe(estimate, finished, shown or model, event)
+    rows = basis_rows(finished, _kept) if isinstance(model, Model) else (None, None)
     if not differentiable:
-        return estimate
+        return estimate, rows
     sample = *finished.sources(task.found), event.sign, event.threshold
-    return attach(estimate, given, threshold, boundary.of_probability, *sample, in_logs=True)
+    linearise = boundary.of_probability
+    return attach(estimate, given, threshold, linearise, *sample, in_logs=True), rows
+
+
+def _kept(walks: Result) -> dict[str, Any]:
+    return {"states": walks.details["samples"], "scores": None, "weights": walks.details["weights"]}
 
 
 def _signed_levels(levels: Any, event: Event) -> Any:

@@ -11,11 +11,13 @@ import numpy as np
 from jaxrare.importance import finish, methods
 from jaxrare.importance.exploring import exploring
 from jaxrare.importance.methods import Method
-from jaxrare.importance.task import Task
+from jaxrare.importance.task import Task, basis_rows
 from jaxrare.importance.verdict import Comparison
 from jaxrare.models.derivatives import attach
 from jaxrare.models.model import Model
+from jaxrare.models.precision import precisely
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.rounding import Basis
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import deliver
@@ -24,8 +26,9 @@ from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan, as_key
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import leaving_transforms, own_settings
-from jaxrare.tails import boundary, search
+from jaxrare.tails import boundary, few_calls, search
 from jaxrare.tails.integrands import NearQuantile
+from jaxrare.tails.probability import tail_estimate
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
 from jaxrare.tails.thresholds import is_scalar
 from jaxrare.walks import splitting
@@ -56,13 +59,30 @@ def quantile(
     >>> round(rare.quantile(0, rare.Model(lambda u: u[0], inputs=1), tail=1e-9).value, 1)
     6.0
     """
-    real = jnp.result_type(float).type
-    if is_traced(tail):
-        log_tail = jnp.log(tail)
-    elif is_scalar(tail) and 0 < tail < 1:
-        log_tail = real(math.log(tail))
-    else:
+    if not (is_traced(tail) or (is_scalar(tail) and 0 < tail < 1)):
         raise ValueError(f"tail must be a probability strictly between 0 and 1; got {tail!r}.")
+    plan, directly = splitting.plan_of(options), partial(_quantile, key, tail, lower, method)
+    if not few_calls.is_chosen(method, model, plan, options):
+        return deliver(precisely(directly, model, options, plan))
+
+    def ask(model: Any, options: Options) -> tuple[Estimate, Basis]:
+        def learnt() -> tuple[Estimate, Basis]:
+            asked = float(tail), -1.0 if lower else 1.0, plan, method == "surrogate"
+            estimate = few_calls.quantile(key, model, *asked, (tail_estimate, _quantile))
+            return estimate, Basis(
+                "quantile", estimate.details["log_tail_error"], level=estimate.value
+            )
+
+        return few_calls.or_else(learnt, partial(directly, model), plan, options)
+
+    return deliver(precisely(ask, model, options, plan, dear=True))
+
+
+def _quantile(
+    key: Any, tail: Any, lower: bool, method: Any, model: Any, options: Options
+) -> tuple[Estimate, Basis]:
+    real = jnp.result_type(float).type
+    log_tail = jnp.log(tail) if is_traced(tail) else real(math.log(tail))
     plan, sign = splitting.plan_of(options), -1.0 if lower else 1.0
     splitting.choose_sampler(model, options.get("sampler"))
     method = methods.resolve(method, model, plan, options)
@@ -71,15 +91,18 @@ def quantile(
     if differentiable:
         model, log_tail, tail = held_constant((model, log_tail, tail))
 
+    # The replicas in an older checkpoint of plain splitting have kept no walks.
+    keeps = isinstance(model, Model) and (plan.saved("keeps_walks") or not plan.saved("question"))
+
     def population(plan: Plan, options: Options, explores: bool) -> Population:
-        goal = exploring(Quantile(log_tail), model, plan, explores, differentiable)
+        goal = exploring(Quantile(log_tail), model, plan, explores, keeps)
         return splitting.population(model, goal, plan, options, sign=sign)
 
     task = Task(
         model,  # type: ignore[arg-type]
         sign,
         NearQuantile(log_tail),
-        {"question": "quantile", "tail": tail},
+        {"question": "quantile", "tail": tail, "keeps_walks": keeps or None},
         population,
         partial(_compare, log_tail),
         search.for_design_points,
@@ -100,7 +123,8 @@ def quantile(
     if differentiable:
         sample = *finished.sources(task.found), sign, outcome.mantissa
         estimate = attach(estimate, *given, boundary.of_quantile, *sample, in_logs=False)
-    return deliver(estimate)
+    rows = basis_rows(finished, task.found) if keeps or finished.draws else (None, None)
+    return estimate, Basis("quantile", error, rows[0], rows[1], outcome.mantissa)
 
 
 def _compare(log_tail: Any, walks: Result | None) -> Comparison:
@@ -119,7 +143,8 @@ def _compare(log_tail: Any, walks: Result | None) -> Comparison:
 def _merged(result: Result) -> tuple[Any, Any, Any]:
     """The runs' quantile, its neighbours, and the error of the log of the tail there."""
     xp: Any = jnp if is_traced(result.pooled) else np
-    grids, runs = result.details["quantiles"], len(result.runs.status)
+    details = result.details if isinstance(result.details, dict) else vars(result.details)
+    grids, runs = details["quantiles"], len(result.runs.status)
     with np.errstate(invalid="ignore"):
         # The mean of the runs would fall between the atoms of a discrete score, so where at least
         # half of them agree to the last bit, their value stands.
@@ -131,4 +156,4 @@ def _merged(result: Result) -> tuple[Any, Any, Any]:
         agreed[CENTRE] & xp.isfinite(grid[CENTRE]), grid[CENTRE], result.pooled.mantissa
     )
     voters = xp.where(agreed[CENTRE], len(grids), runs)
-    return value, grid, xp.sqrt((result.details["log_tail_error"] ** 2).mean() / voters)
+    return value, grid, xp.sqrt((details["log_tail_error"] ** 2).mean() / voters)

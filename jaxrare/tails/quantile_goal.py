@@ -21,6 +21,11 @@ CENTRE = len(LOG_OFFSETS) // 2
 _OVERSHOOT = 6
 
 
+def log_offsets() -> Array:
+    """Those offsets. JAX would keep the array itself in the precision that it first met."""
+    return jnp.asarray(LOG_OFFSETS.copy())
+
+
 @pytree
 class QuantileTally:
     """The quantiles found so far, and the error of the log-tail where it passes the target."""
@@ -46,14 +51,14 @@ class Quantile:
 
     def init(self, generation: Generation, stop_variate: Array) -> QuantileTally:
         """Nothing is known yet, except that every score has a tail of at most one."""
-        quantiles = jnp.where(self.log_tail + LOG_OFFSETS >= 0, -jnp.inf, jnp.zeros(()) + jnp.inf)
+        quantiles = jnp.where(self.log_tail + log_offsets() >= 0, -jnp.inf, jnp.zeros(()) + jnp.inf)
         zero, no = jnp.zeros(()), jnp.bool_(False)
         return QuantileTally(quantiles, zero, jnp.int32(Status.OK), no, zero, generation.patience)
 
     def absorb(self, tally: QuantileTally, generation: Generation) -> QuantileTally:
         """Read the grid from this population's order statistics. Deeper rounds overwrite it."""
         scores, volume = generation.walks.scores, generation.volume
-        shares = jnp.exp(self.log_tail + LOG_OFFSETS - volume.log_tail)
+        shares = jnp.exp(self.log_tail + log_offsets() - volume.log_tail)
         reached = ratio(count(scores >= generation.level), scores.size)
         rank = scores.size - 1 - jnp.floor(scores.size * shares.clip(max=1)).astype(jnp.int32)
         found = jax.lax.cond(
@@ -82,10 +87,10 @@ class Quantile:
         # On a plateau that nothing left, the tail beyond is below about 5 / misses of it.
         plateau = volume.log_at_least + jnp.minimum(jnp.log(5 / snapshot.misses), 0)
         log_seen = jnp.where(snapshot.misses > 0, plateau, volume.log_tail)
-        quantiles = jnp.where(self.log_tail + LOG_OFFSETS >= log_seen, tally.quantiles, jnp.inf)
+        quantiles = jnp.where(self.log_tail + log_offsets() >= log_seen, tally.quantiles, jnp.inf)
         far_enough = (snapshot.misses > 0) & (log_seen < self.log_tail - _OVERSHOOT * error)
         status = jnp.where(far_enough & (snapshot.status <= Status.NOT_REACHED), 0, snapshot.status)
-        low, high = (quantiles[count(end <= LOG_OFFSETS) - 1] for end in (error, -error))
+        low, high = (quantiles[count(end <= log_offsets()) - 1] for end in (error, -error))
         outcome = Outcome(
             mantissa=jnp.minimum(quantiles[CENTRE], volume.level),
             error=jnp.where(high == low, 0, (high - low) / 2),
@@ -96,5 +101,5 @@ class Quantile:
             ancestors=jnp.inf if snapshot.exact else volume.ancestors,
         )
         # Where nothing was seen, the lower end of an interval is the last level.
-        floor = jnp.where(LOG_OFFSETS > 0, jnp.minimum(quantiles, volume.level), quantiles)
+        floor = jnp.where(log_offsets() > 0, jnp.minimum(quantiles, volume.level), quantiles)
         return outcome, {"quantiles": floor, "log_tail_error": error}

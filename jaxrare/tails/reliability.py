@@ -2,17 +2,18 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrare.importance.mixture import MOST_COMPONENTS
 from jaxrare.importance.task import Finished
 from jaxrare.models.model import Model, input_map
+from jaxrare.models.probe import variables_of
 from jaxrare.primitives.pytrees import take
+from jaxrare.tails import cut_sets
 
 # A component of the proposal that is this near a known mode belongs to it.
 _SAME_MODE = 2.5
-_LEAST_SHARE = 1e-4
+_LEAST_SHARE, _MOST_WORK = 1e-4, 2**30
 
 
 def of_event(
@@ -21,7 +22,12 @@ def of_event(
     """The entries of ``details``, from weighted standard normals in the event."""
     weights = weights / weights.sum()
     details = {"sensitivities": sensitivities(model, states, weights, family_share)}
-    return details if finished.draws is None else details | _modes(model, states, weights, finished)
+    if finished.draws is None:
+        return details
+    points, outcome = finished.search.points[: finished.search.size], finished.outcome
+    log_value = np.log(outcome.mantissa) + outcome.log_scale
+    details |= cut_sets.of_event(model, points, states, weights, log_value)
+    return details | _modes(model, states, weights, finished)
 
 
 def sensitivities(
@@ -49,30 +55,28 @@ def _modes(model: Model, states: np.ndarray, weights: np.ndarray, finished: Fini
     A mode whose design point the search did not reach is given by its centre instead.
     """
     assert finished.draws is not None
-    points = list(finished.search["points"][: finished.search["size"]])
-    exact, fit = len(points), take(finished.draws.details["components"], 0)
-    if not finished.search["complete"]:
+    points = list(finished.search.points[: finished.search.mixture.modes.size])
+    exact, fit = len(points), take(finished.draws.details.components, 0)
+    if not finished.search.complete and (exact <= MOST_COMPONENTS or finished.search.cooling):
         for index in np.argsort(-fit.log_weight)[: np.isfinite(fit.log_weight).sum()]:
             centre = fit.mean[index]
-            if all(np.linalg.norm(centre - point) > _SAME_MODE for point in points):
+            if not points or np.linalg.norm(centre - points, axis=1).min() > _SAME_MODE:
                 points.append(centre)
     modes = np.array(points)
-    owners = np.argmax(np.einsum("ni,mi->nm", states, modes) - (modes**2).sum(1) / 2, axis=1)
-    shares = np.bincount(owners, weights, len(modes))
-    order = np.argsort(-shares)[: min(np.sum(shares >= _LEAST_SHARE), MOST_COMPONENTS)]
+    # Among many modes, a part of the sample is enough for their shares.
+    rows = slice(None, None, max(states.size * len(modes) // _MOST_WORK, 1))
+    owners = np.argmax(states[rows] @ modes.T - (modes**2).sum(1) / 2, axis=1)
+    shares = np.bincount(owners, weights[rows], len(modes))
+    order = np.argsort(-shares)[: np.sum(shares >= _LEAST_SHARE * shares.sum())]
     modes, shares = modes[order], shares[order] / shares[order].sum()
     squares = input_map(model).correlated(modes)[0].astype(float) ** 2
     cosines = squares / squares.sum(1, keepdims=True).clip(min=1e-30)
-    padded = np.pad(modes, [(0, MOST_COMPONENTS - len(modes)), (0, 0)])
+    factors = input_map(model).by_name(shares @ cosines)
+    modes, shares, order = take((modes, shares, order), slice(MOST_COMPONENTS))
     return {
-        "design_points": take(jax.device_get(_variables(model, padded)), slice(len(modes))),
+        "design_points": variables_of(model, modes),
         "mode_shares": shares,
         "mode_distances": np.linalg.norm(modes, axis=1).astype(float),
         "mode_converged": order < exact,
-        "importance_factors": input_map(model).by_name(shares @ cosines),
+        "importance_factors": factors,
     }
-
-
-@jax.jit
-def _variables(model: Model, states: Any) -> Any:
-    return model.variables(states)

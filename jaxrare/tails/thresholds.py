@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.models.model import PrecisionError
 from jaxrare.primitives.ordering import successor
 from jaxrare.primitives.pytrees import is_traced
 
@@ -52,7 +53,7 @@ class Event:
             if 0 < abs(number) < float(limits_of.tiny) or np.inf > abs(number) > float(
                 limits_of.max
             ):
-                raise ValueError(
+                raise PrecisionError(
                     f"{name}={number!r} is outside the range of {real.__name__}. "
                     "Rescale the score, take its log, or enable float64."
                 )

@@ -72,10 +72,14 @@ def test_a_certain_event_is_exactly_one():
     assert estimate.interval() == pytest.approx((0.025 ** (1 / WALKS), 1))
 
 
-def test_a_threshold_within_rounding_of_much_probability_is_reported():
+def test_a_threshold_within_rounding_of_much_probability_is_resolved_or_reported():
     almost = np.nextafter(np.float32(3), np.float32(0))
-    estimate = untrusted(shaped(high=almost, cut=3.5, beyond=3), at_least=3)
-    assert estimate.status == rare.Status.COARSE_SCORE
+    model = shaped(high=almost, cut=3.5, beyond=3)
+    assert_near(ask(model, at_least=3), tail(3.5))
+    traced = jax.jit(
+        lambda key: rare.probability(key, model, at_least=3, walks=WALKS, method="splitting")
+    )
+    assert traced(jax.random.key(0)).status == rare.Status.COARSE_SCORE
 
 
 @pytest.mark.parametrize(
@@ -219,7 +223,6 @@ def test_float64():
         ({"above": 1, "below": 2}, "above and below"),
         ({"above": np.nan}, "NaN"),
         ({"above": [1, 2]}, "single number"),
-        ({"above": 1e-60}, "range of float32"),
         ({"above": 1, "walks": 1}, "walks must be.*at least 2"),
         ({"above": 1, "walks": 10, "batch": 10}, "batch must be less"),
         ({"above": 1, "ties": "none"}, "ties must be"),

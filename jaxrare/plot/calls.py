@@ -1,0 +1,31 @@
+"""A picture of where a surrogate has called the score."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrare.plot.axes import Axes, axes_or_new, labelled
+from jaxrare.plot.columns import column_name, named_columns
+from jaxrare.results.estimate import Estimate
+
+
+def calls(estimate: Estimate, x: Any = 0, y: Any = 1, *, ax: Axes | None = None) -> Axes:
+    """The calls, and points on the likely part of the learnt boundary, in two of the inputs.
+
+    Args:
+        x: The name or the position of an input, as is ``y``. With one input, ``y`` is the score.
+    """
+    details = estimate.details
+    if "calls" not in details:
+        raise ValueError(
+            f"This {estimate.question} has no calls to show. They come from method='surrogate'."
+        )
+    made, edge = named_columns(details["calls"]), named_columns(details["boundary"])
+    alone, ax = len(made) == 1, axes_or_new(ax)
+    made |= {"score": details["call_scores"]} if alone else {}
+    x, y, fails = column_name(made, x), column_name(made, y), np.asarray(details["call_in_event"])
+    if not alone:
+        ax.plot(edge[x], edge[y], ".", color="0.6", markersize=3, label="learnt boundary")
+    ax.plot(made[x][~fails], made[y][~fails], "o", fillstyle="none", label="calls outside")
+    ax.plot(made[x][fails], made[y][fails], "x", label="calls in the event")
+    return labelled(ax, xlabel=x, ylabel=y)

@@ -1,0 +1,1 @@
+"""Probabilities and quantiles from a few hundred calls."""

@@ -1,0 +1,81 @@
+"""A probability from 200 calls. Every model has two inputs, so that the programs are shared."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrare as rare
+from tests.checks import assert_near
+
+INPUTS = {"strength": stats.lognorm(0.1, scale=12), "load": stats.lognorm(0.2, scale=3)}
+RATIO = stats.lognorm(np.hypot(0.1, 0.2), scale=4)
+
+
+def ask(function, log=None, nan="raise", question=rare.probability, **options):
+    seen = []
+    score = rare.external(lambda x: seen.append(x) or function(x), log=log)
+    model = rare.Model(score, INPUTS, nan=nan)
+    return question(0, model, **{"max_evaluations": 200} | options), seen
+
+
+def margin(x):
+    return x["strength"] - x["load"]
+
+
+def test_a_run_is_right_and_goes_on_from_its_log(tmp_path):
+    made, file = [], tmp_path / "calls.csv"
+
+    def interrupted(x):
+        if len(made) == 60:
+            raise KeyboardInterrupt
+        made.append(x)
+        return margin(x)
+
+    with pytest.raises(KeyboardInterrupt):
+        ask(interrupted, file, below=0.0)
+    estimate, seen = ask(margin, file, below=0.0)
+    assert_near(estimate, RATIO.cdf(1))
+    assert estimate.relative_error < 0.05 and estimate.details["batches"] <= 15
+    assert len(seen) + 60 == estimate.evaluations <= 200
+    assert estimate.details["method"] == "surrogate"
+    assert abs(margin(estimate.details["design_points"])[0]) < 0.05
+    assert np.mean(margin(estimate.samples) < 0) > 0.97
+    assert len(rare.plot.calls(estimate).lines) == 3
+
+    # Five digits, as a spreadsheet may leave them, still teach another question.
+    rows = [line.split(",") for line in file.read_text().splitlines()]
+    rounded = [[f"{float(cell):.5g}".replace(".", ",") for cell in row[:3]] for row in rows[1:]]
+    file.write_text("\n".join(";".join(row) for row in [rows[0][:3], *rounded]))
+    with pytest.warns(rare.UntrustedWarning, match="search_incomplete"):
+        other, _ = ask(margin, file, at_most=0.0, max_evaluations=32)
+    assert len(other.details["call_scores"]) == estimate.evaluations + other.evaluations
+    assert other.value == pytest.approx(RATIO.cdf(1), rel=0.05)
+
+
+def test_a_quantile_with_calls_that_fail():
+    def fragile(x):
+        if x["strength"] > 15:
+            raise OSError("The mesh is too coarse.")
+        return x["strength"] / x["load"]
+
+    estimate, _ = ask(fragile, nan="safe", question=rare.quantile, tail=1e-7, lower=True)
+    assert_near(estimate, RATIO.ppf(1e-7))
+    low, high = estimate.interval()
+    assert low < estimate.value < high < 1.02 * low
+
+
+def test_a_mode_behind_a_jump_is_covered_or_warned_of(recwarn):
+    weak = INPUTS["strength"].isf(RATIO.cdf(1))
+    estimate, _ = ask(lambda x: -9.0 if x["strength"] > weak else margin(x), below=0.0)
+    low, high = estimate.interval()
+    assert not estimate.ok or low < 2 * RATIO.cdf(1) < high
+
+
+def test_a_yes_or_no_goes_to_the_other_methods_with_the_calls_that_are_left(recwarn):
+    estimate, seen = ask(lambda x: margin(x) < 5, above=0, max_evaluations=5000)
+    assert estimate.details["method"] != "surrogate" and len(seen) == estimate.evaluations <= 5000
+
+
+def test_insisting_needs_a_budget():
+    with pytest.raises(ValueError, match="needs max_evaluations"):
+        ask(margin, below=0.0, method="surrogate", max_evaluations=None)
