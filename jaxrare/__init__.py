@@ -2,7 +2,7 @@
 
 import importlib as _importlib
 
-from jaxrare import potentials, samplers, theory, tuning
+from jaxrare import copulas, potentials, samplers, theory, tuning
 from jaxrare.counting.cnf import Formula
 from jaxrare.counting.count import count
 from jaxrare.counting.dimacs import read_dimacs
@@ -12,18 +12,20 @@ from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.mean_time.question import mean_hitting_time
 from jaxrare.markov.particles.question import path_expectation
 from jaxrare.markov.path_maximum import PathMaximum
+from jaxrare.markov.sbml.network import read_sbml
 from jaxrare.markov.sde import SDE
 from jaxrare.markov.steady_state.question import steady_state_probability
 from jaxrare.means.evidence import evidence
 from jaxrare.means.mean import mean
+from jaxrare.means.probability import probability
 from jaxrare.means.truncation import Truncation
 from jaxrare.means.tune import tune
 from jaxrare.models.external import external
 from jaxrare.models.model import Model
+from jaxrare.models.numpyro_models import from_numpyro
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import NanScoreError, Status, StorageError, UntrustedWarning
 from jaxrare.tails.increasing_walks import increasing_walks
-from jaxrare.tails.probability import probability
 from jaxrare.tails.quantile import quantile
 
 __all__ = [
@@ -39,9 +41,11 @@ __all__ = [
     "StorageError",
     "Truncation",
     "UntrustedWarning",
+    "copulas",
     "count",
     "evidence",
     "external",
+    "from_numpyro",
     "hitting_probability",
     "increasing_walks",
     "mean",
@@ -51,6 +55,7 @@ __all__ = [
     "probability",
     "quantile",
     "read_dimacs",
+    "read_sbml",
     "samplers",
     "steady_state_probability",
     "theory",

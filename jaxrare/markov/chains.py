@@ -18,7 +18,7 @@ from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
-from jaxrare.results.status import NanScoreError
+from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime.controls import whole_number
 from jaxrare.runtime.driver import Result
 
@@ -115,6 +115,12 @@ def unanswered(question: str, status: int, spent: int, log_ceiling: float = 0.0)
 def with_cost(outcome: Outcome, pilot: Counter) -> Outcome:
     """The outcome, charged for its pilot too."""
     return dataclasses.replace(outcome, evaluations=outcome.evaluations.plus(pilot))
+
+
+def with_accuracy(outcome: Outcome, wanted: float | None) -> Outcome:
+    """The outcome, with a status if its relative error is larger than was asked for."""
+    short = Status.ACCURACY_NOT_REACHED * (outcome.error > (wanted or np.inf) * outcome.mantissa)
+    return dataclasses.replace(outcome, status=np.maximum(outcome.status, short).astype(np.int32))
 
 
 def first_success(result: Result) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrare.markov.chain import Chain, GuardedStep, conformed
 from jaxrare.primitives.pytrees import choose, pytree, static
-from jaxrare.primitives.streams import as_keys, new_seeds, offset
+from jaxrare.primitives.streams import Seeds, as_keys, map_keyed, new_seeds, offset
 
 # The most jumps that one step of a sampled chain may expect to make.
 _MOST_JUMPS = 2**16
@@ -73,6 +73,26 @@ def successors(process: JumpProcess, states: Any, events: int) -> Any:
     step, extra = _Jump(process.rates, process.jump), _extra(process)
     after = jax.vmap(lambda state, event: step.after(state, event, extra), (None, 0))
     return jax.vmap(after, (0, None))(states, jnp.arange(events, dtype=jnp.int32))
+
+
+def plain_steps(model: Chain | JumpProcess, seeds: Seeds, states: Any) -> Any:
+    """Each state one step or jump later, for paths that look for nothing rare.
+
+    A jump takes one draw, where the jump chain takes one for each event. That is some ten times
+    faster, and rounds each chance to about 1e-7.
+    """
+    if isinstance(model, Chain):
+        return model.advance(seeds, states)
+    step, extra = _Jump(model.rates, model.jump), _extra(model)
+
+    def jump(key: Array, state: Any) -> Any:
+        rates = step.rates_in(state, extra)
+        sums = rates.cumsum()
+        passed = (sums >= (1 - jax.random.uniform(key)) * sums[-1]) & (rates > 0)
+        moved = step.after(state, passed.argmax().astype(jnp.int32), extra)
+        return choose(step.stuck(state, *extra), state, moved)
+
+    return map_keyed(jump, seeds, states)
 
 
 def unsound(rates: Float[Array, "... events"]) -> Bool[Array, "..."]:

@@ -13,6 +13,8 @@ from jaxtyping import Array
 from jaxrare.markov.chain import Chain, same_structure
 from jaxrare.primitives.streams import as_keys, new_seeds, offset
 
+_SHORT = 4
+
 
 @dataclasses.dataclass(frozen=True)
 class SDE:
@@ -74,10 +76,12 @@ class _Euler:
             return self._substep(key, state, params)
         seed = new_seeds(key)
 
-        def substep(index: Array, state: Any) -> Any:
-            return self._substep(as_keys(offset(seed, time=index)), state, params)
+        def substep(index: Array, carry: Any) -> Any:
+            key = as_keys(offset(seed, time=index))
+            return jax.tree.map(_apart, self._substep(key, _together(carry, state), params))
 
-        return jax.lax.fori_loop(0, self.substeps, substep, state)
+        first = jax.tree.map(_apart, state)
+        return _together(jax.lax.fori_loop(0, self.substeps, substep, first), state)
 
     def _substep(self, key: Array, state: Any, params: tuple[Any, ...]) -> Any:
         structure: Any
@@ -102,3 +106,13 @@ class _Euler:
         else:
             noise = scale * jax.random.normal(key, value.shape, value.dtype)
         return value + drift * self.dt + noise * math.sqrt(self.dt)
+
+
+def _apart(leaf: Array) -> Any:
+    """A short vector as separate numbers. XLA vectorises a CPU loop only over its last axis, which
+    is then the paths. That makes a substep in the plane four times faster."""
+    return tuple(leaf) if leaf.ndim == 1 and 0 < leaf.size <= _SHORT else leaf
+
+
+def _together(parts: Any, like: Any) -> Any:
+    return jax.tree.map(lambda _, leaf: jnp.asarray(leaf), like, parts)

@@ -7,6 +7,7 @@ from scipy import stats
 import jaxrare as rare
 from experiments.calibration import chains
 from experiments.calibration.processes import MOLECULES
+from jaxrare.markov.jump_process import plain_steps
 from jaxrare.primitives.streams import new_seeds
 from tests.checks import assert_near, deviation
 from tests.markov.gaussian_chain import quick_compilation
@@ -62,7 +63,7 @@ def test_it_splits_under_jit_and_a_horizon_is_a_time():
 
 
 QUESTIONS = {
-    "tilted": lambda process: rare.hitting_probability(0, process, sixths),
+    "solved": lambda process: rare.hitting_probability(0, process, sixths),
     "split": lambda process: rare.hitting_probability(0, process, sixths, learn=False, samples=0),
     "mean time": lambda process: rare.mean_hitting_time(0, process, sixths, at_least=1),
 }
@@ -112,3 +113,11 @@ def test_bad_arguments():
         queue().chain(0)
     with pytest.raises(ValueError, match="horizon must"):
         rare.hitting_probability(0, queue(), sixths, horizon=-1.0)
+
+
+def test_plain_steps_take_each_event_by_its_rate():
+    rates, paths = np.array([0, 1, 0, 3, 0.04, 0]), 2**16
+    process = rare.JumpProcess(lambda key: 0, lambda _: rates, lambda _, event: event)
+    events = plain_steps(process, new_seeds(jax.random.key(0), paths), jnp.zeros(paths, int))
+    expected = paths * rates / rates.sum()
+    assert np.all(abs(np.bincount(events, minlength=6) - expected) <= 4 * np.sqrt(expected))

@@ -6,7 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.markov.derived import Target
 from jaxrare.markov.hitting.branching import BranchingPaths
+from jaxrare.markov.leaps import Leaps
+from jaxrare.markov.paths import NEARLY_ONE
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.outcome import FEWEST_ANCESTORS, Outcome
 from jaxrare.results.status import Status
@@ -50,6 +53,19 @@ def with_doubts(result: Result, engine: BranchingPaths, one_number: bool) -> Out
     too_rare = (leapt & heavy & (error > _LEAPS_SAMPLED)) | (starved & (rarest < _RARE_SHARE))
     doubt = xp.where(too_rare, Status.RARE_STEP, xp.where(poor & ~leapt, Status.POOR_COORDINATE, 0))
     return dataclasses.replace(pooled, status=xp.maximum(pooled.status, doubt))
+
+
+def leaps_of(result: Result, engine: BranchingPaths, target: Target) -> Leaps:
+    """What the run says that a state is worth: one over the chance of rising so far."""
+    xp: Any = jnp if is_traced(result.runs) else np
+    shares, levels = result.details["stage_probabilities"][0], result.details["levels"][0]
+    nats = xp.cumsum(xp.append(0, -xp.log(xp.where(shares > 0, shares, 1))))
+    # A path passes a level by rising strictly above it, or by arriving.
+    above = xp.minimum(xp.nextafter(levels, 2), NEARLY_ONE)
+    real, paths = levels.dtype, engine.paths * len(result.runs.status)
+    worths = xp.where(shares > 0, above, xp.inf).astype(real), nats.astype(real)
+    limits = np.zeros((), real), engine.horizon, np.asarray(paths, real)
+    return Leaps(engine.chain, target, engine.coordinate, *worths, *limits)
 
 
 def _largest_leaps(details: dict[str, Any], xp: Any) -> Any:

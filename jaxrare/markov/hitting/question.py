@@ -4,32 +4,19 @@ import math
 from collections.abc import Callable
 from typing import Any, Unpack
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.markov import chains, pilots
-from jaxrare.markov.chain import Chain, measure
-from jaxrare.markov.derived import InTime, Target, Timed
-from jaxrare.markov.hitting.branching import BranchingPaths
-from jaxrare.markov.hitting.doubts import with_doubts
+from jaxrare.markov import chains
+from jaxrare.markov.chain import Chain
+from jaxrare.markov.hitting.run import Hitting
+from jaxrare.markov.hitting.scale import Scaled
 from jaxrare.markov.jump_process import JumpProcess
-from jaxrare.markov.learning.coordinate import Learnt
-from jaxrare.markov.learning.genealogy import can_learn, learn_coordinate
-from jaxrare.markov.methods import how_made
-from jaxrare.markov.paths import NEARLY_ONE
-from jaxrare.markov.tilting.terms import hitting_terms, tilted_engine
-from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.pytrees import is_traced
-from jaxrare.results.answer import deliver
+from jaxrare.markov.pinning import pinned
+from jaxrare.markov.solving.gradients import differentiable
+from jaxrare.markov.solving.solve import Solved
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Controls, Plan, as_key, positive, whole_number
-from jaxrare.runtime.driver import Result
-from jaxrare.runtime.settings import outside_transforms, own_settings
-from jaxrare.runtime.sizes import default_size
-from jaxrare.runtime.stages import Stages
-
-_QUESTION = "hitting_probability"
+from jaxrare.runtime.settings import own_settings
 
 
 @own_settings
@@ -38,6 +25,8 @@ def hitting_probability(
     chain: Chain | JumpProcess,
     coordinate: Callable[[Any], Any],
     *,
+    at_least: float | None = None,
+    before: float | None = None,
     horizon: float | None = None,
     learn: bool = True,
     paths: int | None = None,
@@ -48,14 +37,18 @@ def hitting_probability(
     max_levels: int = 256,
     **controls: Unpack[Controls],
 ) -> Estimate:
-    """The probability that ``coordinate(state)`` is at least 1 before it is at most 0.
+    """The probability that ``coordinate(state)`` reaches ``at_least`` in time.
+
+    That is within a ``horizon``, or before it falls to ``before``, or both. Without ``at_least``,
+    it is the probability that the coordinate is at least 1 before it is at most 0.
 
     Paths that rise are copied and those that fall back are dropped. The estimate is unbiased for
     any coordinate, ties included. If the state has several parts, a pilot learns the chance of
-    success from each state, and the run splits on that. A ``JumpProcess`` tilts its jumps by it.
+    success from each state, and the run splits on that. A ``JumpProcess`` tilts its jumps by it,
+    unless it has so few states that it is solved; ``jax.grad`` then applies to its ``params``.
 
     Args:
-        horizon: Count only the paths that reach 1 within this many steps; for a ``JumpProcess``,
+        horizon: Count only the paths that arrive within this many steps; for a ``JumpProcess``,
             within this time.
         learn: With ``False``, or under ``jit`` and ``vmap``, split on ``coordinate`` itself.
         paths: The size of the population, over all devices; by default 4096 on a CPU.
@@ -69,19 +62,23 @@ def hitting_probability(
     Returns:
         An estimate whose ``samples`` are reactive paths, with leaves ``[sample, point, ...]``.
         Its ``details`` hold their ``times`` and ``coordinates``; the ``pilot_evaluations``, and
-        whether the run was ``learnt`` and ``tilted``; and, for one run, the ``levels``, the
-        ``stage_probabilities`` of passing them, and the ``useful_share`` of lanes.
+        whether the run was ``solved``, ``learnt`` and ``tilted``; if so and with no horizon, the
+        ``committor``; and, for one run, the ``levels``, the ``stage_probabilities`` of passing
+        them, and the ``useful_share`` of lanes.
     """
     key, plan = as_key(key), Plan.of(controls)
     chains.check_chain("chain", chain, or_process=True)
     chains.check_function("coordinate", coordinate)
+    if at_least is None and before is not None:
+        raise ValueError(f"before={before} needs at_least, the value to reach.")
+    if at_least is not None and before is None and horizon is None:
+        raise ValueError(f"at_least={at_least} needs a horizon or before, to say by when.")
     if paths is None:
         # Each path keeps its place at every level.
-        paths = default_size(plan, "paths", 4096, lambda: chains.state_size(chain) + 256)
+        paths = plan.size("paths", 4096, lambda: chains.state_size(chain) + 256)
     own_paths = plan.share(whole_number("paths", paths, least=2 * plan.devices))
     limit = chains.step_count("max_steps", max_steps)
-    process = chain if isinstance(chain, JumpProcess) else None
-    in_steps = horizon is not None and process is None
+    in_steps = horizon is not None and not isinstance(chain, JumpProcess)
     last = chains.step_count("horizon", horizon) if in_steps else np.int32(2**31 - 1)
     deadline = math.inf if horizon is None else positive("horizon", horizon)
     settings: dict[str, Any] = {
@@ -93,74 +90,11 @@ def hitting_probability(
         "samples": whole_number("samples", samples, least=0),
         "points": whole_number("points", points, least=2),
     }
-    is_old = pilots.predates_learning(plan)
-    learn = chains.flag("learn", learn) and outside_transforms() and not is_old
+    learn = chains.flag("learn", learn)
 
-    def identity() -> dict[str, Any]:
-        asked = {"question": _QUESTION, "learn": None if is_old else learn, **settings}
-        return (
-            asked
-            | chains.fingerprint(chain, coordinate)
-            | ({"horizon": deadline} if process else {})
-        )
+    def answer(model: Any) -> tuple[Estimate, Solved | None]:
+        model = pinned(model, coordinate=coordinate)
+        scaled = coordinate if at_least is None else Scaled.of(model, coordinate, at_least, before)
+        return Hitting(key, plan, model, coordinate, scaled, deadline, learn, settings).answer()
 
-    # A time is part of the state that paths split on, since it changes the chance of success.
-    real = jnp.result_type(float)
-    steps, target = chains.steps_of(chain), Target(coordinate, np.asarray(NEARLY_ONE, real))
-    timed = Timed(steps, process), InTime(coordinate, np.asarray(deadline, real))
-    studied, given = (steps, coordinate) if horizon is None else timed
-
-    def find(budget: pilots.Budget) -> dict[str, Any]:
-        pilot_key = jax.random.fold_in(key, 2**31 - 1)
-        if process and (tilt := hitting_terms(budget, pilot_key, process, target, deadline)):
-            return tilt
-        if not can_learn(steps):
-            return {}
-        aim = Target(given, target.threshold)
-        return {"coordinate": learn_coordinate(budget, pilot_key, studied, aim, floor=0.0)}
-
-    stages, prepared = Stages(key, plan, identity, chain), pilots.Prepared({}, 0, 0)
-    if learn:
-        prepared = pilots.prepare(stages, plan, settings["max_steps"], find)
-    if prepared.status:
-        return chains.unanswered(_QUESTION, prepared.status, prepared.evaluations)
-
-    engine: Any
-    if process and "terms" in prepared.found:
-        sizes = {name: settings[name] for name in ("paths", "lanes", "samples", "points")}
-        engine = tilted_engine(process, target, prepared.found, limit, horizon=deadline, **sizes)
-    elif numbers := prepared.found.get("coordinate"):
-        learnt = Learnt(Target(given, target.threshold), **numbers)
-        engine = BranchingPaths(studied, learnt, **settings)
-    else:
-        engine = BranchingPaths(*(timed if process else (steps, coordinate)), **settings)
-    result = stages.run("", engine, key, plan.after(prepared.evaluations))
-    outcome = chains.checked(result, engine.chain).pooled
-    if isinstance(engine, BranchingPaths):
-        outcome = with_doubts(result, engine, horizon is None and pilots.parts(steps) == 1)
-    outcome = chains.with_cost(outcome, Counter.of(prepared.evaluations))
-    weights, states, details = _findings(result, engine, coordinate)
-    details["pilot_evaluations"] = np.asarray(prepared.evaluations)
-    return deliver(Estimate(_QUESTION, outcome, 0.0, states, weights, details=details))
-
-
-def _findings(result: Result, engine: Any, coordinate: Callable[[Any], Any]) -> tuple[Any, ...]:
-    """The weights of the sample paths, their states, and the details."""
-    one, names = chains.first_success(result), ("levels", "stage_probabilities")
-    details = how_made(engine) | {"useful_share": one["useful_share"]}
-    if isinstance(engine, BranchingPaths):
-        used = slice(None if is_traced(one) else one["stages"])
-        details |= {name: one[name][used] for name in names}
-    else:
-        details |= {name: np.zeros(0) for name in names}
-    if not engine.samples:
-        return None, None, details
-    weights, states, times = chains.pooled_samples(result, "samples", "times")
-    if isinstance(engine.chain, Timed):
-        states, times = states[0], states[1] if engine.chain.process else times
-    if getattr(engine, "coordinate", None) is coordinate:
-        heights = chains.pooled_samples(result, "coordinates")[1]
-    else:
-        heights = jax.vmap(lambda path: measure("coordinate", coordinate, path))(states)
-    heights = heights if is_traced(heights) else np.asarray(heights)
-    return weights, states, details | {"times": times, "coordinates": heights}
+    return differentiable(chain, coordinate, answer)

@@ -30,6 +30,13 @@ class Learnt:
     depth: Any
     trained: Any
 
+    def committor(self, states: Any) -> Array:
+        """The fitted chance of success from each state."""
+        given = self.target.heights(states)
+        logs = network.log_values(self.network, network.features(states, given))
+        ends = [given >= self.target.threshold, given <= self.floor]
+        return jnp.select(ends, [1.0, 0.0], jnp.exp(jnp.minimum(logs, 0)))
+
     def __call__(self, state: Any) -> Array:
         states = jax.tree.map(lambda leaf: leaf[None], state)
         given = self.target.heights(states)

@@ -36,6 +36,8 @@ _LAMBDA = 0.75
 _LOOK_AHEAD = 8
 # A coordinate whose variance is within this factor of an ideal one's is left as it is.
 _GOOD_EXCESS = 1.5
+# The long run is split at levels that are farther apart, where the same flaw costs more.
+_GOOD_IN_THE_LONG_RUN = 1.2
 
 
 @pytree
@@ -154,7 +156,7 @@ def can_learn(chain: Dynamics) -> bool:
 
 
 def learn_coordinate(
-    budget: pilots.Budget,
+    run: pilots.ChainRun,
     key: Array,
     chain: Dynamics,
     target: Target,
@@ -172,18 +174,19 @@ def learn_coordinate(
     numbers = _numbers(network.ramp(size), floor, span, trained=False)
     runs: list[Genealogy] = []
     for index in range(_ROUNDS):
-        engine = _recorded(chain, Learnt(target, **numbers), budget.max_steps)
-        status, record = budget.run(engine, jax.random.fold_in(key, index), _BUDGET_SHARE)
+        engine = _recorded(chain, Learnt(target, **numbers), run.max_steps)
+        status, record = run.study(engine, jax.random.fold_in(key, index), _BUDGET_SHARE)
         if status >= Status.EXTINCT:
             # A fit that there was no room to try is still the best guess.
             return numbers if runs and status == Status.EVALUATION_LIMIT else None
-        run = Genealogy.of(record)
-        if not runs and run.excess <= _GOOD_EXCESS:
+        latest = Genealogy.of(record)
+        good = _GOOD_IN_THE_LONG_RUN if isinstance(chain, Mortal) else _GOOD_EXCESS
+        if not runs and latest.excess <= good:
             return None
-        runs.append(run)
+        runs.append(latest)
         fitted = _fitted(random, runs, numbers["network"] if index else None)
-        numbers = _numbers(fitted, floor, 10 - 2 * run.log_units[0], trained=True)
-        if run.excess <= _GOOD_EXCESS:
+        numbers = _numbers(fitted, floor, 10 - 2 * latest.log_units[0], trained=True)
+        if index and latest.excess <= _GOOD_EXCESS:
             break
     return numbers if runs[-1].excess < runs[0].excess else None
 

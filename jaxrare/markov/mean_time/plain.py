@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxrare.markov.averages import Legs
 from jaxrare.markov.chain import Chain
 from jaxrare.markov.derived import Clock, Target
+from jaxrare.markov.jump_process import plain_steps
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.primitives.streams import Seeds
 
@@ -26,7 +27,7 @@ class Plain:
 
     def advance(self, term: None, seeds: Seeds, legs: Legs) -> Legs:
         """Each path, one step later."""
-        states = self.chain.advance(seeds, legs.states)
+        states = plain_steps(self.clock.process or self.chain, seeds, legs.states)
         times, heights = legs.times + self.clock.durations(legs.states), self.target.heights(states)
         arrived = heights >= self.target.threshold
         broken = jnp.isnan(heights) | self.chain.stuck(legs.states)

@@ -13,8 +13,9 @@ from jaxrare.markov.chain import Chain
 from jaxrare.markov.derived import Clock
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.mean_time.plain import Plain
+from jaxrare.markov.solving.gradients import differentiable
+from jaxrare.markov.solving.solve import Solved
 from jaxrare.markov.steady_state.long_run import LongRun
-from jaxrare.markov.tilting.terms import mean_time_terms
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
@@ -44,10 +45,11 @@ def mean_hitting_time(
 ) -> Estimate:
     """The mean time from the start until ``coordinate(state) >= at_least``. A chain counts steps.
 
-    A ``JumpProcess`` that keeps coming back to one state is cut into cycles there, and its jumps
-    are tilted. Any other model is started afresh at each arrival, and splitting gives the long-run
+    A ``JumpProcess`` with few states is solved, and ``jax.grad`` then applies to its ``params``.
+    A larger one that keeps coming back to one state is cut into cycles there, and its jumps are
+    tilted. Any other model is started afresh at each arrival, and splitting gives the long-run
     rate of arrivals, which is exactly one over the mean time. If arrivals are common, plain paths
-    serve. Pilots act on the host, so this question cannot be traced.
+    serve. Pilots act on the host, so this question cannot be used under ``jit``.
 
     The other arguments and the ``details`` are those of ``steady_state_probability``.
 
@@ -60,19 +62,26 @@ def mean_hitting_time(
     """
     key, plan = as_key(key), Plan.of(controls)
     options = at_least, learn, recurrency_level, burn_in, lanes, capacity, max_steps
-    run = LongRun.of(_QUESTION, plan, chain, coordinate, *options)
-    run = dataclasses.replace(run, restarts=True)
-    stages, prepared = run.prepare(key, mean_time_terms)
-    if prepared.status:
-        return chains.unanswered(_QUESTION, prepared.status, prepared.evaluations, math.inf)
-    plain = _plain(run, prepared.found["steps"]) if "steps" in prepared.found else None
-    outcome, details = run.finish(key, stages, prepared, plain)
-    if "design" in prepared.found:
+
+    def answer(model: Any) -> tuple[Estimate, Solved | None]:
+        asked = LongRun.of(_QUESTION, plan, model, coordinate, *options)
+        return _answer(key, dataclasses.replace(asked, restarts=True))
+
+    return differentiable(chain, coordinate, answer)
+
+
+def _answer(key: Any, asked: LongRun) -> tuple[Estimate, Solved | None]:
+    run, found, status = asked.prepare(key)
+    if status:
+        return chains.unanswered(_QUESTION, status, run.spent, math.inf), None
+    plain = _plain(asked, found["steps"]) if "steps" in found else None
+    outcome, details = asked.finish(run, found, plain)
+    if "design" in found:
         with np.errstate(divide="ignore"):
             outcome, details = _reciprocal(outcome), details | {"replicas": 1 / details["replicas"]}
     elif plain and outcome.status == Status.EXTINCT:  # No path took any time.
         outcome = dataclasses.replace(outcome, status=np.int32(Status.STARTS_IN_TARGET))
-    return deliver(Estimate(_QUESTION, outcome, math.inf, details=details))
+    return deliver(Estimate(_QUESTION, outcome, math.inf, details=details)), found.get("solved")
 
 
 def _plain(run: LongRun, steps: float) -> Averages:

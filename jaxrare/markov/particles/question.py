@@ -15,18 +15,16 @@ from jaxrare.markov.chain import Chain, measure
 from jaxrare.markov.particles import potentials
 from jaxrare.markov.particles.potential_pilot import PotentialPilot
 from jaxrare.markov.particles.system import ParticleSystem
+from jaxrare.markov.pinning import pinned
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.primitives.resampling import SCHEMES
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.checkpoint import saved_setting
 from jaxrare.runtime.controls import Controls, Plan, as_key, whole_number
-from jaxrare.runtime.driver import run
+from jaxrare.runtime.run import Run
 from jaxrare.runtime.settings import own_settings
-from jaxrare.runtime.sizes import default_size
-from jaxrare.runtime.stages import Stages
 
 
 @own_settings
@@ -80,15 +78,17 @@ def path_expectation(
         raise ValueError(f"resampling must be one of {list(SCHEMES)}; got {resampling!r}.")
     if particles is None:
         kept = int(chains.step_count("steps", steps)) if paths else 1
-        particles = default_size(plan, "particles", 10_000, lambda: chains.state_size(chain) * kept)
+        particles = plan.size("particles", 10_000, lambda: chains.state_size(chain) * kept)
     settings: dict[str, Any] = {
         "steps": int(chains.step_count("steps", steps)),
         "particles": plan.share(whole_number("particles", particles, least=2 * plan.devices)),
         "resampling": resampling,
         "paths": whole_number("paths", paths, least=0),
     }
+    name = "log_observable" if in_logs else "observable"
+    chain = pinned(chain, log_potential if callable(log_potential) else None, **{name: function})
     is_scalar, is_event = _kinds(chain, function)
-    readings = chains.reading("log_observable" if in_logs else "observable", function)
+    readings = chains.reading(name, function)
 
     def identity(**more: Any) -> dict[str, Any]:
         return {"question": "path_expectation", **settings, **chain.fingerprint(**readings, **more)}
@@ -98,6 +98,8 @@ def path_expectation(
         coordinate = _coordinate(coordinate, is_scalar)
         source = chain if pilot_chain is None else pilot_chain
         chains.check_chain("pilot_chain", source)
+        source = pinned(source, coordinate=coordinate, **{name: function})
+        chain = source if pilot_chain is None else pinned(chain, coordinate=coordinate)
         size = whole_number("pilot_particles", pilot_particles, least=2)
         learner = PotentialPilot(source, function, coordinate, settings["steps"], size, in_logs)
 
@@ -107,13 +109,13 @@ def path_expectation(
 
         key, pilot_key = jax.random.split(key)
         # A file of format version 1 holds no pilot, only readings of the potential that it learnt.
-        if saved_setting(plan, "log_potential") is None:
-            stages = Stages(key, plan, with_pilot, (chain, learner))
+        if plan.saved("log_potential") is None:
+            stages = Run(key, plan, with_pilot, (chain, learner))
             learnt = chains.checked(
-                stages.run("pilot", learner, pilot_key, plan.for_pilot()), source
+                stages.stage("pilot", learner, pilot_key, plan.for_pilot()), source
             )
         else:
-            learnt = chains.checked(run(learner, pilot_key, plan.for_pilot()), source)
+            learnt = chains.checked(Run(key, plan.for_pilot()).pilot(learner, pilot_key), source)
         details = {name: take(learnt.details[name], 0) for name in ("potential", "losses")}
         log_potential = potentials.tabulated(**details["potential"], coordinate=coordinate)
         pilot, plan = learnt.pooled, plan.after(learner.cost)
@@ -132,8 +134,8 @@ def path_expectation(
         return [measure("log_potential", potential, *states) for potential in at]
 
     engine = ParticleSystem(chain, function, log_potential, in_logs=in_logs, **settings)
-    stages = stages or Stages(key, plan, lambda: identity(log_potential=weigh), engine)
-    result = chains.checked(stages.run("", engine, key, plan), chain)
+    stages = stages or Run(key, plan, lambda: identity(log_potential=weigh), engine)
+    result = chains.checked(stages.stage("", engine, key, plan), chain)
     outcome = result.pooled if pilot is None else _after_pilot(result.pooled, pilot)
     one = chains.first_success(result)
     details |= {name: one[name] for name in ("effective_sizes", "paths") if name in one}

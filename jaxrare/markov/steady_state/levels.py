@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrare.markov.steady_state.recurrent import MOST_LEVELS, Design
+from jaxrare.markov.steady_state.stages import SUBLEVELS
 
 # The root of exp(1/c) = 2c / (2c - 1). The best stage probability is exp(-1/c) = 0.2032 (B.2).
 LEVELS_PER_NAT = 0.6275005
@@ -57,6 +58,7 @@ class Setting:
             levels=np.pad(levels, (0, MOST_LEVELS + 1 - len(levels)), mode="edge"),
             factors=np.pad(factors, (0, MOST_LEVELS + 1 - len(factors)), constant_values=1),
             enough=np.int32(enough),
+            worths=np.zeros((2, _PILOT_LEVELS * SUBLEVELS), np.float32),
         )
 
 
@@ -70,9 +72,8 @@ def pilot_design(setting: Setting) -> Design:
 
 def optimal_design(setting: Setting, pilot: dict[str, Any], relative_error: float) -> Design:
     """The cheapest design for the error (4.2), or the largest that fits the capacity."""
-    levels, chances = even_levels(
-        pilot["sublevels"][:_PILOT_LEVELS], pilot["reached"][:_PILOT_LEVELS]
-    )
+    heights, logs = rise(pilot)
+    levels, chances = even_levels(heights, logs)
     spreads = np.append(np.sqrt((1 - chances) / chances), pilot["stay_spread"])
     factors, paths = whole_factors(chances, spreads)
     variance = (spreads**2 / paths).sum()  # (4.1), for one path in the first stage
@@ -83,22 +84,27 @@ def optimal_design(setting: Setting, pilot: dict[str, Any], relative_error: floa
     allowed = _RATE_SHARE * max(variance / first, relative_error**2)
     windows = np.clip(pilot["cycle_rate_error"] ** 2 / allowed, 1, _MOST_WINDOWS)
     batch_steps = min(int(windows * setting.window), 2**29)
-    return setting.design(levels, factors, math.ceil(first / factors[0]), batch_steps)
+    design = setting.design(levels, factors, math.ceil(first / factors[0]), batch_steps)
+    return dataclasses.replace(design, worths=np.array([heights, -logs], np.float32))
 
 
-def even_levels(sublevels: np.ndarray, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def rise(pilot: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The pilot's sublevels, and the log of the chance that a cycle rises to each."""
+    logs = np.log(pilot["reached"][:_PILOT_LEVELS].astype(float))
+    logs += np.append(0, np.cumsum(logs[:-1, -1]))[:, None]
+    return pilot["sublevels"][:_PILOT_LEVELS].ravel(), logs.ravel()
+
+
+def even_levels(heights: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Levels with nearly equal stage probabilities, and those probabilities.
 
-    ``reached`` is the share of each pilot stage's paths that rose to each of its ``sublevels``.
-    Levels are picked among them, since interpolating is wrong when the coordinate has ties.
+    Levels are picked among the heights, since interpolating is wrong when the coordinate has ties.
     """
-    logs = np.log(reached.astype(float))
-    logs = (logs + np.append(0, np.cumsum(logs[:-1, -1]))[:, None]).ravel()
     stages = int(np.clip(round(-LEVELS_PER_NAT * logs[-1]), 1, MOST_LEVELS))
     targets = logs[-1] * np.arange(1, stages) / stages
     picks = np.unique(abs(logs - targets[:, None]).argmin(1))
     picks = np.append(picks[(logs[picks] < 0) & (logs[picks] > logs[-1])], -1)
-    return sublevels.ravel()[picks], np.exp(np.diff(logs[picks], prepend=0))
+    return heights[picks], np.exp(np.diff(logs[picks], prepend=0))
 
 
 def whole_factors(chances: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

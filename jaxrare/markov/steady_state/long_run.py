@@ -1,6 +1,7 @@
 """A question about a chain's long run, from its arguments through its pilots to its outcome."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,26 +16,29 @@ from jaxrare.markov.chain import Chain, Dynamics
 from jaxrare.markov.derived import Clock, Mortal, Restarted, Target
 from jaxrare.markov.hitting.doubts import MOST_EXCESS
 from jaxrare.markov.jump_process import JumpProcess
+from jaxrare.markov.leaps import Leaps, with_leaps
 from jaxrare.markov.learning.coordinate import Learnt
 from jaxrare.markov.learning.genealogy import can_learn, learn_coordinate
 from jaxrare.markov.methods import how_made
+from jaxrare.markov.pinning import pinned
+from jaxrare.markov.solving.equations import MeanTime, Share
+from jaxrare.markov.solving.solve import solve
 from jaxrare.markov.steady_state.equilibration import Equilibration
-from jaxrare.markov.steady_state.levels import Setting, optimal_design, pilot_design
-from jaxrare.markov.steady_state.recurrent import Design, RecurrentSplitting
-from jaxrare.markov.tilting.terms import tilted_engine
+from jaxrare.markov.steady_state.levels import Setting, optimal_design, pilot_design, rise
+from jaxrare.markov.steady_state.recurrent import MOST_LEVELS, Design, RecurrentSplitting
+from jaxrare.markov.tilting.terms import mean_time_terms, steady_state_terms, tilted_engine
+from jaxrare.markov.wells.search import Search
+from jaxrare.markov.wells.weighing import Weighing
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import take
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.checkpoint import saved_setting
-from jaxrare.runtime.controls import Plan, whole_number
+from jaxrare.runtime.controls import Plan, as_key, whole_number
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import outside_transforms
-from jaxrare.runtime.sizes import default_size
-from jaxrare.runtime.stages import Stages
 
 _COPIES = 128
-_DEFAULT_ERROR = 0.05
+_DEFAULT_ERROR, _TOLERATED_ERROR, _MOST_REPLICAS = 0.05, 0.09, 8
 # Aiming a little lower makes it rare for noise to call for a whole second replica.
 _MARGIN = 0.85
 # A window spans 20 to 40 correlation times, and the way up to a rare event takes a few.
@@ -106,11 +110,12 @@ class LongRun:
                 f"max_steps must be at least 4 times burn_in={burn_in}; got {max_steps}."
             )
         if lanes is None:
-            lanes = default_size(plan, "lanes", 256, lambda: chains.state_size(model), shared=False)
+            lanes = plan.size("lanes", 256, lambda: chains.state_size(model), shared=False)
             lanes = min(lanes, whole_number("capacity", capacity, least=1024) // 2)
         lanes = whole_number("lanes", lanes, least=1)
         capacity = whole_number("capacity", capacity, least=max(2 * lanes, 1024))
         learn = chains.flag("learn", learn) and recurrency_level is None
+        model = pinned(model, coordinate=coordinate)
         sizes = wait, lanes, capacity, limit
         return cls(question, plan, model, coordinate, threshold, learn, level, *sizes)
 
@@ -130,10 +135,13 @@ class LongRun:
         steps = chains.steps_of(self.model)
         return Restarted(steps, self.target) if self.restarts else steps
 
-    def prepare(self, key: Array, terms: Callable[..., Any]) -> tuple[Stages, pilots.Prepared]:
-        """Run or recall the pilots. ``terms`` is the pilot that may tilt a process's jumps."""
+    def prepare(self, key: Array) -> tuple[Any, dict[str, Any], int]:
+        """The run, what its pilots found, and their status.
+
+        They may have the answer: as ``"solved"``, or as an ``"outcome"`` with ``"details"``.
+        """
         # A file of format version 1 holds the design, but not what its pilots cost.
-        design = saved_setting(self.plan, "design")
+        design = self.plan.saved("design")
 
         def identity() -> dict[str, Any]:
             asked = {"question": self.question, "at_least": self.threshold}
@@ -142,41 +150,112 @@ class LongRun:
             chosen = {"learn": self.learn, "recurrency_level": self.level, "burn_in": self.burn_in}
             return asked | (chosen if design is None else {"design": design})
 
-        def find(budget: pilots.Budget) -> dict[str, Any]:
+        def find() -> dict[str, Any]:
             if design is not None:
                 return {"design": vars(Design(*design))}
-            tilts, own_key = self.learn and self.process, jax.random.fold_in(key, 4)
-            if tilts and (tilt := terms(budget, own_key, self.process, self.target)):
-                return tilt
-            return self._splitting_pilots(budget, key)
+            return self._pilots(run, key)
 
-        stages = Stages(jax.random.split(key, 3)[2], self.plan, identity, self.model)
-        return stages, pilots.prepare(stages, self.plan, self.max_steps, find)
+        own = jax.random.split(key, 3)[2]
+        run = pilots.ChainRun(self.max_steps, own, self.plan, identity, self.model)
+        return run, *run.prepare(find)
+
+    def _pilots(self, run: pilots.ChainRun, key: Array) -> dict[str, Any]:
+        """Solve a small process, weigh several wells, tilt a large process, or plan to split."""
+        process, target = self.process if self.learn else None, self.target
+        search = functools.cache(
+            lambda: Search(run, jax.random.fold_in(key, 5), self.model, target, self.restarts)
+        )
+        if process:
+            equations = MeanTime() if self.restarts else Share()
+            ends = -math.inf, self.restarts, lambda: [well.home for well in search().wells]
+            if solved := solve(run, jax.random.fold_in(key, 6), process, target, equations, *ends):
+                return {"solved": solved}
+        if math.isnan(self.level) and len(search().wells) > 1:
+            return self._weighed(run, search())
+        terms = mean_time_terms if self.restarts else steady_state_terms
+        if process and (tilt := terms(run, jax.random.fold_in(key, 4), process, target)):
+            return tilt
+        return self._splitting_pilots(run, key)
+
+    def _weighed(self, run: pilots.ChainRun, search: Search) -> dict[str, Any]:
+        wanted = self.plan.relative_error
+        # An answer rests on about as many rare numbers as there are wells, and on a common one.
+        each = wanted and wanted / math.sqrt(len(search.wells) + 1)
+        details = how_made(None)
+
+        def split(model: Any, coordinate: Any, threshold: float, restarts: bool) -> Outcome:
+            plan = dataclasses.replace(run.left, relative_error=each, checkpoint=None)
+            asked = {"model": model, "coordinate": coordinate, "threshold": threshold}
+            leg = dataclasses.replace(self, plan=plan, restarts=restarts, **asked)
+            pilot_key, own_key = jax.random.split(as_key(search.seed()))
+            inner = pilots.ChainRun(self.max_steps, own_key, plan)
+            found, status = inner.prepare(lambda: leg._splitting_pilots(inner, pilot_key))
+            outcome = Outcome(0.0, 0.0, 0.0, status or Status.EXTINCT, Counter.of(inner.spent))
+            if "design" in found:
+                outcome, own = leg.finish(inner, found)
+                details["learnt"] = np.asarray(details["learnt"] | own["learnt"])
+                if outcome.status == Status.EXTINCT:
+                    # The pilot found a way. Its figure is a doubt, if the answer depends on it.
+                    guess = np.log(found["guess"]), Status.OTHER_WELL
+                    outcome = Outcome(1.0, 1.0, *guess, outcome.evaluations)
+            run.spent += int(outcome.evaluations.exact())
+            return outcome
+
+        weighing = Weighing(search, split, each or _DEFAULT_ERROR)
+        outcome = chains.with_accuracy(weighing.outcome(), wanted)
+        return {"outcome": outcome, "details": details | weighing.details()}
 
     def finish(
-        self, key: Array, stages: Stages, prepared: pilots.Prepared, engine: Any = None
+        self, run: pilots.ChainRun, found: dict[str, Any], engine: Any = None
     ) -> tuple[Outcome, dict[str, Any]]:
         """The outcome and details of the run that the pilots prepared, or of another engine."""
-        found = prepared.found
+        if solved := found.get("solved"):
+            found = {"outcome": solved.outcome(run), "details": solved.details(run)}
+        if "outcome" in found:
+            value = np.exp([found["outcome"].log_scale])
+            usual = {"pilot_evaluations": np.int64(run.spent), "useful_share": np.ones(())}
+            return found["outcome"], found["details"] | usual | {"replicas": value}
         if self.process and "terms" in found:
             engine = tilted_engine(self.process, self.target, found, self.max_steps, self.lanes)
         elif engine is None:
             engine = self._splitting(found.get("coordinate"), Design(**found["design"]))
-        plan = self.plan.after(prepared.evaluations)
-        result = stages.run("", engine, jax.random.split(key, 3)[2], plan)
+        result = run.stage("", engine)
+        if (
+            self.learn
+            and "design" in found
+            and (replicas := _more_replicas(chains.checked(result, engine.chain), self.plan))
+        ):
+            run.spent += int(result.pooled.evaluations.exact())
+            plan = dataclasses.replace(run.left, replicas=replicas)
+            result = run.stage("more", engine, jax.random.fold_in(run.key, 2**31 - 1), plan)
         runs = chains.checked(result, engine.chain).runs
         details = how_made(engine) | {
-            "pilot_evaluations": np.int64(prepared.evaluations),
+            "pilot_evaluations": np.int64(run.spent),
             "replicas": runs.mantissa * np.exp(runs.log_scale.astype(float)),
             "useful_share": chains.first_success(result)["useful_share"],
         }
-        outcome = chains.with_cost(result.pooled, Counter.of(prepared.evaluations))
+        outcome = chains.with_cost(result.pooled, Counter.of(run.spent))
         if isinstance(engine, RecurrentSplitting):
             details |= _splitting_details(result, engine.design)
             if pilots.parts(engine.chain) > 1 and _excess(result, engine.design) > MOST_EXCESS:
                 status = np.maximum(outcome.status, Status.POOR_COORDINATE)
                 outcome = dataclasses.replace(outcome, status=status)
+            if not self.process and outcome.mantissa > 0:
+                leaps = self._leaps(engine, details, len(runs.status))
+                outcome = with_leaps(outcome, leaps, run.key, self.plan.max_evaluations)
         return outcome, details
+
+    def _leaps(self, engine: RecurrentSplitting, details: dict[str, Any], runs: int) -> Leaps:
+        """Over the estimate, a cycle that reaches a level adds one over the rate of those."""
+        real, rate, unused = jnp.result_type(float), details["cycle_rate"], MOST_LEVELS
+        unused -= len(details["levels"])
+        levels = np.pad(details["levels"].astype(real), (0, unused), constant_values=np.inf)
+        with np.errstate(divide="ignore"):
+            nats = -np.log(np.append(rate, details["stage_probabilities"]), dtype=real).cumsum()
+        steps = np.asarray(runs * details["factors"][0] / rate, real)
+        limits = np.asarray(-np.inf, real), np.int32(2**31 - 1), steps
+        worths = levels, np.pad(nats, (0, unused), mode="edge")
+        return Leaps(engine.chain, self.target, engine.coordinate, *worths, *limits)
 
     def _splitting(self, learnt: dict[str, Any] | None, design: Design) -> RecurrentSplitting:
         timed = self.process or self.restarts
@@ -188,24 +267,24 @@ class LongRun:
         """The coordinate to split on, and its threshold."""
         return (Learnt(self.target, **learnt), 1.0) if learnt else (self.coordinate, self.threshold)
 
-    def _settle(self, budget: pilots.Budget, key: Array, learnt: Any) -> dict[str, Any]:
+    def _settle(self, run: pilots.ChainRun, key: Array, learnt: Any) -> dict[str, Any]:
         coordinate, threshold = self._split_on(learnt)
         numbers = np.asarray(threshold), np.asarray(self.level), self.burn_in, self.max_steps
-        status, seen = budget.run(Equilibration(self.chain, coordinate, *numbers, _COPIES), key)
+        status, seen = run.study(Equilibration(self.chain, coordinate, *numbers, _COPIES), key)
         if status != Status.OK:
             raise pilots.PilotStopped(status)
         return seen
 
-    def _splitting_pilots(self, budget: pilots.Budget, key: Array) -> dict[str, Any]:
+    def _splitting_pilots(self, run: pilots.ChainRun, key: Array) -> dict[str, Any]:
         """The design and any learnt coordinate; or, if arrivals are common, the steps to one."""
         settling_key, pilot_key, _ = jax.random.split(key, 3)
-        seen, learnt = self._settle(budget, settling_key, None), None
+        seen, learnt = self._settle(run, settling_key, None), None
         if self.learn and seen["arrivals"] < _COMMON and can_learn(self.chain):
             lifetime = np.asarray(seen["window"] / _LIVES_PER_WINDOW, jnp.result_type(float))
             mortal = Mortal(self.chain, seen["states"], lifetime)
             span, own_key = self.threshold - seen["level"], jax.random.fold_in(key, 3)
-            if learnt := learn_coordinate(budget, own_key, mortal, self.target, -math.inf, span):
-                again = self._settle(budget, settling_key, learnt)
+            if learnt := learn_coordinate(run, own_key, mortal, self.target, -math.inf, span):
+                again = self._settle(run, settling_key, learnt)
                 seen = again | {"window": max(seen["window"], again["window"])}
         level, rate, window = (seen[name].item() for name in ("level", "rate", "window"))
         if seen["arrivals"] >= _COMMON:
@@ -213,11 +292,12 @@ class LongRun:
         burn_in = window if self.burn_in < 0 else int(self.burn_in)
         threshold = self._split_on(learnt)[1]
         setting = Setting(level, threshold, burn_in, window, rate, _COPIES, self.capacity)
-        status, trial = budget.run(self._splitting(learnt, pilot_design(setting)), pilot_key)
+        status, trial = run.study(self._splitting(learnt, pilot_design(setting)), pilot_key)
         if status >= Status.EXTINCT:
             raise pilots.PilotStopped(Status.PILOT_DIED if status == Status.EXTINCT else status)
         design = optimal_design(setting, trial, _error_of_one_run(self.plan))
-        return {"coordinate": learnt, "design": vars(design)}
+        guess = trial["cycle_rate"] * np.exp(rise(trial)[1][-1]) * trial["stay"]
+        return {"coordinate": learnt, "design": vars(design), "guess": np.asarray(guess)}
 
 
 def _error_of_one_run(plan: Plan) -> float:
@@ -226,12 +306,28 @@ def _error_of_one_run(plan: Plan) -> float:
     return _MARGIN * plan.relative_error * math.sqrt(plan.devices * plan.replicas)
 
 
+def _more_replicas(result: Result, plan: Plan) -> int:
+    """How many replicas to run afresh if the design fell far short of the default error, or 0."""
+    pooled = result.pooled
+    if plan.relative_error or plan.replicas > 1 or pooled.status >= Status.EXTINCT:
+        return 0
+    excess = (pooled.error / pooled.mantissa / _TOLERATED_ERROR) ** 2
+    return min(math.ceil(2 * excess), _MOST_REPLICAS) if excess > 1 else 0
+
+
 def _excess(result: Result, design: Design) -> float:
-    """The variance of the time in the event, over (4.1), which holds for an ideal coordinate."""
+    """The variance of the time in the event, over that under an ideal coordinate.
+
+    That is (4.1) if paths land on each level. One that overshoots is worth more, which even the
+    committor cannot help. So if ``m`` is the mean square of that worth over its squared mean, a
+    stage with the chance ``p`` adds ``m_after / p - m_before``, in place of ``1 / p - 1``.
+    """
     stages, details = int(design.stages), result.details
     chances = details["reached"][:, :stages, -1].astype(float)
+    squares = np.ones_like(chances) if design.worths is None else details["overshoots"][:, :stages]
     with np.errstate(all="ignore"):
-        spreads = np.column_stack([1 / chances - 1, details["stay_spread"] ** 2])
+        spreads = np.column_stack([squares / chances, 1 + details["stay_spread"] ** 2])
+        spreads -= np.insert(squares, 0, 1, axis=1)
         growth = design.factors[: stages + 1] * np.insert(chances, 0, design.roots, axis=1)
         ideal = (spreads / growth.cumprod(1)).sum(1)
     ended = np.isfinite(ideal + details["time_error"]) & (ideal > 0)

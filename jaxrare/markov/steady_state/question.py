@@ -6,8 +6,9 @@ from typing import Any, Unpack
 from jaxrare.markov import chains
 from jaxrare.markov.chain import Chain
 from jaxrare.markov.jump_process import JumpProcess
+from jaxrare.markov.solving.gradients import differentiable
+from jaxrare.markov.solving.solve import Solved
 from jaxrare.markov.steady_state.long_run import LongRun
-from jaxrare.markov.tilting.terms import steady_state_terms
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Controls, Plan, as_key
@@ -38,13 +39,17 @@ def steady_state_probability(
     per cycle. Pilots choose the levels and the effort for ``relative_error``, or else for an error
     of 5% in each replica. They act on the host, so this question cannot be traced.
 
-    For a ``JumpProcess`` it is a share of time, not of jumps. If the process keeps coming back to
-    one state, its cycles begin there, and tilted jumps take the place of splitting.
+    For a ``JumpProcess`` it is a share of time, not of jumps. One with few states is solved, and
+    ``jax.grad`` then applies to its ``params``. In a larger one that keeps coming back to one
+    state, cycles begin there, and tilted jumps take the place of splitting.
+
+    Scouts look for other wells first. If they find any, each is weighed by the rates between them.
 
     Args:
-        learn: Let a pilot learn what to split on, or how to tilt the jumps. With ``False``, or a
-            ``recurrency_level``, the run splits on ``coordinate`` itself.
-        recurrency_level: By default, the highest level with nearly the most crossings.
+        learn: Solve a small process, or let a pilot learn what to split on or how to tilt. With
+            ``False``, or a ``recurrency_level``, the run splits on ``coordinate`` itself.
+        recurrency_level: By default, the highest level with nearly the most crossings. If it is
+            given, no other wells are looked for.
         burn_in: The steps that the chain needs to forget its start. By default it is measured.
         lanes: How many paths each device steps side by side; by default 256 on a CPU.
         capacity: The most states stored for one stage. It caps the size of a replica.
@@ -57,9 +62,13 @@ def steady_state_probability(
     """
     key, plan = as_key(key), Plan.of(controls)
     options = at_least, learn, recurrency_level, burn_in, lanes, capacity, max_steps
-    run = LongRun.of(_QUESTION, plan, chain, coordinate, *options)
-    stages, prepared = run.prepare(key, steady_state_terms)
-    if prepared.status:
-        return chains.unanswered(_QUESTION, prepared.status, prepared.evaluations)
-    outcome, details = run.finish(key, stages, prepared)
-    return deliver(Estimate(_QUESTION, outcome, 0.0, details=details))
+
+    def answer(model: Any) -> tuple[Estimate, Solved | None]:
+        asked = LongRun.of(_QUESTION, plan, model, coordinate, *options)
+        run, found, status = asked.prepare(key)
+        if status:
+            return chains.unanswered(_QUESTION, status, run.spent), None
+        outcome, details = asked.finish(run, found)
+        return deliver(Estimate(_QUESTION, outcome, 0.0, details=details)), found.get("solved")
+
+    return differentiable(chain, coordinate, answer)

@@ -52,6 +52,8 @@ class Design:
         levels: The recurrency level, then the levels up to the threshold, which pads the rest.
         factors: How many paths each source of each stage starts.
         enough: A stage starts no more paths once this many have succeeded. Only pilots stop so.
+        worths: Some heights, and minus the log of the pilot's chance of rising to each. Designs
+            from released checkpoints have none.
     """
 
     burn_in: Any
@@ -62,6 +64,7 @@ class Design:
     levels: Any
     factors: Any
     enough: Any
+    worths: Any = None
 
 
 @pytree
@@ -74,6 +77,8 @@ class RecurrentState:
         started: The paths of each stage.
         reached: How many of them rose to each of its sublevels.
         times: With a clock, the time that each copy has run since its burn-in.
+        overshoots: For each stage, the mean square over the squared mean of what the heights of its
+            successes are worth.
     """
 
     seeds: Seeds
@@ -89,6 +94,7 @@ class RecurrentState:
     evaluations: Counter
     useful: Counter
     times: Float[Array, " copies"] | None
+    overshoots: Float[Array, " stages"] | None
 
     @property
     def fault(self) -> Array:
@@ -134,6 +140,7 @@ class RecurrentSplitting:
             evaluations=Counter.of(),
             useful=Counter.of(),
             times=None if self.clock is None else jnp.zeros(self.copies),
+            overshoots=None if self.design.worths is None else jnp.ones(MOST_LEVELS + 1),
         )
 
     def step(self, state: RecurrentState) -> RecurrentState:
@@ -216,6 +223,7 @@ class RecurrentSplitting:
             "stay_spread": jnp.sqrt(jnp.maximum(totals.squares / in_event / stay**2 - 1, 0)),
             "sublevels": sublevels_between(design.levels[:-1], design.levels[1:]),
             "reached": state.reached[:-1] / state.started[:-1, None],
+            "overshoots": state.overshoots,
             "useful_share": state.useful.as_float() / state.evaluations.as_float(),
             "offender": choose(
                 state.stage < 0,
@@ -290,7 +298,16 @@ class RecurrentSplitting:
             started=put(state.started, state.stage, state.queue.started),
             reached=put(state.reached, state.stage, totals.reached),
             verdict=jnp.where(last, 0, self._verdict(totals.successes, if_none=Status.EXTINCT)),
+            overshoots=jax.tree.map(
+                lambda all: all.at[state.stage].set(self._overshoot(totals)), state.overshoots
+            ),
         )
+
+    def _overshoot(self, totals: StageTotals) -> Array:
+        real = jnp.arange(self.capacity) < totals.successes
+        logs = jnp.interp(totals.entrances.heights, *self.design.worths)
+        shares = jax.nn.softmax(logs, where=real)
+        return totals.successes * (shares**2).sum()
 
     def _verdict(self, stored: Array, if_none: Status) -> Array:
         faults = [stored == 0, stored > self.capacity]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jaxrare.markov.learning import network
-from jaxrare.markov.tilting.sums import Arrivals
+from jaxrare.markov.tilting.sums import Arrivals, Course
 
 MOST_STATES = 16_384
 _SLOTS = 8
@@ -43,6 +43,12 @@ def log_guesses(guide: dict[str, Any], arrivals: Arrivals) -> Float[Array, " lan
         guessed = jnp.minimum(network.log_values(guide["network"], inputs), guide["log_ceiling"])
         logs = jnp.where(logs > -jnp.inf, logs, jnp.where(jnp.isnan(guessed), -jnp.inf, guessed))
     return jnp.where(arrivals.ends, jnp.log(arrivals.paid), logs)
+
+
+def guessed_committor(model: tuple[Course, dict[str, Any]], states: Any) -> Float[Array, " lanes"]:
+    """The guess of a course's term for a chance."""
+    course, term = model
+    return jnp.exp(log_guesses(term["guide"], course.arrivals(term["rewards"], states)))
 
 
 def _words(leaf: Array) -> Array:

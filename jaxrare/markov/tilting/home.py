@@ -18,14 +18,14 @@ from jaxrare.primitives.streams import Seeds, new_seeds, offset
 _COPIES, _TICKS, _DOUBLINGS = 64, 128, 8
 
 
-def find_home(budget: pilots.Budget, key: Array, chain: Dynamics, target: Target) -> Any:
+def find_home(run: pilots.ChainRun, key: Array, chain: Dynamics, target: Target) -> Any:
     """The commonest state of plain runs, once each has been there twice; else ``None``."""
     seed, model = new_seeds(key), (chain, target)
     paths = pilots.call(_begin, model, seed)
     seen: list[np.ndarray] = []
     for doubling in range(_DOUBLINGS):
         while len(seen) < 2**doubling:
-            budget.charge(_COPIES * _TICKS)
+            run.charge(_COPIES * _TICKS)
             paths, (visited, words) = pilots.call(_advance, model, seed, paths)
             if np.isnan(paths.heights).any():
                 chains.raise_failure(chain, take(paths.states, np.isnan(paths.heights).argmax()))

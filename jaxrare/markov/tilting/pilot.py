@@ -21,7 +21,6 @@ from scipy import special
 from jaxrare.markov import chains, pilots
 from jaxrare.markov.averages import Legs
 from jaxrare.markov.learning import network
-from jaxrare.markov.tilting import guide
 from jaxrare.markov.tilting.graph import Graph, Solution
 from jaxrare.markov.tilting.sampler import Tilted
 from jaxrare.markov.tilting.sums import Course, Rewards
@@ -62,10 +61,10 @@ class Trial:
 
 
 def learn_term(
-    budget: pilots.Budget, key: Array, course: Course, rewards: Rewards, horizon: float = math.inf
+    run: pilots.ChainRun, key: Array, course: Course, rewards: Rewards, horizon: float = math.inf
 ) -> dict[str, Any] | None:
     """A term for ``Tilted``, with its mean ``steps`` and a bound; ``None`` if no guide serves."""
-    graph = Graph(budget, course, rewards, new_seeds(key, _LANES))
+    graph = Graph(run, course, rewards, new_seeds(key, _LANES))
     visits, discount = None, 1 / horizon
     while True:  # The graph doubles until it is full.
         graph.double(visits)
@@ -77,9 +76,9 @@ def learn_term(
         whole = solution.settled and (leak == 0 or leak * ceiling <= _NEGLIGIBLE * solution.value)
         if whole or graph.full:
             break
-    if whole and solution.value == 0 and len(graph.expanded):
+    if whole and solution.value == 0 and visits.any():
         raise pilots.PilotStopped(Status.PILOT_DIED)
-    learner = _Learner(budget, course, rewards, graph, horizon, 0.0 if is_chance else math.inf)
+    learner = _Learner(run, course, rewards, graph, horizon, 0.0 if is_chance else math.inf)
     term: dict[str, Any] | None
     if whole:
         term = learner.term(solution, None, discount)
@@ -113,7 +112,7 @@ def _discount(discount: float, time: float, horizon: float) -> float:
 
 @dataclasses.dataclass
 class _Learner:
-    budget: pilots.Budget
+    run: pilots.ChainRun
     course: Course
     rewards: Rewards
     graph: Graph
@@ -124,9 +123,7 @@ class _Learner:
         self, solution: Solution, fitted: Any, discount: float, steps: float = 0.0
     ) -> dict[str, Any]:
         steps, real = max(steps, solution.steps, 1), jnp.result_type(float)
-        with np.errstate(divide="ignore"):
-            table = guide.table(self.graph.keys[self.graph.expanded], np.log(solution.values))
-        ceiling = np.asarray(self.log_ceiling, real)
+        table, ceiling = self.graph.table(solution.values), np.asarray(self.log_ceiling, real)
         return {
             "rewards": self.rewards | {"discount": np.asarray(discount, real)},
             "guide": {"table": table, "network": fitted, "log_ceiling": ceiling},
@@ -174,7 +171,7 @@ class _Learner:
         size, top = self.graph.inputs.shape[1], float(self.course.target.threshold)
         span, best = abs(top - self.graph.inputs[0, -1]) or 1.0, None
         # A path that reaches the target earns 1, or the time of a few jumps.
-        level = math.log(4 * self.graph.typical_wait) if self.log_ceiling else 0.0
+        level = math.log(4 / np.median(self.graph.listed.rates.sum(1))) if self.log_ceiling else 0.0
         for index in range(_PUSHES):
             ramp = network.ramp(size, 8 * 1.6**index / span, top, level)
             term = self.term(solution, ramp, discount)
@@ -221,7 +218,7 @@ class _Learner:
         chances = roots / np.bincount(bands, roots)[bands]
         chances = (special.softmax(log_visits + guesses) + chances / chances.sum()) / 2
         picks = random.choice(len(edge), (batches, _LANES), p=chances)
-        trials = [self._try(random, term, _TICKS, take(self.graph.states, edge[p])) for p in picks]
+        trials = [self._try(random, term, _TICKS, self.graph.listed.states(edge[p])) for p in picks]
         picks, found = picks.ravel(), np.concatenate([trial.log_firsts for trial in trials])
         with np.errstate(all="ignore"):
             shares = np.exp(log_visits + guesses)[picks] / chances[picks] / solution.value
@@ -241,7 +238,7 @@ class _Learner:
             fresh = {"ended": np.zeros_like(legs.ended), "logs": np.zeros_like(legs.logs)}
             legs = dataclasses.replace(legs, states=starts, **fresh)
         for _ in range(math.ceil(ticks / _TICKS)):
-            self.budget.charge(_TICKS * _LANES)
+            self.run.charge(_TICKS * _LANES)
             legs, record = pilots.call(_advance, sampler, term, seed, legs)
             if legs.broken.any():
                 chains.raise_failure(sampler.chain, take(legs.states, legs.broken.argmax()))

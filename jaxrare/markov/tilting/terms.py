@@ -27,36 +27,36 @@ _JUMPS = 2**22
 
 
 def hitting_terms(
-    budget: pilots.Budget, key: Array, process: JumpProcess, target: Target, horizon: float
+    run: pilots.ChainRun, key: Array, process: JumpProcess, target: Target, horizon: float
 ) -> dict[str, Any] | None:
     """The committor at the start. A start in either set is left for splitting to report."""
     heights = pilots.call(_first_heights, (jump_chain(process), target), new_seeds(key, 256))
     if (heights <= 0).all() or (heights >= target.threshold).any():
         return None
-    return _learnt(budget, key, Course(process, target), [rewards(at_target=1)], horizon)
+    return _learnt(run, key, Course(process, target), [rewards(at_target=1)], horizon)
 
 
 def steady_state_terms(
-    budget: pilots.Budget, key: Array, process: JumpProcess, target: Target
+    run: pilots.ChainRun, key: Array, process: JumpProcess, target: Target
 ) -> dict[str, Any] | None:
     """A cycle's mean time in the target, over its mean length."""
-    home = find_home(budget, key, jump_chain(process), target)
+    home = find_home(run, key, jump_chain(process), target)
     cycle: dict[str, Any] = {"from_home": True, "ends_in_target": False}
     sums = [rewards(**cycle, per_time_in_target=1), rewards(**cycle, per_time=1)]
-    return None if home is None else _learnt(budget, key, Course(process, target, home), sums)
+    return None if home is None else _learnt(run, key, Course(process, target, home), sums)
 
 
 def mean_time_terms(
-    budget: pilots.Budget, key: Array, process: JumpProcess, target: Target
+    run: pilots.ChainRun, key: Array, process: JumpProcess, target: Target
 ) -> dict[str, Any] | None:
     """``E[time to home or target] + P[home first] * E[length of a cycle] / P[it hits]``.
 
     A cycle is cut at the target. The formula is exact whether or not the target is rare.
     """
-    home = find_home(budget, key, Restarted(jump_chain(process), target), target)
+    home = find_home(run, key, Restarted(jump_chain(process), target), target)
     cycles = [rewards(from_home=True, at_target=1), rewards(from_home=True, per_time=1)]
     sums = [*cycles, rewards(at_return=1), rewards(per_time=1)]
-    return None if home is None else _learnt(budget, key, Course(process, target, home), sums)
+    return None if home is None else _learnt(run, key, Course(process, target, home), sums)
 
 
 def tilted_engine(
@@ -86,7 +86,7 @@ def _first_heights(model: tuple[Chain, Target], seeds: Seeds) -> Array:
 
 
 def _learnt(
-    budget: pilots.Budget,
+    run: pilots.ChainRun,
     key: Array,
     course: Course,
     sums: list[Rewards],
@@ -95,10 +95,10 @@ def _learnt(
     """The terms, stacked, and the leaves of the home; ``None`` if a term has no useful guide."""
     terms = []
     for index, each in enumerate(sums):
-        term = learn_term(budget, jax.random.fold_in(key, index), course, each, horizon)
+        term = learn_term(run, jax.random.fold_in(key, index), course, each, horizon)
         if term is None:
             return None
-        if term["steps"] > budget.max_steps / 4:
+        if term["steps"] > run.max_steps / 4:
             raise pilots.PilotStopped(Status.PATH_CUT_OFF)
         terms.append(term)
     if any(term["guide"]["network"] for term in terms):

@@ -102,3 +102,20 @@ def test_divergence_and_bad_arguments_are_errors():
         rare.hitting_probability(0, dataclasses.asdict(gaussian()), jnp.asarray)
     with pytest.raises(ValueError, match="horizon"):
         ask(10, horizon=0)
+
+
+def test_the_ends_can_be_given_in_the_units_of_the_coordinate():
+    with quick_compilation():
+        estimate = rare.hitting_probability(
+            0, chains.queue(UP), jnp.negative, at_least=0, horizon=1
+        )
+        assert_near(estimate, 1 - UP)
+        estimate = rare.hitting_probability(0, chains.queue(UP), jnp.abs, at_least=9, before=0)
+    assert_near(estimate, chains.ruin_probability(UP, 9))
+    assert np.all(estimate.details["coordinates"][:, -1] == 9)
+    assert estimate.details["levels"].max() == pytest.approx(8)
+    for options, message in [({"at_least": 9}, "by when"), ({"before": 0}, "needs at_least")]:
+        with pytest.raises(ValueError, match=message):
+            ask(9, **options)
+    with pytest.raises(ValueError, match="below at_least"):
+        ask(9, at_least=1, before=1)

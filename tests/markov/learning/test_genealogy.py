@@ -6,7 +6,7 @@ import pytest
 import jaxrare as rare
 from experiments.calibration.processes import REPAIR, TANDEM, second_queue, worst_kind
 from jaxrare import Status
-from jaxrare.markov.hitting import question
+from jaxrare.markov.hitting import run
 from tests.checks import assert_near
 from tests.markov.gaussian_chain import quick_compilation
 
@@ -22,10 +22,11 @@ def test_two_queues_split_on_a_learnt_coordinate_and_resume(tmp_path, monkeypatc
     assert estimate.details["pilot_evaluations"] < estimate.evaluations < 1e7
     heights = jax.vmap(second_queue)(estimate.samples[0])
     np.testing.assert_allclose(estimate.details["coordinates"][0], heights, rtol=1e-6)
+    assert 0.1 < estimate.details["committor"](np.array([1, 0])) / estimate.value < 10
 
     with pytest.warns(rare.UntrustedWarning, match="max_evaluations"):
         overflow(max_evaluations=estimate.evaluations - 10**6, checkpoint=tmp_path / "run")
-    monkeypatch.setattr(question, "learn_coordinate", None)
+    monkeypatch.setattr(run, "learn_coordinate", None)
     assert overflow(checkpoint=tmp_path / "run").value == estimate.value
     with pytest.raises(rare.StorageError, match="learn"):
         overflow(learn=False, checkpoint=tmp_path / "run")

@@ -129,8 +129,8 @@ def test_a_checkpoint_keeps_the_learnt_potential(tmp_path, monkeypatch):
     for budget in (100_000, 200_000):  # within the pilot, then after it
         with pytest.warns(rare.UntrustedWarning, match="max_evaluations"):
             learn(max_evaluations=budget, checkpoint=tmp_path / "run")
-    engines, resume = [], driver.resume
-    monkeypatch.setattr(driver, "resume", lambda *a: engines.append(a[0]) or resume(*a))
+    engines, resume = [], driver.run
+    monkeypatch.setattr(driver, "run", lambda *a: engines.append(a[0]) or resume(*a))
     resumed = learn(checkpoint=tmp_path / "run")
     assert (resumed.value, resumed.evaluations) == (whole.value, whole.evaluations)
     assert [type(engine).__name__ for engine in engines] == ["ParticleSystem"]

@@ -5,7 +5,7 @@ import pytest
 
 import jaxrare as rare
 from experiments.bisewski_cycles import efficiency
-from experiments.calibration import chains
+from experiments.calibration import chains, coordinates
 from jaxrare import Status
 from jaxrare.plot import paths as plots
 from tests.checks import assert_near
@@ -110,3 +110,8 @@ def test_divergence_and_bad_arguments_are_errors():
         queue(np.nan)
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(queue)(5)
+
+
+def test_overshooting_the_levels_is_no_fault_of_the_coordinate():
+    ideal, poor = coordinates.row(0.8, 0.0, 4), coordinates.row(0.9, 3.0, 4)
+    assert ideal["ok"] >= 3 and ideal["real error"] < 0.2 and poor["ok"] <= 1

@@ -8,12 +8,18 @@ import jaxrare as rare
 from experiments.calibration import chains, committors, processes
 from experiments.calibration.processes import MOLECULES, REPAIR, TANDEM, second_queue
 from jaxrare import Status
+from jaxrare.markov.solving import solve
 from jaxrare.markov.tilting import graph, terms
 from jaxrare.plot import paths as plots
 from tests.checks import assert_near
 from tests.markov.gaussian_chain import quick_compilation
 
 WORKING = REPAIR.lattice()
+
+
+@pytest.fixture(autouse=True)
+def too_large_to_solve(monkeypatch):
+    monkeypatch.setattr(solve, "MOST_STATES", 0)
 
 
 def lifetime(lattice=WORKING, at_least=4, **options):
@@ -42,6 +48,7 @@ def test_two_queues_and_their_reactive_paths():
     paths, times = estimate.samples, estimate.details["times"]
     assert np.all(paths[:, 0] == [1, 0]) and np.all(paths[:, -1, 1] == 20)
     assert np.all(np.diff(times) >= 0) and paths[..., 0].max(1).mean() > 8
+    assert estimate.details["committor"](paths[0, 0]) == pytest.approx(estimate.value, rel=0.01)
     assert plots.reactive_paths(estimate).get_xlabel() == "time"
 
 
@@ -87,8 +94,7 @@ def test_a_guide_that_misses_a_way_is_noticed(monkeypatch):
 
     def blinkered(self, *arguments):
         solution = table(self, *arguments)
-        if len(self.expanded):
-            solution.values[:] *= 1e-9 ** self.states[self.expanded, 0]
+        solution.values[:] *= 1e-9 ** self.listed.states(self.expanded)[:, 0]
         return solution
 
     monkeypatch.setattr(graph.Graph, "solve", blinkered)

@@ -1,0 +1,192 @@
+"""MathML as plain trees, and their values in NumPy or JAX. Nothing is ever run as Python."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jax.scipy import special as jax_special
+from scipy import special
+
+from jaxrare.markov.sbml.document import MOST_DEPTH, libsbml
+
+MOST_NODES = 200_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Formula:
+    """An operator of MathML and its operands; or a ``number``, ``species`` or ``parameter``."""
+
+    kind: str
+    operands: tuple["Formula", ...] = ()
+    value: Any = None
+
+    @classmethod
+    def of(cls, number: float) -> "Formula":
+        """A constant."""
+        return cls("number", value=float(number))
+
+    @functools.cached_property
+    def inputs(self) -> frozenset[str]:
+        """The kinds of input that it depends on: ``species``, ``parameter``, both or neither."""
+        own = {self.kind} & {"species", "parameter"}
+        return frozenset(own).union(*(operand.inputs for operand in self.operands))
+
+    def __call__(self, xp: Any, state: Any, params: Any, known: dict[int, Any]) -> Any:
+        """The value, as a float of the module ``xp``. ``known`` keeps those of shared parts."""
+        if id(self) not in known:
+            if self.kind in ("species", "parameter"):
+                value = (state if self.kind == "species" else params)[self.value]
+            elif self.kind == "number":
+                value = self.value
+            else:
+                values = [operand(xp, state, params, known) for operand in self.operands]
+                whole = self.kind == "power" and self.operands[1].value in range(9)
+                # A whole power is exact, and has a derivative at 0.
+                values[1:] = [int(self.operands[1].value)] if whole else values[1:]
+                value = _OPERATORS[self.kind][1](xp, *values)
+            known[id(self)] = xp.asarray(value, float)
+        return known[id(self)]
+
+    def as_difference(self) -> tuple["Formula", "Formula"] | None:
+        """``a`` and ``b``, if this is ``a - b`` or a multiple of it, and ``b`` is no number."""
+        parts = self.operands
+        if self.kind == "minus" and len(parts) == 2:
+            return (parts[0], parts[1]) if parts[1].inputs else None
+        if self.kind == "plus":
+            losses = [p.operands[0] for p in parts if p.kind == "minus" and len(p.operands) == 1]
+            gains = [p for p in parts if p.kind != "minus" or len(p.operands) == 2]
+            sums = Formula("plus", tuple(gains)), Formula("plus", tuple(losses))
+            return sums if losses else None
+        factors = {"times": parts, "divide": parts[:1]}.get(self.kind, ())
+        splits = [(i, split) for i, part in enumerate(factors) if (split := part.as_difference())]
+        if len(splits) != 1:
+            return None
+        place, sides = splits[0]
+        a, b = (Formula(self.kind, (*parts[:place], s, *parts[place + 1 :])) for s in sides)
+        return a, b
+
+
+class Translator:
+    """Turns libSBML's trees into formulas, with the model's functions written out."""
+
+    def __init__(self, model: Any) -> None:
+        self._functions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
+        self._library, self._nodes, self._depth = libsbml(), 0, 0
+
+    def __call__(self, node: Any, meaning: Callable[[str], Formula], place: str) -> Formula:
+        """``meaning`` says what an id stands for, and ``place`` names the element in errors."""
+        if node is None:
+            raise ValueError(f"{place} has no <math>.")
+        self._nodes, self._depth = self._nodes + 1, self._depth + 1
+        if self._nodes > MOST_NODES or self._depth > MOST_DEPTH:
+            raise ValueError(
+                f"{place} is defined by itself, or written out the formulas nest over {MOST_DEPTH} "
+                f"deep or have over {MOST_NODES} terms."
+            )
+        formula = self._translated(node, meaning, place)
+        self._depth -= 1
+        return formula
+
+    def _translated(self, node: Any, meaning: Callable[[str], Formula], place: str) -> Formula:
+        library, kind = self._library, node.getType()
+        if kind == library.AST_NAME:
+            return meaning(node.getName())
+        if node.isNumber() or node.isConstant() or kind == library.AST_NAME_AVOGADRO:
+            return Formula.of(node.getValue())
+        symbols = {library.AST_NAME_TIME: "time", library.AST_FUNCTION_DELAY: "delay"}
+        name = symbols.get(kind) or node.getOperatorName() or node.getName()
+        operands = tuple(self(child, meaning, place) for child in _operands(node, name))
+        if kind == library.AST_FUNCTION:
+            return self._called(name, operands, place)
+        if name not in _OPERATORS:
+            raise ValueError(f"<{name}> in {place} is not supported.")
+        if len(operands) not in _OPERATORS[name][0]:
+            raise ValueError(f"<{name}> in {place} has {len(operands)} operands.")
+        return Formula(name, operands)
+
+    def _called(self, name: str, operands: tuple[Formula, ...], place: str) -> Formula:
+        function = self._functions.get(name)
+        if function is None or function.getNumArguments() != len(operands):
+            raise ValueError(f"{place} calls {name!r}, but no <functionDefinition> fits.")
+        names = [function.getArgument(index).getName() for index in range(len(operands))]
+        place = f"<functionDefinition> {name!r}"
+        return self(
+            function.getBody(), _among(dict(zip(names, operands, strict=True)), place), place
+        )
+
+
+def _among(arguments: Mapping[str, Formula], place: str) -> Callable[[str], Formula]:
+    def meaning(name: str) -> Formula:
+        if name not in arguments:
+            raise ValueError(f"{place} uses {name!r}, which is none of its arguments.")
+        return arguments[name]
+
+    return meaning
+
+
+def _operands(node: Any, name: str) -> list[Any]:
+    """The children, with the nested pairs that libSBML makes of a sum or product undone."""
+    found, waiting = [], [node]
+    while waiting:
+        top = waiting.pop()
+        if top is node or (name in ("plus", "times") and top.getType() == node.getType()):
+            waiting += [top.getChild(index) for index in reversed(range(top.getNumChildren()))]
+        else:
+            found.append(top)
+    return found
+
+
+def _piecewise(xp: Any, *values: Any) -> Any:
+    result = values[-1] if len(values) % 2 else math.nan
+    for index in reversed(range(0, len(values) - 1, 2)):
+        result = xp.where(values[index + 1] != 0, values[index], result)
+    return result
+
+
+def _factorial(xp: Any, n: Any) -> Any:
+    return xp.round(xp.exp((special if xp.__name__ == "numpy" else jax_special).gammaln(n + 1)))
+
+
+def _named(name: str) -> Callable[..., Any]:
+    return lambda xp, *values: getattr(xp, name)(*values)
+
+
+def _folded(name: str, *first: Any) -> Callable[..., Any]:
+    return lambda xp, *values: functools.reduce(getattr(xp, name), values, *first)
+
+
+def _chained(holds: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    return lambda xp, *values: math.prod(1.0 * h for h in map(holds, values, values[1:]))
+
+
+_ANY, _SOME, _ONE, _TWO = range(MOST_NODES), range(1, MOST_NODES), (1,), (2,)
+_ANGLES = [f"{a}{b}{c}" for a in ("", "arc") for b in ("sin", "cos", "tan") for c in ("", "h")]
+_ORDERS = {"eq": "eq", "neq": "ne", "lt": "lt", "gt": "gt", "leq": "le", "geq": "ge"}
+# How many operands each takes, and its value.
+_OPERATORS: dict[str, tuple[Any, Callable[..., Any]]] = {
+    "plus": (_ANY, lambda xp, *terms: sum(terms)),
+    "times": (_ANY, lambda xp, *factors: math.prod(factors)),
+    "minus": ((1, 2), lambda xp, a, b=None: -a if b is None else a - b),
+    "divide": (_TWO, _named("divide")),
+    "power": (_TWO, lambda xp, a, b: a**b),
+    "root": (_TWO, lambda xp, degree, a: a ** (1 / degree)),
+    "log": (_TWO, lambda xp, base, a: xp.log(a) / xp.log(base)),
+    "ln": (_ONE, _named("log")),
+    "ceiling": (_ONE, _named("ceil")),
+    "factorial": (_ONE, _factorial),
+    "rem": (_TWO, _named("fmod")),
+    "quotient": (_TWO, lambda xp, a, b: xp.round((a - xp.fmod(a, b)) / b)),
+    "min": (_SOME, _folded("minimum")),
+    "max": (_SOME, _folded("maximum")),
+    "and": (_ANY, _folded("logical_and", True)),
+    "or": (_ANY, _folded("logical_or", False)),
+    "xor": (_ANY, _folded("logical_xor", False)),
+    "not": (_ONE, _named("logical_not")),
+    "implies": (_TWO, lambda xp, a, b: (a == 0) | (b != 0)),
+    "piecewise": (_SOME, _piecewise),
+    **{name: (_ONE, _named(name)) for name in ("abs", "exp", "floor", *_ANGLES)},
+    **{name: (_SOME, _chained(getattr(operator, own))) for name, own in _ORDERS.items()},
+}

@@ -1,0 +1,1 @@
+"""Chains with several wells: finding them, and weighing each."""

@@ -1,0 +1,108 @@
+"""A chain kept to one well: on coming to another core, or to a target, it starts again at home."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrare.markov import chains
+from jaxrare.markov.chain import Chain, conformed
+from jaxrare.markov.derived import Clock
+from jaxrare.markov.jump_process import JumpProcess, plain_steps, rates_of
+from jaxrare.markov.wells.cores import BROKEN, NOWHERE, TARGET, Cores
+from jaxrare.primitives.pytrees import choose, pytree, take
+from jaxrare.primitives.streams import Seeds, offset
+
+
+@pytree
+class Confined:
+    """The well is data, so all wells share their compiled programs."""
+
+    model: Any
+    cores: Cores
+    well: Any
+    home: Any
+
+    def as_model(self) -> Chain | JumpProcess:
+        """A model of the same kind, on the same states."""
+        if isinstance(self.model, JumpProcess):
+            return JumpProcess(_start, _rates, _jump, self)
+        return Chain(_start, _step, self)
+
+    def has_left(self, state: Any) -> Array:
+        """Whether one state lies in another core, or in a target where paths end."""
+        place = self.cores.places(take(state, None))[0]
+        return (place != NOWHERE) & (place != BROKEN) & (place != self.well)
+
+    def after(self, name: str, state: Any, *arguments: Any) -> Any:
+        """What the model's own step or jump makes of a state, or else the home."""
+        extra = () if self.model.params is None else (self.model.params,)
+        moved = conformed(name, getattr(self.model, name)(*arguments, *extra), state, batch_axes=0)
+        return choose(self.has_left(state), self.home, moved)
+
+
+@pytree
+class Towards:
+    """A coordinate that is at least ``threshold`` in one core; or, for the target, the user's."""
+
+    cores: Cores
+    place: Any
+
+    @property
+    def threshold(self) -> float:
+        """Its least value there."""
+        cores = self.cores
+        return float(cores.target.threshold if self.place == TARGET else -cores.radii[self.place])
+
+    def __call__(self, state: Any) -> Array:
+        states = take(state, None)
+        nearness = -self.cores.distances(states)[0, self.place % TARGET]
+        return jnp.where(self.place == TARGET, self.cores.target.heights(states)[0], nearness)
+
+
+def tally(
+    confined: Confined, seed: Seeds, states: Any, entrances: Any, ticks: Array
+) -> tuple[Any, Any, Array]:
+    """Plain paths, which start again at one of the well's ``entrances`` when they leave it.
+
+    Returns for each its state, its latest arrival or else its first state, and its totals: the
+    arrivals at each place, the time in the event, and the time.
+    """
+    model, cores = confined.model, confined.cores
+    chain, clock = chains.steps_of(model), Clock(model if isinstance(model, JumpProcess) else None)
+    lanes = jnp.arange(len(jax.tree.leaves(states)[0]))
+
+    def tick(time: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+        states, arrivals, totals = carry
+        waits = clock.durations(states)
+        moved = plain_steps(model, offset(seed, lanes, time), states)
+        places = jnp.where(chain.stuck(states), BROKEN, cores.places(moved))
+        places = jnp.where(places == confined.well, NOWHERE, places)
+        news = places[:, None] == jnp.arange(BROKEN + 1), waits * cores.target.holds(states), waits
+        left = (places != NOWHERE) & (places != BROKEN)
+        after = choose(left, take(entrances, (lanes + time) % len(lanes)), moved)
+        states = choose(totals[:, BROKEN] > 0, states, after)
+        return states, choose(left, moved, arrivals), totals + jnp.column_stack(news)
+
+    totals = jnp.zeros((len(lanes), BROKEN + 3))
+    return jax.lax.fori_loop(jnp.int32(0), ticks, tick, (states, states, totals))
+
+
+def _start(key: Array, confined: Confined) -> Any:
+    return confined.home
+
+
+def _step(key: Array, state: Any, confined: Confined) -> Any:
+    return confined.after("step", state, key, state)
+
+
+def _jump(state: Any, event: Array, confined: Confined) -> Any:
+    return confined.after("jump", state, state, event)
+
+
+def _rates(state: Any, confined: Confined) -> Array:
+    """A target where paths end takes the rates of the home, since it may have none itself."""
+    cores = confined.cores
+    state = choose(cores.stops & cores.target.holds(take(state, None))[0], confined.home, state)
+    return rates_of(confined.model, take(state, None))[0]
