@@ -134,7 +134,7 @@ class Tally:
 @contextlib.contextmanager
 def emulated(platform: str) -> Iterator[Tally]:
     """Run questions on the CPU by a platform's code, and count."""
-    tally, advance = Tally(), compiled.advance
+    tally, advance = Tally(), compiled._advance.nested
 
     @jax.jit
     def chunk(*arguments: Any) -> Any:
@@ -142,7 +142,7 @@ def emulated(platform: str) -> Iterator[Tally]:
         results, counts = counted(closed, jax.tree.leaves(arguments), platform)
         return jax.tree.unflatten(jax.tree.structure(shapes), results), counts
 
-    def counting(*arguments: Any) -> Any:
+    def counting(_: Any, *arguments: Any) -> Any:
         if platform != "cpu" and (engine := arguments[0].structure) not in tally.texts:
             traced = jax.jit(advance).trace(*arguments)
             lowered = (traced.lower(lowering_platforms=(name,)) for name in ("cuda", "tpu"))
@@ -152,8 +152,9 @@ def emulated(platform: str) -> Iterator[Tally]:
         return results
 
     with (
-        mock.patch.object(compiled, "advance", counting),
-        mock.patch.object(compiled, "_compile_together", lambda *_: []),
+        mock.patch.object(compiled, "_advance", counting),
+        mock.patch.object(compiled, "prepare", lambda *_: None),
+        mock.patch.object(compiled, "of", compiled.Fused),
         mock.patch.object(devices, "is_accelerator", lambda _: platform != "cpu"),
         mock.patch.object(devices, "GROWTH", 1),
     ):

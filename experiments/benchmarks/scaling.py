@@ -17,7 +17,6 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.reporting import Percent, print_table, quick_option
-from jaxrare.runtime import compiled
 from jaxrare.runtime.controls import Plan
 from jaxrare.tails.tail_goal import Tail
 from jaxrare.walks import splitting
@@ -53,7 +52,7 @@ def _sizes(model: rare.Model, walks: int) -> list[int]:
     """The bytes that a device keeps, sends after each chunk, and sends at the end."""
     level = np.float32(THRESHOLD)
     engine = splitting.population(model, Tail(level, level), Plan(), {"walks": walks})
-    state = jax.eval_shape(compiled.start, compiled.Program.of(engine, None), jax.random.key(0), 0)
+    state = jax.eval_shape(engine.init, jax.random.key(0))
     trees = state, jax.eval_shape(engine.progress, state), jax.eval_shape(engine.report, state)
     return [sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree)) for tree in trees]
 

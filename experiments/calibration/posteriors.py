@@ -9,6 +9,7 @@ from jax.scipy import special
 from jax.scipy import stats as densities
 from jaxtyping import Array
 from scipy import integrate, stats
+from scipy.special import i0e
 
 import jaxrare as rare
 
@@ -105,6 +106,28 @@ def _sinusoid() -> tuple[rare.Model, float]:
     return rare.Model(score, stats.uniform(0, [3, 10, math.tau])), truth
 
 
+def _log_gamma(x: Array) -> Array:
+    """Four equal modes, with long tails (Beaujean and Caldwell, "Initializing adaptive importance
+    sampling with Markov chains")."""
+    skewed, plain = (30 * (x[i] - np.array([1 / 3, 2 / 3])) for i in (0, 1))
+    rest = 30 * (x[2:] - 2 / 3)
+    pairs = special.logsumexp(
+        jnp.stack([skewed - jnp.exp(skewed), densities.norm.logpdf(plain)]), 1
+    )
+    others = jnp.where(np.arange(len(rest)) % 2, densities.norm.logpdf(rest), rest - jnp.exp(rest))
+    return pairs.sum() + others.sum() + len(x) * math.log(30) - math.log(4)
+
+
+def _phases(x: Array) -> Array:
+    """Each angle's peak lies on the seam of its prior."""
+    return jnp.sum(30 * (jnp.cos(x) - 1))
+
+
+def _ordered(x: Array) -> Array:
+    """A floor keeps the inputs in order."""
+    return jnp.where((x[1:] > x[:-1]).all(), densities.norm.logpdf(x, 0.5, 0.05).sum(), -1e30)
+
+
 # name: model, evidence
 POSTERIORS = {
     "Gaussian, 10 inputs": (rare.Model(gaussian, 10), stats.norm.pdf(0, 0, 1.01**0.5) ** 10),
@@ -127,6 +150,9 @@ POSTERIORS = {
     "sinusoid": _sinusoid(),
     "egg box": _egg_box(),
     "curved ridge, 6 inputs": (rare.Model(_ridge, _cube(6, 16)), 32.0**-6),
+    "LogGamma, 6 inputs": (rare.Model(_log_gamma, stats.uniform(np.zeros(6))), 1 - 2.3e-5),
+    "5 phases": (rare.Model(_phases, stats.uniform(np.zeros(5), math.tau)), i0e(30) ** 5),
+    "6 in order": (rare.Model(_ordered, stats.uniform(np.zeros(6))), 1 / 720),
 }
 
 # name: model, mean

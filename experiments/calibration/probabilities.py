@@ -27,6 +27,7 @@ def rows(names: list[str], runs: int, hidden: bool = False, **options: Any) -> I
 @click.option("--outside", "hidden", is_flag=True, help="Hide the score behind external().")
 @click.option("--method", type=click.Choice(["splitting", "importance"]))
 @click.option("--max-evaluations", type=int)
+@click.option("--relative-error", type=float)
 @quick_option
 def main(runs: int, names: tuple[str, ...], misleading: bool, quick: bool, **options: Any) -> Any:
     if quick:
