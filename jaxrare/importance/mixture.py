@@ -19,7 +19,7 @@ from jaxrare.importance.modes import product as product
 from jaxrare.models.probe import Points
 from jaxrare.primitives import noise
 from jaxrare.primitives.masks import sums
-from jaxrare.primitives.platforms import padded_loop
+from jaxrare.primitives.platforms import by_platform, padded_loop
 from jaxrare.primitives.pytrees import pytree, take
 
 T = TypeVar("T")
@@ -158,7 +158,7 @@ class Mixture:
         if (bins := self.histograms) is not None:
             own &= part >= bins.share
             others = self._if_binned(
-                lambda: jnp.where(wide, others, bins.draw(key, number)), others
+                lambda rest: jnp.where(wide, rest, bins.draw(key, number)), others
             )
         before = sums(jnp.tri(len(weights), k=-1) * weights)[0]
 
@@ -178,8 +178,10 @@ class Mixture:
         total = self.log_own_density(points) + jnp.log(self.own_share)
         total = jnp.logaddexp(total, self.log_wide_density(points))
         if (bins := self.histograms) is not None:
-            logs = self._if_binned(lambda: bins.log_density(points), total)
-            total = jnp.logaddexp(total, logs + jnp.log(bins.share))
+            total = self._if_binned(
+                lambda rest: jnp.logaddexp(rest, bins.log_density(points) + jnp.log(bins.share)),
+                total,
+            )
         if self.modes is None:
             return total
         shares = self.modes.shares[:, None]
@@ -193,11 +195,13 @@ class Mixture:
             jnp.full(points.shape[1], -jnp.inf, float),
         )
 
-    def _if_binned(self, compute: Callable[[], Array], otherwise: Array) -> Array:
+    def _if_binned(self, update: Callable[[Array], Array], value: Array) -> Array:
         assert self.histograms is not None
         used = self.histograms.share > 0
-        return padded_loop(
-            used.astype(jnp.int32), 1, lambda _, old: jnp.where(used, compute(), old), otherwise
+        # XLA would lift the work out of a loop, and do it for a share of zero too.
+        return by_platform(
+            lambda: jax.lax.cond(used, update, lambda old: old, value),
+            lambda: jnp.where(used, update(value), value),
         )
 
 

@@ -93,7 +93,7 @@ def _missed_share(program: Program, key: Array, stride: Array) -> Array:
 
     ladder = jnp.array([0, *depths, np.inf], float)
     given, heights = jax.vmap(jax.vmap(leap, (None, 0, None)), (0, None, 0))(picks, ladder, states)
-    logs = leaps.log_worths[jnp.searchsorted(leaps.levels, heights, "right", method="compare_all")]
+    logs = leaps.log_worths[jnp.searchsorted(leaps.levels, heights, "right")]
     # A level's worth is a mean over states that overshot it, so the lowest are worth less.
     logs -= jnp.where(logs < leaps.log_worths[-1], np.log(2), 0)
     sound = jnp.isfinite(given)

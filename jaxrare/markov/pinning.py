@@ -44,7 +44,9 @@ def pinned(model: T, log_potential: Any = None, **readings: Any) -> T:
         return values, weigh and measure("log_potential", weigh, states, states)
 
     digest += _traced(read, readings | {"log_potential": log_potential}, states, np.int32(0))[0]
-    return dataclasses.replace(model, start=_Start(model.start, digest))
+    tied = dataclasses.replace(model, start=_Start(model.start, digest))
+    vars(tied)["_traces"] = known
+    return tied
 
 
 def _one_step(chain: Chain, seeds: Any) -> Any:

@@ -123,7 +123,11 @@ class BothTails:
         state = branch(peek(state.moving.verdict) != RUNNING, self._swapped, state)
         pivot, sign, spent = peek(state.pivot), peek(state.sign), state.resting.evaluations
         left = budget.exact() - jax.tree.map(peek, spent).exact() - _PIVOT_DRAWS
-        side = self._side(sign * pivot, sign)
+        # A side keeps its arrays on the device, as long as it is the same object.
+        sides = vars(self).setdefault("_sides", {})
+        if (place := (pivot.tobytes(), sign.tobytes())) not in sides:
+            sides[place] = self._side(sign * pivot, sign)
+        side = sides[place]
         moving, taken = side.stride(state.moving, steps, Counter.of(max(int(left), 0)))
         return replace(state, moving=moving), taken
 

@@ -1,6 +1,7 @@
 """Frozen dataclasses as pytrees, and row operations on pytrees of arrays."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -28,15 +29,24 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     moving = [field.name for field in fields if field.name not in fixed]
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in moving], (cls, *(getattr(node, n) for n in fixed))
+    names, split = (*fixed, *moving), 1 + len(fixed)
+    in_order = dict.fromkeys(field.name for field in fields)
+    # The host flattens a state for every piece that it calls, so these two avoid Python's loops.
+    read = operator.attrgetter("__class__", *names) if names else lambda _: (cls,)
+
+    def flatten(node: T) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        values = read(node)
+        return values[split:], values[:split]
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, data = flatten(node)
         return list(zip(map(jax.tree_util.GetAttrKey, moving), children, strict=True)), data
 
     def unflatten(data: tuple[Any, ...], children: Any) -> T:
-        return cls(**dict(zip([*fixed, *moving], [*data[1:], *children], strict=True)))
+        node = object.__new__(cls)
+        vars(node).update(in_order)
+        vars(node).update(zip(names, (*data[1:], *children), strict=True))
+        return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls

@@ -8,8 +8,10 @@ outline, so every model of that dimension reuses it. The code between pieces onl
 import contextvars
 import functools
 import gc
+import itertools
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
@@ -223,7 +225,17 @@ def _program(owner: Any, shared: bool) -> Program:
     shared &= not getattr(owner, "needs_model", False)
     if shared not in known:
         known[shared] = Program.of(_outlined(owner) if shared else owner)
+        if lasts and not is_rehearsal():
+            known[shared] = _on_device(known[shared])
     return known[shared]
+
+
+def _on_device(program: Program) -> Program:
+    """Each call would copy the host's arrays again."""
+    hosted = [isinstance(leaf, np.ndarray | np.generic) for leaf in program.arrays]
+    copies = iter(jax.device_put(list(itertools.compress(program.arrays, hosted))))
+    pairs = zip(program.arrays, hosted, strict=True)
+    return replace(program, arrays=[next(copies) if moved else leaf for leaf, moved in pairs])
 
 
 def _outlined(engine: Any) -> Any:
