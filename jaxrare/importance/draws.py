@@ -80,6 +80,11 @@ class Draws:
         effort = Effort(*map(as_array, vars(effort).values(), kinds))
         return cls(model, as_array(sign, real), integrand, replace(guide, **numbers), effort, batch)
 
+    @property
+    def is_long(self) -> bool:
+        """An evidence draws for as long as its walks took."""
+        return not self.integrand.is_event
+
     @piece(light=True)
     def init(self, key: Array) -> DrawState:
         """Before any draw."""
@@ -116,7 +121,7 @@ class Draws:
         ends = (is_traced(learning) or learning) and peek(due)
         return branch(ends, partial(self._refit, keys[2], scores, densities[1]), state)
 
-    @piece()
+    @piece(hot=True)
     def _propose(self, state: DrawState) -> tuple[Any, ...]:
         keys = list(noise.split(state.key, 3))
         points, wide = state.mixture.draw(keys[1], self.batch)
@@ -125,7 +130,7 @@ class Draws:
         weighty = (log_ratios > state.tail.log_scale - _NEGLIGIBLE) | (not self.integrand.is_event)
         return keys, points, state.last & weighty & ~wide, log_density, log_ratios
 
-    @piece(donates=True)
+    @piece(hot=True, donates=True)
     def _add(
         self, state: DrawState, keys: Any, points: Array, scores: Array, *densities: Array
     ) -> tuple[DrawState, Array, Array]:
@@ -311,8 +316,8 @@ class Draws:
         on_target, lanes, effort = state.spread == 1, state.lanes, self.effort
         drawn, _, both = self._samples(state)
         pair, forecasts = jax.tree.map(lambda *leaves: jnp.stack(leaves), former, fitted)
-        state = replace(state, rounds=state.rounds + on_target)
-        state = replace(state, fitting=state.fitting + state.batches)
+        rounds, fitting = state.rounds + on_target, state.fitting + state.batches
+        state = replace(state, rounds=rounds, fitting=fitting)
         draws = self._last_draws(state)
         errors = jax.vmap(lambda forecast: forecast.error(draws))(forecasts)
         usable = (both.size >= 4) & jnp.isfinite(fitted[0].components.mean).all()

@@ -89,6 +89,8 @@ class Integral:
     capacity: int = static(default=0)
     sampled: bool = static(default=False)
 
+    is_long = True
+
     @property
     def floor(self) -> Any:
         """There is no event."""

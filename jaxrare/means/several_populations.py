@@ -119,7 +119,7 @@ class BothTails:
         return replace(state, moving=side.step(state.moving))
 
     def stride(self, state: Sides, steps: Any, budget: Counter) -> tuple[Sides, Array]:
-        """The same up to the next turn."""
+        """The same for a few rounds."""
         state = branch(peek(state.moving.verdict) != RUNNING, self._swapped, state)
         pivot, sign, spent = peek(state.pivot), peek(state.sign), state.resting.evaluations
         left = budget.exact() - jax.tree.map(peek, spent).exact() - _PIVOT_DRAWS
@@ -128,8 +128,8 @@ class BothTails:
         if (place := (pivot.tobytes(), sign.tobytes())) not in sides:
             sides[place] = self._side(sign * pivot, sign)
         side = sides[place]
-        moving, taken = side.stride(state.moving, steps, Counter.of(max(int(left), 0)))
-        return replace(state, moving=moving), taken
+        moving, steps = side.stride(state.moving, steps, Counter.of(max(int(left), 0)))
+        return replace(state, moving=moving), steps
 
     @staticmethod
     def _swapped(state: Sides) -> Sides:

@@ -56,11 +56,11 @@ class Split(Fused):
             if steps <= 0 or not (pieces.is_rehearsal() or going):
                 break
             if hasattr(self.engine, "stride"):
-                state, taken = self.engine.stride(state, np.int32(steps), budget)
+                state, steps = self.engine.stride(state, np.int32(steps), budget)
             else:
-                state, taken = self.engine.step(state), 1
+                state, steps = self.engine.step(state), steps - 1
             progress, going = _standing(self.engine, state, budget)
-            steps -= pieces.peek(taken)
+            steps = pieces.peek(steps)
         return state, progress, going
 
     def report(self, state: Any) -> Any:

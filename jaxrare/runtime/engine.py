@@ -45,7 +45,7 @@ class Engine(Protocol):
     An engine whose run takes less time than its compile says so with a true ``brief``. With a true
     ``splits``, its ``init`` and ``step`` only join pieces (see ``pieces``), and its other methods
     need only the model's outline. If its steps are too short to pay for a dispatch each, it gives
-    ``stride(state, steps, budget)``, which takes several and also returns how many.
+    ``stride(state, steps, budget)``, which takes several and also returns how many are left.
     """
 
     @property

@@ -30,7 +30,8 @@ T = TypeVar("T")
 
 # The older CPU code generator of jaxlib 0.10 compiles a third faster, and its code is a bit slower.
 # Programs compile side by side, so each is left whole.
-QUICK: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1} | (
+FULL: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
+QUICK = FULL | (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 )
 # Without LLVM's optimiser a program compiles three times faster, and runs ten times slower.
@@ -130,13 +131,18 @@ def _compile(lowered: Any, signature: Any) -> Any:
 
 
 def piece(
-    *, shared: bool = True, light: bool | Callable[[Any], bool] = False, donates: bool = False
+    *,
+    shared: bool = True,
+    light: bool | Callable[[Any], bool] = False,
+    hot: bool = False,
+    donates: bool = False,
 ) -> Callable[[T], T]:
     """Decorate a function of an engine or a model, and then of arrays.
 
     Args:
         shared: It sees only the outline of the model.
         light: It does hardly any work; or a function that says so of an engine.
+        hot: Most of a run is spent in it, so it gets the best code if the engine ``is_long``.
         donates: It may overwrite its second argument.
     """
 
@@ -150,6 +156,7 @@ def piece(
         @functools.wraps(function)
         def call(owner: Any, *arguments: Any) -> Any:
             options = LIGHT if (light(owner) if callable(light) else light) else QUICK
+            options = FULL if hot and owner.is_long else options
             options = {} if is_accelerator(None) else options
             return compiled(options, _program(owner, shared), *arguments)
 

@@ -24,7 +24,7 @@ from jaxrare.primitives.pytrees import choose, is_own, put, pytree, static, take
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress, can_step, steps_within
-from jaxrare.runtime.pieces import branch, peek, piece
+from jaxrare.runtime.pieces import is_rehearsal, piece
 from jaxrare.walks import crossing as crossings
 from jaxrare.walks import ties
 from jaxrare.walks.estimators import EventCounts
@@ -39,6 +39,7 @@ _LEAST_MOVED, _ENOUGH_DRAWS = 0.02, 64
 _STOP_STREAM = 2**20
 # For a bound, this many MCMC draws on a plateau count as one independent trial.
 _DRAWS_A_TRIAL = 16
+_ROUNDS_AHEAD = 6
 
 
 @pytree
@@ -83,6 +84,11 @@ class Population:
     def splits(self) -> bool:
         """Only a brief run gains by it."""
         return self.brief and not self.needs_model
+
+    @property
+    def is_long(self) -> bool:
+        """Walks with no event to reach go on until the rest of the tail is negligible."""
+        return getattr(self.goal, "is_long", False)
 
     @property
     def needs_model(self) -> bool:
@@ -140,14 +146,22 @@ class Population:
         return when(state.verdict == RUNNING, self._draw, state)
 
     def stride(self, state: PopulationState, steps: Any, budget: Counter) -> tuple[Any, Array]:
-        """The steps up to the next turn."""
-        return self._refill(branch(~peek(state.fill.open), self._turn, state), steps, budget)
+        """A few rounds, and the steps left. The host hands them out while the first are run."""
+        for _ in range(1 if is_rehearsal() else _ROUNDS_AHEAD):
+            state, steps = self._refill(self._turn_if_due(state, steps, budget), steps, budget)
+        return state, steps
 
-    @piece(shared=False, donates=True)
+    @piece(hot=True, donates=True)
+    def _turn_if_due(self, state: PopulationState, steps: Array, budget: Counter) -> Any:
+        due = ~state.fill.open & (steps > 0) & can_step(self, state, budget)
+        return when(due, self._turn, state)
+
+    @piece(shared=False, hot=True, donates=True)
     def _refill(self, state: PopulationState, steps: Array, budget: Counter) -> tuple[Any, Array]:
-        return steps_within(
+        state, taken = steps_within(
             self._draw, lambda s: s.fill.open & can_step(self, s, budget), state, steps
         )
+        return state, steps - taken
 
     def progress(self, state: PopulationState) -> Progress:
         """Where the run stands."""
@@ -190,7 +204,6 @@ class Population:
         offender = choose(state.fill.draws > 0, *suspects)
         return outcome, details | {"offender": offender, "event_counts": state.event_counts}
 
-    @piece(donates=True)
     def _turn(self, state: PopulationState) -> PopulationState:
         """End a fill, and set up the next: a stream on a level, or a refill above it."""
         keys, was_streaming = noise.split(state.key, 4)[1:], state.fill.streaming
