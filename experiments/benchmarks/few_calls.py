@@ -1,7 +1,8 @@
-"""Outside scores on a small budget, beside OpenTURNS' FORM with importance sampling."""
+"""Outside scores on a small budget: jaxrare, or one of OpenTURNS' methods for the same calls."""
 
+import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -9,85 +10,77 @@ import jax
 import numpy as np
 
 import jaxrare as rare
-from experiments.calibration.misleading import MISLEADING
-from experiments.calibration.reliability import PROBLEMS
+from experiments.calibration.events import Event
+from experiments.calibration.simulators import GROUPS, SIMULATORS
 from experiments.reporting import Calibration, Percent, print_table
+from jaxrare.models.model import widened
 
 
-def _problem(name: str) -> tuple[Any, int, float]:
-    """A margin of standard normals that is negative on failure, their number, and the truth."""
-    if name in PROBLEMS:
-        score, inputs, truth = PROBLEMS[name]
-        model, sign, limit = rare.Model(score, inputs), 1, 0
-    else:
-        event = MISLEADING[name]
-        model, sign, limit, truth = event.model, -1, event.limit["above"], event.truth
-    scores = jax.jit(lambda u: sign * (model.evaluate(u[None], np.ones(1, bool))[0][0] - limit))
-    return scores, model.dimension, truth
+def _margin(event: Event) -> Callable[[np.ndarray], float]:
+    """A function of standard normals that is negative on failure."""
+    ((side, limit),) = event.limit.items()
+    sign, limit = (1 if side == "below" else -1), limit - 0.5 * (side == "at_least")
+    with jax.enable_x64():
+        score = jax.jit(lambda model, u: model.evaluate(u[None], np.ones(1, bool))[0][0])
+        score = functools.partial(score, widened(event.model))
 
-
-def _by_form(margin: Any, inputs: int, calls: int, seed: int) -> float:
-    import openturns as ot
-
-    ot.RandomGenerator.SetSeed(seed)
-    function, law = ot.PythonFunction(inputs, 1, lambda u: [margin(np.array(u))]), ot.Normal(inputs)
-    function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-4, function.getEvaluation()))
-    event = ot.ThresholdEvent(
-        ot.CompositeRandomVector(function, ot.RandomVector(law)), ot.Less(), 0
-    )
-    solver = ot.AbdoRackwitz()
-    solver.setStartingPoint(np.full(inputs, 0.01))
-    solver.setCheckStatus(False)
-    solver.setMaximumIterationNumber(max(calls // (4 * inputs + 4), 1))
-    form = ot.FORM(solver, event)
-    try:
-        form.run()
-    except (RuntimeError, TypeError):
-        return 0.0
-    sampling = ot.PostAnalyticalImportanceSampling(form.getResult())
-    sampling.setMaximumCoefficientOfVariation(0.0)
-    sampling.setMaximumOuterSampling(max(calls - function.getEvaluationCallsNumber(), 10))
-    sampling.run()
-    return sampling.getResult().getProbabilityEstimate()
-
-
-def rows(names: list[str], runs: int, calls: int, peer: bool) -> Iterator[dict[str, Any]]:
-    """A row for each problem."""
-    for name in names:
+    def margin(normals: np.ndarray) -> float:
         with jax.enable_x64():
-            scores, inputs, truth = _problem(name)
+            return sign * (float(score(normals)) - limit)
 
-        def margin(normals: np.ndarray, scores: Any = scores) -> float:
-            with jax.enable_x64():
-                return float(scores(normals))
+    return margin
 
-        model, began = rare.Model(rare.external(margin), inputs), time.process_time()
-        study = Calibration.of(
-            lambda seed, m=model: rare.probability(seed, m, below=0, max_evaluations=calls),
-            truth,
-            runs,
-        )
-        row = {
-            "problem": name,
-            "real error": Percent(np.sqrt(np.mean((study.ratios - 1) ** 2))),
-            "reported error": Percent(np.median([e.relative_error for e in study.estimates])),
-            "ok": sum(estimate.ok for estimate in study.estimates),
-            "ok and missed": study.cost()["ok and missed"],
-            "CPU seconds": (time.process_time() - began) / runs,
-        }
-        if peer:
-            values = np.array([_by_form(margin, inputs, calls, seed) for seed in range(40)])
-            row["FORM's error"] = Percent(np.sqrt(np.mean((values / truth - 1) ** 2)))
-        yield row
+
+def _error(ratios: np.ndarray) -> Percent:
+    return Percent(np.sqrt(np.mean((ratios - 1) ** 2)))
+
+
+def row(name: str, runs: int, calls: int) -> dict[str, Any]:
+    """The errors, coverage and cost of jaxrare. The first run, which compiles, is not timed."""
+    event, seconds = SIMULATORS[name], []
+    model = rare.Model(rare.external(_margin(event)), event.model.dimension)
+
+    def ask(seed: int) -> rare.Estimate:
+        began = time.process_time()
+        estimate = rare.probability(seed, model, below=0, max_evaluations=calls)
+        seconds.append(time.process_time() - began)
+        return estimate
+
+    study = Calibration.of(ask, event.truth, runs)
+    return {
+        "real error": _error(study.ratios),
+        "reported error": Percent(np.median([e.relative_error for e in study.estimates])),
+        "ok": sum(estimate.ok for estimate in study.estimates),
+        "ok and missed": study.cost()["ok and missed"],
+        "most calls": max(estimate.evaluations for estimate in study.estimates),
+        "CPU seconds": np.median(seconds[1:] or seconds),
+    }
+
+
+def peer_row(peer: str, name: str, runs: int, calls: int) -> dict[str, Any]:
+    """The error of one of OpenTURNS' methods."""
+    from experiments.benchmarks.few_calls_peers import PEERS
+
+    event, began = SIMULATORS[name], time.process_time()
+    ask = functools.partial(PEERS[peer], _margin(event), event.model.dimension, calls)
+    error = _error(np.array([ask(seed) for seed in range(runs)]) / event.truth)
+    return {"real error": error, "CPU seconds": (time.process_time() - began) / runs}
 
 
 @click.command(help=__doc__)
 @click.option("--runs", default=40, show_default=True)
-@click.option("--calls", default=200, show_default=True)
-@click.option("--problem", "names", multiple=True, help="Of the reliability set, or misleading.")
-@click.option("--peer/--no-peer", default=True)
-def main(runs: int, calls: int, names: tuple[str, ...], peer: bool) -> Any:
-    return print_table(rows(list(names or PROBLEMS), runs, calls, peer))
+@click.option("--calls", "budgets", default=[200], multiple=True, show_default=True)
+@click.option("--group", "groups", multiple=True, type=click.Choice(list(GROUPS)))
+@click.option("--problem", "names", multiple=True, type=click.Choice(list(SIMULATORS)))
+@click.option("--peer", type=click.Choice(["FORM", "kriging"]), help="Run this in jaxrare's place.")
+def main(runs: int, budgets: Any, groups: Any, names: Any, peer: str | None) -> Any:
+    names = [*names, *(name for group in groups for name in GROUPS[group])] or SIMULATORS
+    measure = functools.partial(peer_row, peer) if peer else row
+    return print_table(
+        {"problem": name, "calls": calls, **measure(name, runs, calls)}
+        for name in names
+        for calls in budgets
+    )
 
 
 if __name__ == "__main__":

@@ -156,15 +156,19 @@ class Learner:
         return mean - float(_warped(self.process, self.level)), deviation
 
     def unexplained(self) -> int:
-        """The failures that the other calls give no hint of."""
+        """The failures that the other calls give no hint of.
+
+        A process can absorb one as noise, so a wide deviation is no excuse: the prediction must be
+        at least half way from the origin's score to the level.
+        """
         calls = self.calls
         mean, deviation = self.predict(calls.points)
         residuals, deviations = (row[: len(self._rows)] for row in self.process.left_out())
         mean[self._rows] = self.margins(calls.scores[self._rows]) - residuals
         deviation[self._rows] = deviations
-        return int(
-            ((calls.scores >= self.level) & (mean < -_SURPRISE * self.caution * deviation)).sum()
-        )
+        origin = abs(self.predict(np.zeros((1, calls.model.dimension)))[0])
+        excused = np.minimum(_SURPRISE * self.caution * deviation, origin / 2)
+        return int(((calls.scores >= self.level) & (mean < -excused)).sum())
 
     def _fit(self, afresh: bool) -> None:
         """With more calls than there is room for, those that told little are left out."""
@@ -183,14 +187,27 @@ class Learner:
         self.level = self._level(self) if callable(self._level) else self._level
 
     def _scout(self, index: float, number: int) -> None:
-        """Far points in all directions. A half-space at the distance ``index`` holds 7% of them."""
+        """Far points in all directions. A half-space at the distance ``index`` holds 7% of them.
+
+        In many inputs, random directions miss the modes that models commonly have. So a third of
+        the points are corners, an eighth of which lie in a mode that needs three large inputs. In
+        another third, each input is by itself far enough out, once on either side.
+        """
         if not number:
             return
         inputs = self.calls.model.dimension
         radius = max(index + 1.5, index * inputs**0.5 / 1.5)
-        radii = radius * self.random.uniform(0.85, 1.15, (number, 1))
+        directions, third = self._directions(number), number // 3 * (inputs > 3)
+        directions[:third] = np.sign(directions[:third]) / inputs**0.5
+        points = radius * self.random.uniform(0.85, 1.15, (number, 1)) * directions
+        if groups := min(third // 2, inputs):
+            members = self.random.permutation(inputs) % groups == np.arange(groups)[:, None]
+            far = (index + 1.5) * members * self.random.choice([-1, 1], inputs)
+            points[-2 * groups :] = np.vstack([far, -far])
         self._checks = np.append(self._checks, len(self.calls.scores) + np.arange(number))
-        scores = self.calls.make(radii * self._directions(number), far=True)
+        directions, corners = self._directions(number), number // 2 * (inputs > 3)
+        directions[:corners] = np.sign(directions[:corners]) / inputs**0.5
+        scores = self.calls.make(points, far=True)
         self.scouts += int((~np.isnan(scores)).sum())
 
     def _directions(self, number: int) -> np.ndarray:
