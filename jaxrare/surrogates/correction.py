@@ -57,7 +57,10 @@ class Correction:
     @property
     def is_promising(self) -> bool:
         """Whether the surrogate explains all calls, and leaves little in doubt."""
-        return self.seen and self.doubt < 1 and not self._learner.unexplained()
+        return self.seen and self.doubt < 1 and not self._misses_a_mode()
+
+    def _misses_a_mode(self) -> bool:
+        return bool(self._learner.unexplained()) or self._learner.has_stray_failure(self.own)
 
     def finish(self) -> Corrected:
         """Spend the rest of the budget."""
@@ -82,7 +85,7 @@ class Correction:
         variance += self.own.estimate.relative_error**2 + 1 / (learner.scouts + 1) ** 2
         error = math.sqrt(variance) / factor if factor > 0 else math.inf
         status = Status.UNEVEN_WEIGHTS if error > _ROUGHEST else Status.OK
-        unknown = learner.unexplained() or (fails & (sides < -_EDGE)).any() or learner.has_ties
+        unknown = self._misses_a_mode() or (fails & (sides < -_EDGE)).any() or learner.has_ties
         if unknown or learner.scouts < _FEWEST_SCOUTS or not self.own.estimate.ok:
             status = Status.SEARCH_INCOMPLETE
         return Corrected(self.own, factor if factor > 0 else 1.0, error, status)

@@ -20,13 +20,15 @@ from jaxrare.surrogates.gaussian_process import Process
 
 _ROUNDS, _CANDIDATES, _BLOCK = 10, 512, 2048
 # The rounds that also send scouts: one early, to learn from, and one late, to check.
-_SCOUTING = (1, 6)
+_SCOUTING = (2, 6)
 # In these a search looks for what the walks may miss.
 _THOROUGH = (3, 7)
 # A round explores where the score may reach the level within this many deviations.
 _DEVIATIONS = 2.5
 # A failure this many deviations above its prediction belongs to a mode that was not known.
 _SURPRISE = 3.5
+# In this many, the scouts leave no direction out.
+_FEW_INPUTS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Learner:
                 band = self.explore(self.model(_DEVIATIONS), int(turn in _THOROUGH))
                 chosen = self._most_telling(band, shares.each)
             if turn in _SCOUTING:
-                index = -special.ndtri_exp(min(band.estimate.log_value, -1.0))
+                index = -special.ndtri_exp(min(self._log_guess(band), -1.0))
                 self._scout(min(index, 8.0), shares.scouts)
             mean, deviation = self.predict(chosen)
             errors = (
@@ -156,19 +158,27 @@ class Learner:
         return mean - float(_warped(self.process, self.level)), deviation
 
     def unexplained(self) -> int:
-        """The failures that the other calls give no hint of.
-
-        A process can absorb one as noise, so a wide deviation is no excuse: the prediction must be
-        at least half way from the origin's score to the level.
-        """
+        """The failures that the other calls give no hint of."""
         calls = self.calls
         mean, deviation = self.predict(calls.points)
         residuals, deviations = (row[: len(self._rows)] for row in self.process.left_out())
         mean[self._rows] = self.margins(calls.scores[self._rows]) - residuals
         deviation[self._rows] = deviations
-        origin = abs(self.predict(np.zeros((1, calls.model.dimension)))[0])
-        excused = np.minimum(_SURPRISE * self.caution * deviation, origin / 2)
-        return int(((calls.scores >= self.level) & (mean < -excused)).sum())
+        return int(
+            ((calls.scores >= self.level) & (mean < -_SURPRISE * self.caution * deviation)).sum()
+        )
+
+    def has_stray_failure(self, own: Explored) -> bool:
+        """Whether a scout failed though it is not even half way to any of the surrogate's modes.
+
+        In more than a few inputs, calls are too sparse to show how near such a mode comes, and the
+        process takes it for a bump around that scout.
+        """
+        calls, modes = self.calls, own.estimate.details.get("design_points")
+        if calls.model.dimension <= _FEW_INPUTS or modes is None:
+            return False
+        failed = calls.points[self._checks][calls.scores[self._checks] >= self.level]
+        return bool((failed @ modes.T < (modes**2).sum(1) / 2).all(1).any())
 
     def _fit(self, afresh: bool) -> None:
         """With more calls than there is room for, those that told little are left out."""
@@ -186,8 +196,15 @@ class Learner:
         self._process = gaussian_process.fit(*known, self._capacity, self._process, afresh)
         self.level = self._level(self) if callable(self._level) else self._level
 
+    def _log_guess(self, band: Explored) -> float:
+        """The log of the part of a band's probability that the surrogate's mean puts in the event."""
+        if not band.weights.any():
+            return band.estimate.log_value
+        share = np.average(self.predict(band.states)[0] >= 0, weights=band.weights)
+        return band.estimate.log_value + math.log(max(share, 1e-3))
+
     def _scout(self, index: float, number: int) -> None:
-        """Far points in all directions. A half-space at the distance ``index`` holds 7% of them.
+        """Far points all round. A half-space at the distance ``index`` holds a tenth of them.
 
         In many inputs, random directions miss the modes that models commonly have. So a third of
         the points are corners, an eighth of which lie in a mode that needs three large inputs. In
@@ -196,8 +213,8 @@ class Learner:
         if not number:
             return
         inputs = self.calls.model.dimension
-        radius = max(index + 1.5, index * inputs**0.5 / 1.5)
-        directions, third = self._directions(number), number // 3 * (inputs > 3)
+        radius = max(index + 1.5, index * inputs**0.5 / 1.3)
+        directions, third = self._directions(number), number // 3 * (inputs > _FEW_INPUTS)
         directions[:third] = np.sign(directions[:third]) / inputs**0.5
         points = radius * self.random.uniform(0.85, 1.15, (number, 1)) * directions
         if groups := min(third // 2, inputs):
@@ -223,7 +240,7 @@ class Learner:
             return self._directions(number) * self.random.uniform(5, 10, (number, 1))
         mean, deviation = self.predict(band.states)
         weights = band.weights / band.weights.sum()
-        self.calls.news = f"about {band.estimate.value * (weights @ (mean >= 0)):.2g}"
+        self.calls.news = f"about {math.exp(self._log_guess(band)):.2g}"
         doubts = weights * (special.ndtr(-abs(mean) / (2 * self.caution * deviation)) + 1e-9)
         candidates = band.states[
             self.random.choice(len(mean), _CANDIDATES, p=doubts / doubts.sum())

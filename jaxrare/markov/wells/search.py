@@ -136,7 +136,9 @@ class Search:
             ):
                 self._used, ticks = steady, ticks if steady.all() else calm
             if steady[self._used].all():
-                self._add(Well(state, ticks), cloud)
+                # On the slope of a known well, the copies that have not yet slid in look steady.
+                if is_first or self.release(whole.states, ticks).free.mean() >= 0.5:
+                    self._add(Well(state, ticks), cloud)
                 return ticks
             away = (np.stack([before, cloud]) - self.cores.centres[0]) * self.cores.weights[0]
             squares = np.median((away**2).sum(2), 1)
