@@ -29,6 +29,8 @@ _DEVIATIONS = 2.5
 _SURPRISE = 3.5
 # In this many, the scouts leave no direction out.
 _FEW_INPUTS = 3
+# A scout that fails this many deviations above its prediction must be this far towards a mode.
+_UPSET, _LEANS = 2.0, 0.7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Learner:
         self.level, self.caution, self.scouts = math.nan, 1.0, 0
         self._process: Process | None = None
         self._model: Model | None = None
-        self._errors: list[np.ndarray] = []
+        self._errors, self._upsets = list[np.ndarray](), list[np.ndarray]()
         self._checks, self._rows = np.zeros(0, int), np.zeros(0, int)
 
     @property
@@ -169,16 +171,17 @@ class Learner:
         )
 
     def has_stray_failure(self, own: Explored) -> bool:
-        """Whether a scout failed though it is not even half way to any of the surrogate's modes.
+        """Whether a scout failed against the odds, and not on the way to a mode that is now known.
 
-        In more than a few inputs, calls are too sparse to show how near such a mode comes, and the
-        process takes it for a bump around that scout.
+        In more than a few inputs, calls are too sparse to show how near its own mode comes, and the
+        process takes that for a bump around the scout.
         """
-        calls, modes = self.calls, own.estimate.details.get("design_points")
-        if calls.model.dimension <= _FEW_INPUTS or modes is None:
+        if self.calls.model.dimension <= _FEW_INPUTS:
             return False
-        failed = calls.points[self._checks][calls.scores[self._checks] >= self.level]
-        return bool((failed @ modes.T < (modes**2).sum(1) / 2).all(1).any())
+        modes = (_mode_towards(point, own) for point in self._upsets)
+        return any(
+            x @ mode < _LEANS * mode @ mode for x, mode in zip(self._upsets, modes, strict=True)
+        )
 
     def _fit(self, afresh: bool) -> None:
         """With more calls than there is room for, those that told little are left out."""
@@ -224,7 +227,10 @@ class Learner:
         self._checks = np.append(self._checks, len(self.calls.scores) + np.arange(number))
         directions, corners = self._directions(number), number // 2 * (inputs > 3)
         directions[:corners] = np.sign(directions[:corners]) / inputs**0.5
-        scores = self.calls.make(points, far=True)
+        (mean, deviation), scores = self.predict(points), self.calls.make(points, far=True)
+        # Far out a process claims too much, so a near miss is no upset at any deviation.
+        safe = mean < -np.maximum(_UPSET * deviation, abs(self.predict(0 * points[:1])[0]) / 4)
+        self._upsets += list(points[safe & (scores >= self.level)])
         self.scouts += int((~np.isnan(scores)).sum())
 
     def _directions(self, number: int) -> np.ndarray:
@@ -256,6 +262,16 @@ class Learner:
             picks.append(int(gains.argmax()))
             covariance -= np.outer(covariance[picks[-1]], covariance[picks[-1]]) / own[picks[-1]]
         return np.unique(candidates[picks], axis=0)
+
+
+def _mode_towards(point: np.ndarray, event: Explored) -> np.ndarray:
+    """The centre of the event's mode that lies most in a point's direction, by mean shift."""
+    states, weights = event.states[event.weights > 0], event.weights[event.weights > 0]
+    centre = states[np.argmax(states @ point)]
+    for _ in range(8):
+        near = states @ centre >= centre @ centre / 2
+        centre = np.average(states[near], 0, weights[near])
+    return centre
 
 
 def _one_thread() -> Any:
