@@ -52,6 +52,8 @@ _LEAST_WORTH, _SURPRISE = 40.0, 30.0
 _UNDEFINED_SHARE = 1e-3
 # A draw whose weight is this many nats under the mean cannot matter.
 _NEGLIGIBLE = 6.0
+# The walks of a funnel show about a fifth of its neck.
+_UNDERSTATED = 5.0
 
 
 @pytree
@@ -242,7 +244,11 @@ class Draws:
 
     def _expected(self, state: DrawState, batches: Any) -> Array:
         """The relative error that is forecast for so many batches."""
-        blind = self.integrand.blind_share * (state.missed | (self.guide.walks_error == jnp.inf))
+        # Where no normal law fits, as in the neck of a funnel, walks mix badly too. They show that
+        # there is such a part, but understate it.
+        unchecked = state.missed | (self.guide.walks_error == jnp.inf)
+        blind = jnp.where(unchecked, 1, _UNDERSTATED * state.forecast.unreached)
+        blind = jnp.minimum(blind, self.integrand.blind_share)
         return jnp.hypot(state.forecast.error(batches * float(self.batch)), blind)
 
     def _wanted(self, state: DrawState) -> Array:

@@ -115,10 +115,14 @@ class Forecast:
         """Before any check."""
         return cls(jnp.full(len(_CAPS), jnp.inf, float), jnp.ones(len(_CAPS)))
 
+    @property
+    def unreached(self) -> Array:
+        """The share of the target whose draws are too rare to show in a round."""
+        return self.beyond[np.searchsorted(_CAPS, LARGE_RATIO)]
+
     def error(self, draws: Array) -> Array:
         """The relative root mean square error of so many draws, at the best cap.
 
-        The bias counts twice. Where no normal law fits, as in the neck of a funnel, walks mix badly
-        too, and so they understate what lies there.
+        The bias counts twice, since it is measured on few points.
         """
         return jnp.sqrt(jnp.min(self.variances / draws + (2 * self.beyond) ** 2))
