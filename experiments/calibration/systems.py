@@ -130,6 +130,8 @@ SYSTEMS = {
         lambda: rare.Model(lambda u: jax.lax.top_k(u, 15)[1].sum(), 200), 1.71872e-11, at_least=2700
     ),
     "power grid": _chance(grid, _grid_truth(), above=0),
+    # This truth is from 30 replicas of method="splitting", good to 1.1%.
+    "Duffing": _chance(lambda: oscillator(250, 0.05), 8.88e-5, above=4.0),
     "hidden failure": _chance(
         hidden_failure, 1e-8 * (1 - np.geomspace(1e-3, 0.6, 20)).sum(), above=0
     ),
