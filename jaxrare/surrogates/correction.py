@@ -13,6 +13,7 @@ from scipy import special
 
 from jaxrare.results.status import Status
 from jaxrare.surrogates.learning import Explored, Learner
+from jaxrare.surrogates.scouts import any_apart
 
 # Draws come from where the score may reach the level within this many deviations. A failure near
 # that edge shows that the band is too narrow.
@@ -60,7 +61,8 @@ class Correction:
         return self.seen and self.doubt < 1 and not self._misses_a_mode()
 
     def _misses_a_mode(self) -> bool:
-        return bool(self._learner.unexplained()) or self._learner.has_stray_failure(self.own)
+        learner, own = self._learner, self.own
+        return learner.unexplained() > 0 or any_apart(learner.upsets, own.states, own.weights)
 
     def finish(self) -> Corrected:
         """Spend the rest of the budget."""

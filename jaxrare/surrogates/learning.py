@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
-from scipy import special, stats
+from scipy import special
 
 from jaxrare.models.model import Model
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.pieces import QUICK
-from jaxrare.surrogates import gaussian_process
+from jaxrare.surrogates import gaussian_process, scouts
 from jaxrare.surrogates.calls import Calls
 from jaxrare.surrogates.gaussian_process import Process
 
@@ -27,10 +27,8 @@ _THOROUGH = (3, 7)
 _DEVIATIONS = 2.5
 # A failure this many deviations above its prediction belongs to a mode that was not known.
 _SURPRISE = 3.5
-# In this many, the scouts leave no direction out.
-_FEW_INPUTS = 3
-# A scout that fails this many deviations above its prediction must be this far towards a mode.
-_UPSET, _LEANS = 2.0, 0.7
+# A scout that fails this many deviations above its prediction is an upset.
+_UPSET = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +83,7 @@ class Learner:
         self.level, self.caution, self.scouts = math.nan, 1.0, 0
         self._process: Process | None = None
         self._model: Model | None = None
-        self._errors, self._upsets = list[np.ndarray](), list[np.ndarray]()
+        self._errors, self.upsets = list[np.ndarray](), list[np.ndarray]()
         self._checks, self._rows = np.zeros(0, int), np.zeros(0, int)
 
     @property
@@ -170,19 +168,6 @@ class Learner:
             ((calls.scores >= self.level) & (mean < -_SURPRISE * self.caution * deviation)).sum()
         )
 
-    def has_stray_failure(self, own: Explored) -> bool:
-        """Whether a scout failed against the odds, and not on the way to a mode that is now known.
-
-        In more than a few inputs, calls are too sparse to show how near its own mode comes, and the
-        process takes that for a bump around the scout.
-        """
-        if self.calls.model.dimension <= _FEW_INPUTS:
-            return False
-        modes = (_mode_towards(point, own) for point in self._upsets)
-        return any(
-            x @ mode < _LEANS * mode @ mode for x, mode in zip(self._upsets, modes, strict=True)
-        )
-
     def _fit(self, afresh: bool) -> None:
         """With more calls than there is room for, those that told little are left out."""
         points, scores = self.calls.points, self.calls.scores
@@ -207,38 +192,19 @@ class Learner:
         return band.estimate.log_value + math.log(max(share, 1e-3))
 
     def _scout(self, index: float, number: int) -> None:
-        """Far points all round. A half-space at the distance ``index`` holds a tenth of them.
-
-        In many inputs, random directions miss the modes that models commonly have. So a third of
-        the points are corners, an eighth of which lie in a mode that needs three large inputs. In
-        another third, each input is by itself far enough out, once on either side.
-        """
+        """Call far points, and note those that fail against the odds."""
         if not number:
             return
-        inputs = self.calls.model.dimension
-        radius = max(index + 1.5, index * inputs**0.5 / 1.3)
-        directions, third = self._directions(number), number // 3 * (inputs > _FEW_INPUTS)
-        directions[:third] = np.sign(directions[:third]) / inputs**0.5
-        points = radius * self.random.uniform(0.85, 1.15, (number, 1)) * directions
-        if groups := min(third // 2, inputs):
-            members = self.random.permutation(inputs) % groups == np.arange(groups)[:, None]
-            far = (index + 1.5) * members * self.random.choice([-1, 1], inputs)
-            points[-2 * groups :] = np.vstack([far, -far])
+        points = scouts.far_points(self.random, self.calls.model.dimension, number, index)
         self._checks = np.append(self._checks, len(self.calls.scores) + np.arange(number))
-        directions, corners = self._directions(number), number // 2 * (inputs > 3)
-        directions[:corners] = np.sign(directions[:corners]) / inputs**0.5
         (mean, deviation), scores = self.predict(points), self.calls.make(points, far=True)
         # Far out a process claims too much, so a near miss is no upset at any deviation.
         safe = mean < -np.maximum(_UPSET * deviation, abs(self.predict(0 * points[:1])[0]) / 4)
-        self._upsets += list(points[safe & (scores >= self.level)])
+        self.upsets += list(points[safe & (scores >= self.level)])
         self.scouts += int((~np.isnan(scores)).sum())
 
     def _directions(self, number: int) -> np.ndarray:
-        sobol = stats.qmc.Sobol(self.calls.model.dimension, rng=self.random)
-        normals = special.ndtri(
-            sobol.random_base2(number.bit_length())[:number].clip(1e-9, 1 - 1e-9)
-        )
-        return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        return scouts.directions(self.random, self.calls.model.dimension, number)
 
     def _most_telling(self, band: Explored, number: int) -> np.ndarray:
         """One by one, the candidates whose score would tell most about the others in doubt."""
@@ -262,16 +228,6 @@ class Learner:
             picks.append(int(gains.argmax()))
             covariance -= np.outer(covariance[picks[-1]], covariance[picks[-1]]) / own[picks[-1]]
         return np.unique(candidates[picks], axis=0)
-
-
-def _mode_towards(point: np.ndarray, event: Explored) -> np.ndarray:
-    """The centre of the event's mode that lies most in a point's direction, by mean shift."""
-    states, weights = event.states[event.weights > 0], event.weights[event.weights > 0]
-    centre = states[np.argmax(states @ point)]
-    for _ in range(8):
-        near = states @ centre >= centre @ centre / 2
-        centre = np.average(states[near], 0, weights[near])
-    return centre
 
 
 def _one_thread() -> Any:

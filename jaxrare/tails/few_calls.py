@@ -26,6 +26,7 @@ from jaxrare.runtime.settings import outside_transforms
 from jaxrare.surrogates.calls import Calls
 from jaxrare.surrogates.correction import Corrected, Correction
 from jaxrare.surrogates.learning import Explored, Learner
+from jaxrare.surrogates.scouts import any_apart
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS
 from jaxrare.tails.thresholds import Event
 from jaxrare.walks.splitting import Options
@@ -39,10 +40,10 @@ _BOUNDARY_POINTS = 512
 
 
 class Unsuited(Exception):
-    """The score does not suit a surrogate, which has cost ``spent`` calls."""
+    """The score does not suit a surrogate, which has cost ``spent`` calls and seen ``upsets``."""
 
-    def __init__(self, spent: int) -> None:
-        self.spent = spent
+    def __init__(self, spent: int, upsets: list[np.ndarray]) -> None:
+        self.spent, self.upsets = spent, upsets
 
 
 def is_chosen(method: Any, model: Any, plan: Plan, options: Options, levels: Any = None) -> bool:
@@ -78,8 +79,16 @@ def or_else(
     try:
         return surrogate()
     except Unsuited as unsuited:
-        spent = unsuited.spent
+        spent, upsets = unsuited.spent, unsuited.upsets
     estimate, basis = other(options | plan.afresh(spent))
+    # The other method must account for the failures that the surrogate could not.
+    if (
+        upsets
+        and estimate.ok
+        and any_apart(upsets, *map(np.asarray, (basis.states, basis.weights)))
+    ):
+        doubted = replace(estimate._outcome, status=np.int32(Status.SEARCH_INCOMPLETE))
+        estimate = replace(estimate, _outcome=doubted)
     return charged(estimate, spent), basis
 
 
@@ -173,7 +182,7 @@ def _learn(
 
     def check(promising: bool) -> None:
         if not (promising or insists or calls.budget - calls.made < _ENOUGH_WITHOUT):
-            raise Unsuited(calls.made)
+            raise Unsuited(calls.made, learner.upsets)
 
     calls = Calls(model, sign, plan, key, identity)
     learner = Learner(calls, seed, explore, level)
