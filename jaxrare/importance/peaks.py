@@ -25,7 +25,7 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.engine import Progress
 from jaxrare.runtime.pieces import branch, peek, piece
 
-_CLIMBS, _REFINEMENTS, _MOST_WAVES = 12, 16, 64
+_CLIMBS, _REFINEMENTS, _WIDE_REFINEMENTS, _MOST_WAVES = 12, 19, 3, 64
 _FIRST_RATE, _FIRST_GAIN, _WIDEST, _SCREENED = 0.1, 3.0, 1.5, 64
 # A peak has settled when Newton's step is shorter than this many of its deviations.
 _SETTLED = 0.5
@@ -224,15 +224,24 @@ class Peaks:
         return jax.lax.fori_loop(0, self.peaks, pick, (like, ends.heights))[0]
 
     def _refine(self, state: PeakState) -> PeakState:
-        """Newton's step, with the Hessian taken between gradients one deviation to either side."""
+        """Newton's step, with the Hessian taken between gradients one deviation to either side.
+
+        The last steps reach out by the root of the number of inputs, so that the points have the
+        law's own covariance. That leads from the peak to the bulk, as in variational inference. The
+        noise of a regression with 60 coefficients has its peak 2.5 deviations below its bulk.
+        """
         arms, points, widths = self._arms(state)
         return self._newton(state, arms, *self._posterior(points, widths))
+
+    def _reach(self, state: PeakState) -> Array:
+        is_late = state.turns >= self._waves + _REFINEMENTS - _WIDE_REFINEMENTS
+        return jnp.where(is_late, len(self.starts) ** 0.5, 1)
 
     @piece(light=True)
     def _arms(self, state: PeakState) -> tuple[Array, Points, Array]:
         inputs = len(self.starts)
         arms = state.scales[..., None] * state.axes
-        points = state.best.points[:, None, None] + jnp.stack([arms, -arms], axis=1)
+        points = state.best.points[:, None, None] + jnp.stack([arms, -arms], axis=1) * self._reach(state)
         return arms, points.reshape(-1, inputs).T, jnp.repeat(state.scales.min(1), 2 * inputs)
 
     @piece()
@@ -241,7 +250,9 @@ class Peaks:
     ) -> PeakState:
         peaks, inputs = state.scales.shape
         heights, gradients = heights.reshape(peaks, -1), gradients.T.reshape(peaks, 2, inputs, -1)
-        values, vectors = jnp.linalg.eigh(product(gradients[:, 1] - gradients[:, 0], arms.mT) / 2)
+        reach = self._reach(state)
+        bends = product(gradients[:, 1] - gradients[:, 0], arms.mT) / (2 * reach)
+        values, vectors = jnp.linalg.eigh(bends)
         arms = product(vectors.mT, arms) / jnp.sqrt(values.clip(0.1, 100))[..., None]
         _, scales, axes = jnp.linalg.svd(arms)
         scales = scales.clip(1e-6, _WIDEST)
@@ -249,13 +260,13 @@ class Peaks:
         steps = jnp.sqrt(sums(pulls**2)[0])
         pulls *= jnp.minimum(1, 2 * inputs**0.5 / steps)[:, None]
         means = state.best.points + sums((scales * pulls)[..., None] * axes, axis=1)[0]
-        best = replace(state.best, points=means, heights=heights.mean(1) + 0.5)
+        best = replace(state.best, points=means, heights=heights.mean(1) + reach**2 / 2)
         # A peak whose arms leave the support draws them in.
         usable = jnp.isfinite(best.heights + steps) & (best.heights > state.best.heights - _CLIFF)
         # Against a constraint they get too short to see a bend, so a short step proves nothing.
         steps = jnp.where(values.max(1) < 0.1, jnp.inf, steps)
-        new, old = (
-            (best, axes, scales, steps),
-            (state.best, state.axes, state.scales / 2, state.steps),
-        )
+        # Long arms count only where they find about the bends that the short ones did.
+        usable &= (reach == 1) | (abs(jnp.log(values)) < 1).all(1)
+        new = best, axes, scales, jnp.where(reach == 1, steps, state.steps)
+        old = state.best, state.axes, state.scales / jnp.where(reach == 1, 2, 1), state.steps
         return PeakState(state.key, *choose(usable, new, old), state.turns + 1)
