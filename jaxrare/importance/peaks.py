@@ -241,7 +241,9 @@ class Peaks:
     def _arms(self, state: PeakState) -> tuple[Array, Points, Array]:
         inputs = len(self.starts)
         arms = state.scales[..., None] * state.axes
-        points = state.best.points[:, None, None] + jnp.stack([arms, -arms], axis=1) * self._reach(state)
+        points = state.best.points[:, None, None] + jnp.stack([arms, -arms], axis=1) * self._reach(
+            state
+        )
         return arms, points.reshape(-1, inputs).T, jnp.repeat(state.scales.min(1), 2 * inputs)
 
     @piece()

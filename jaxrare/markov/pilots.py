@@ -1,6 +1,8 @@
 """The work that a question does on the host before its run."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from jaxrare.markov import chains
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.driver import Result
 from jaxrare.runtime.pieces import Program
 from jaxrare.runtime.run import PilotStopped, Run
 
@@ -28,6 +31,22 @@ class ChainRun(Run):
         if status == Status.TIME_LIMIT or (status == Status.EVALUATION_LIMIT and not spare):
             raise PilotStopped(status)
         return status, jax.tree.map(lambda leaf: leaf[0], result.details)
+
+    def refined(self, result: Result, engine: Any, tolerated: float, most: int) -> Result:
+        """The result or, if its error is above a default, that of at most so many new replicas.
+
+        They aim at half of the tolerated variance. The first run, which chose their number, is
+        charged but left out.
+        """
+        pooled = chains.checked(result, engine.chain).pooled
+        if self.plan.relative_error or self.plan.replicas > 1 or pooled.status >= Status.EXTINCT:
+            return result
+        excess = (pooled.error / pooled.mantissa / tolerated) ** 2
+        if not excess > 1 or most < 2:
+            return result
+        self.spent += int(pooled.evaluations.exact())
+        plan = dataclasses.replace(self.left, replicas=math.ceil(min(2 * excess, most)))
+        return self.stage("more", engine, jax.random.fold_in(self.key, 2**31 - 1), plan)
 
 
 def predates_learning(plan: Plan) -> bool:

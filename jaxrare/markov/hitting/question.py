@@ -73,6 +73,7 @@ def hitting_probability(
         raise ValueError(f"before={before} needs at_least, the value to reach.")
     if at_least is not None and before is None and horizon is None:
         raise ValueError(f"at_least={at_least} needs a horizon or before, to say by when.")
+    refines = paths is None
     if paths is None:
         # Each path keeps its place at every level.
         paths = plan.size("paths", 4096, lambda: chains.state_size(chain) + 256)
@@ -95,6 +96,7 @@ def hitting_probability(
     def answer(model: Any) -> tuple[Estimate, Solved | None]:
         model = pinned(model, coordinate=coordinate)
         scaled = coordinate if at_least is None else Scaled.of(model, coordinate, at_least, before)
-        return Hitting(key, plan, model, coordinate, scaled, deadline, learn, settings).answer()
+        asked = model, coordinate, scaled, deadline, learn, settings, refines
+        return Hitting(key, plan, *asked).answer()
 
     return differentiable(chain, coordinate, answer)

@@ -38,6 +38,7 @@ from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import outside_transforms
 
 _QUESTION = "hitting_probability"
+_TOLERATED_ERROR, _MOST_STEPS = 0.035, 2**27
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Hitting:
         own, coordinate: The user's coordinate, and the one on which paths end at 0 and at 1.
         deadline: The horizon, in steps or in time.
         settings: Those of ``BranchingPaths``.
+        refines: The user has left the effort to the run.
     """
 
     key: Array
@@ -58,6 +60,7 @@ class Hitting:
     deadline: float
     learn: bool
     settings: dict[str, Any]
+    refines: bool
 
     def answer(self) -> tuple[Estimate, Solved | None]:
         """The estimate, and the solution if it comes from one."""
@@ -125,6 +128,13 @@ class Hitting:
     def _sampled(self, run: pilots.ChainRun, found: dict[str, Any]) -> Estimate:
         engine, timed = self._engine(found), self.deadline < math.inf
         result = run.stage("", engine)
+        if self._process and self.refines and "coordinate" in found:
+            # A process that could be neither solved nor tilted is still owed a few percent.
+            steps = min(run.left.max_evaluations // 2, _MOST_STEPS) * (
+                self.plan.deadline == math.inf
+            )
+            most = steps // max(int(result.pooled.evaluations.exact()), 1)
+            result = run.refined(result, engine, _TOLERATED_ERROR, most)
         outcome = chains.checked(result, engine.chain).pooled
         if isinstance(engine, BranchingPaths):
             one_number = not timed and pilots.parts(chains.steps_of(self.model)) == 1

@@ -220,14 +220,8 @@ class LongRun:
         elif engine is None:
             engine = self._splitting(found.get("coordinate"), Design(**found["design"]))
         result = run.stage("", engine)
-        if (
-            self.learn
-            and "design" in found
-            and (replicas := _more_replicas(chains.checked(result, engine.chain), self.plan))
-        ):
-            run.spent += int(result.pooled.evaluations.exact())
-            plan = dataclasses.replace(run.left, replicas=replicas)
-            result = run.stage("more", engine, jax.random.fold_in(run.key, 2**31 - 1), plan)
+        if self.learn and "design" in found:
+            result = run.refined(result, engine, _TOLERATED_ERROR, _MOST_REPLICAS)
         runs = chains.checked(result, engine.chain).runs
         details = how_made(engine) | {
             "pilot_evaluations": np.int64(run.spent),
@@ -304,15 +298,6 @@ def _error_of_one_run(plan: Plan) -> float:
     if plan.relative_error is None:
         return _DEFAULT_ERROR * math.sqrt(plan.devices)
     return _MARGIN * plan.relative_error * math.sqrt(plan.devices * plan.replicas)
-
-
-def _more_replicas(result: Result, plan: Plan) -> int:
-    """How many replicas to run afresh if the design fell far short of the default error, or 0."""
-    pooled = result.pooled
-    if plan.relative_error or plan.replicas > 1 or pooled.status >= Status.EXTINCT:
-        return 0
-    excess = (pooled.error / pooled.mantissa / _TOLERATED_ERROR) ** 2
-    return min(math.ceil(2 * excess), _MOST_REPLICAS) if excess > 1 else 0
 
 
 def _excess(result: Result, design: Design) -> float:
