@@ -32,7 +32,7 @@ class ChainRun(Run):
             raise PilotStopped(status)
         return status, jax.tree.map(lambda leaf: leaf[0], result.details)
 
-    def refined(self, result: Result, engine: Any, tolerated: float, most: int) -> Result:
+    def refined(self, result: Result, engine: Any, key: Any, tolerated: float, most: int) -> Result:
         """The result or, if its error is above a default, that of at most so many new replicas.
 
         They aim at half of the tolerated variance. The first run, which chose their number, is
@@ -46,7 +46,7 @@ class ChainRun(Run):
             return result
         self.spent += int(pooled.evaluations.exact())
         plan = dataclasses.replace(self.left, replicas=math.ceil(min(2 * excess, most)))
-        return self.stage("more", engine, jax.random.fold_in(self.key, 2**31 - 1), plan)
+        return self.stage("more", engine, key, plan)
 
 
 def predates_learning(plan: Plan) -> bool:

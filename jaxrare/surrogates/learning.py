@@ -185,7 +185,7 @@ class Learner:
         self.level = self._level(self) if callable(self._level) else self._level
 
     def _log_guess(self, band: Explored) -> float:
-        """The log of the part of a band's probability that the surrogate's mean puts in the event."""
+        """The log of that part of a band's probability where the surrogate's mean fails."""
         if not band.weights.any():
             return band.estimate.log_value
         share = np.average(self.predict(band.states)[0] >= 0, weights=band.weights)

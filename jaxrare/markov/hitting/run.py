@@ -134,7 +134,8 @@ class Hitting:
                 self.plan.deadline == math.inf
             )
             most = steps // max(int(result.pooled.evaluations.exact()), 1)
-            result = run.refined(result, engine, _TOLERATED_ERROR, most)
+            key = jax.random.fold_in(self.key, 2**31 - 2)
+            result = run.refined(result, engine, key, _TOLERATED_ERROR, most)
         outcome = chains.checked(result, engine.chain).pooled
         if isinstance(engine, BranchingPaths):
             one_number = not timed and pilots.parts(chains.steps_of(self.model)) == 1

@@ -221,7 +221,8 @@ class LongRun:
             engine = self._splitting(found.get("coordinate"), Design(**found["design"]))
         result = run.stage("", engine)
         if self.learn and "design" in found:
-            result = run.refined(result, engine, _TOLERATED_ERROR, _MOST_REPLICAS)
+            key = jax.random.fold_in(run.key, 2**31 - 1)
+            result = run.refined(result, engine, key, _TOLERATED_ERROR, _MOST_REPLICAS)
         runs = chains.checked(result, engine.chain).runs
         details = how_made(engine) | {
             "pilot_evaluations": np.int64(run.spent),
