@@ -40,6 +40,8 @@ _STOP_STREAM = 2**20
 # For a bound, this many MCMC draws on a plateau count as one independent trial.
 _DRAWS_A_TRIAL = 16
 _ROUNDS_AHEAD = 6
+# A burn-in spreads what has been spent over this many more rounds, up to this many batches each.
+_USUAL_ROUNDS, _MOST_BURN_IN, _PAST_THE_BULK = 16, 16, 1e-2
 
 
 @pytree
@@ -291,6 +293,17 @@ class Population:
         active &= state.verdict == RUNNING
         return Target(self.model, self.sign, level, active, state.fill.lanes.families % 2 == 1)
 
+    def _burn_in(self, state: PopulationState) -> Array:
+        """The draws that a refill discards: none, unless a plateau has cost many rounds' worth.
+
+        The few walks that left it are then dear, and the constraint that made it slows their
+        mixing. With ordered parameters, their families would fall from 80 to 3.
+        """
+        draws = state.evaluations.as_float() / (self.moves * self.sampler.cost)
+        each_round = draws / (state.volume.rounds + _USUAL_ROUNDS)
+        matters = state.tally.remainder > _PAST_THE_BULK
+        return matters * jnp.minimum(each_round - self.batch, _MOST_BURN_IN * self.batch)
+
     def _draw(self, state: PopulationState) -> PopulationState:
         """Advance the chains, and put the draws that pass the level into vacancies."""
         keys, fill, crossing = noise.split(state.key, 4 + self.moves), state.fill, state.crossing
@@ -307,6 +320,8 @@ class Population:
         lanes = Walks(draws.states, draws.scores, fill.lanes.families, births)
 
         passed = target.active & (draws.scores >= crossing.least_passing)
+        if getattr(self.goal, "exponential", False) and not self.sampler.exact and self.brief:
+            passed &= fill.streaming | (fill.draws >= self._burn_in(state))
         rank = ranks(passed)
         kept = passed & (rank < wanted)
         turns = jnp.where(kept, fill.filled + rank, self.walks)
