@@ -201,7 +201,9 @@ class Weighing:
             raise pilots.PilotStopped(found.status)
         blocked = found.status == Status.PILOT_DIED and not self._seen[well, column]
         blocked = blocked and self._lies_between(well, column, towards)
-        if found.status >= Status.EXTINCT and not blocked:
+        # A doubt about leaps comes with a value, and is passed on if that value matters.
+        valued = found.status == Status.RARE_STEP and found.mantissa > 0
+        if found.status >= Status.EXTINCT and not (blocked or valued):
             raise pilots.PilotStopped(Status.OTHER_WELL)
         unit = 0.0 if blocked else np.exp(float(found.log_scale))
         self.values[well, column], self.errors[well, column] = (
