@@ -21,7 +21,6 @@ from jaxrare.models.model import Model
 from jaxrare.models.precision import precisely
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
-from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import deliver
@@ -184,8 +183,7 @@ def _affordable_walks(usual: Population, plan: Plan) -> int:
 
 def _needs_more_walks(finished: Finished, model: Any, plan: Plan) -> bool:
     """Whether a run with few walks has left a doubt, and nothing limits another."""
-    free = plan.max_evaluations == LARGEST and plan.deadline == math.inf and not plan.checkpoint
-    if is_traced(finished.outcome) or not free or finished.draws is None:
+    if is_traced(finished.outcome) or not plan.is_unlimited or finished.draws is None:
         return False
     doubt = finished.outcome.status != Status.OK or not finished.by_draws
     return (

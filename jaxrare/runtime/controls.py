@@ -119,6 +119,11 @@ class Plan:
         """What is left once a pilot has spent some of the budget."""
         return dataclasses.replace(self, max_evaluations=max(self.max_evaluations - evaluations, 0))
 
+    @property
+    def is_unlimited(self) -> bool:
+        """Whether nothing stands in the way of a second run: no budget, deadline or checkpoint."""
+        return self.max_evaluations == LARGEST and self.deadline == math.inf and not self.checkpoint
+
     def afresh(self, spent: int) -> Any:
         """The options for a second run, which has what is left and takes over the checkpoint."""
         left: dict[str, Any] = {}

@@ -23,6 +23,7 @@ from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import leaving_transforms
 from jaxrare.tails import boundary, few_calls, findings, search
 from jaxrare.tails.integrands import InEvent
+from jaxrare.tails.second_try import or_redrawn
 from jaxrare.tails.tail_goal import Tail
 from jaxrare.tails.thresholds import Event
 from jaxrare.walks import splitting
@@ -54,7 +55,7 @@ def prior_probability(
         return (
             few_calls.or_else(learnt, directly, plan, options)
             if by_surrogate
-            else directly(options)
+            else or_redrawn(directly, model, options, method, levels)
         )
 
     return precisely(ask, model, options, plan, dear=by_surrogate)

@@ -30,6 +30,7 @@ from jaxrare.tails import boundary, few_calls, search
 from jaxrare.tails.integrands import NearQuantile
 from jaxrare.tails.probability import tail_estimate
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
+from jaxrare.tails.second_try import or_redrawn
 from jaxrare.tails.thresholds import is_scalar
 from jaxrare.walks import splitting
 from jaxrare.walks.population import Population
@@ -62,10 +63,12 @@ def quantile(
     if not (is_traced(tail) or (is_scalar(tail) and 0 < tail < 1)):
         raise ValueError(f"tail must be a probability strictly between 0 and 1; got {tail!r}.")
     plan, directly = splitting.plan_of(options), partial(_quantile, key, tail, lower, method)
-    if not few_calls.is_chosen(method, model, plan, options):
-        return deliver(precisely(directly, model, options, plan))
+    by_surrogate = few_calls.is_chosen(method, model, plan, options)
 
     def ask(model: Any, options: Options) -> tuple[Estimate, Basis]:
+        if not by_surrogate:
+            return or_redrawn(partial(directly, model), model, options, method)
+
         def learnt() -> tuple[Estimate, Basis]:
             asked = float(tail), -1.0 if lower else 1.0, plan, method == "surrogate"
             estimate = few_calls.quantile(key, model, *asked, (tail_estimate, _quantile))
@@ -75,7 +78,7 @@ def quantile(
 
         return few_calls.or_else(learnt, partial(directly, model), plan, options)
 
-    return deliver(precisely(ask, model, options, plan, dear=True))
+    return deliver(precisely(ask, model, options, plan, dear=by_surrogate))
 
 
 def _quantile(

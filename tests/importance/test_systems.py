@@ -61,3 +61,10 @@ def test_an_outside_fault_tree_stays_within_its_budget():
     assert_near(estimate, 6 * stats.binom.sf(1, 3, 1e-5))
     assert sum(calls) == estimate.evaluations <= 10_000 and estimate.relative_error < 0.02
     assert len(estimate.details["cut_sets"]) == 18
+
+
+def test_a_rank_sum_is_answered_by_redrawing_inputs():
+    ask, truth = systems.SYSTEMS["rank sum"]
+    estimate = ask(0)
+    assert_near(estimate, truth)
+    assert estimate.relative_error < 0.1

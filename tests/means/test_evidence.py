@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration.posteriors import POSTERIORS
+from experiments.calibration.regressions import Regression
 from experiments.reporting import Calibration
 from tests.checks import assert_near
 
@@ -181,3 +182,18 @@ def test_a_faint_twin_of_a_thin_ridge_is_found():
     # The prior cuts the peak at a phase of zero, and 0.7% of it lies just below a full turn.
     twin = estimate.details["draws"][:, 2] > 6
     assert estimate.details["draw_weights"][twin].sum() == pytest.approx(0.007, abs=0.003)
+
+
+def test_the_first_proposal_lies_on_the_bulk_of_a_regression():
+    """The noise has its peak far below its bulk. A law on the peak has a variance of 4."""
+    fit = rare.evidence(0, Regression("linear", 30, rows=100).model, max_evaluations=600_000)
+    assert_near(fit, 1.0)
+    assert fit.details["seen_variance"] < 1.5
+
+
+def test_walks_that_left_a_dear_floor_keep_their_families():
+    def score(x):
+        return jnp.where((jnp.diff(x) > 0).all(), densities.norm.logpdf(x, 0.5, 0.05).sum(), -1e30)
+
+    model = rare.Model(score, stats.uniform(np.zeros(7)))
+    assert_near(rare.evidence(0, model, method="splitting", walks=4096), 1 / 5040)

@@ -5,6 +5,11 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
+from jaxrare.models.rounding import Basis
+from jaxrare.primitives.counter import Counter
+from jaxrare.results.outcome import Outcome
+from jaxrare.runtime.controls import Plan
+from jaxrare.tails import few_calls
 from tests.checks import assert_near
 
 INPUTS = {"strength": stats.lognorm(0.1, scale=12), "load": stats.lognorm(0.2, scale=3)}
@@ -79,3 +84,17 @@ def test_a_yes_or_no_goes_to_the_other_methods_with_the_calls_that_are_left(recw
 def test_insisting_needs_a_budget():
     with pytest.raises(ValueError, match="needs max_evaluations"):
         ask(margin, below=0.0, method="surrogate", max_evaluations=None)
+
+
+def test_the_fallback_must_explain_what_the_scouts_saw():
+    def unsuited():
+        raise few_calls.Unsuited(100, [np.array([0, 9.0, 0, 0])])
+
+    def status(axis):
+        states = np.random.default_rng(0).normal(size=(500, 4)) + 5 * np.eye(4)[axis]
+        found = rare.Estimate("probability", Outcome(1e-7, 1e-9, 0.0, np.int32(0), Counter.of(9)))
+        answer = found, Basis("tail", 0.01, states, np.ones(500))
+        plan = Plan.of({"max_evaluations": 5000})
+        return few_calls.or_else(unsuited, lambda _: answer, plan, {})[0].status
+
+    assert (status(1), status(0)) == (rare.Status.OK, rare.Status.SEARCH_INCOMPLETE)

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from experiments.calibration import chains, hitting
 from experiments.calibration.hitting import UP, share_of
 from experiments.reporting import Calibration
 from jaxrare import Status
+from jaxrare.markov.hitting import run
 from jaxrare.plot import paths as plots
 from tests.checks import assert_near
 from tests.markov.gaussian_chain import gaussian, quick_compilation
@@ -119,3 +121,18 @@ def test_the_ends_can_be_given_in_the_units_of_the_coordinate():
             ask(9, **options)
     with pytest.raises(ValueError, match="below at_least"):
         ask(9, at_least=1, before=1)
+
+
+def test_a_process_that_falls_back_to_splitting_is_replicated(monkeypatch):
+    for name in ("solve", "hitting_terms"):
+        monkeypatch.setattr(run, name, lambda *_, **__: None)
+    monkeypatch.setattr(run, "can_learn", lambda _: True)
+    monkeypatch.setattr(run, "learn_coordinate", lambda *_, **__: None)
+    queue = rare.JumpProcess(
+        lambda key: 1, lambda n: jnp.array([1.0, 2.0]), lambda n, event: n + 1 - 2 * event
+    )
+    ask = functools.partial(rare.hitting_probability, 0, queue, jnp.abs, at_least=16, before=0)
+    refined, given = ask(), ask(paths=4096)
+    assert_near(refined, 1 / (2**16 - 1))
+    assert refined.relative_error < 0.03 and given.relative_error > 0.05
+    assert ask(max_evaluations=2 * given.evaluations).ok

@@ -10,6 +10,7 @@ from experiments.calibration.bistable import (
     three_wells,
     three_wells_answers,
 )
+from experiments.calibration.chains import first, ornstein_uhlenbeck
 from jaxrare import Status
 from jaxrare.markov import pilots
 from jaxrare.markov.derived import Target
@@ -86,3 +87,10 @@ def test_a_way_through_a_middle_well():
     estimate = rare.mean_hitting_time(0, three_wells(numbers[0]), jnp.asarray, at_least=numbers[1])
     assert_near(estimate, three_wells_answers(*numbers)[1])
     assert len(estimate.details["wells"]) == 3
+
+
+def test_the_slope_of_a_well_is_not_another():
+    chain, target = ornstein_uhlenbeck(np.eye(1)), Target(first, np.float32(2.2))
+    run = pilots.ChainRun(10**6, 0, Plan.of({}))
+    found = [search.Search(run, jax.random.key(s), chain, target, False) for s in range(60)]
+    assert {len(each.wells) for each in found} == {1}
