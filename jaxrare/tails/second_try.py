@@ -13,14 +13,16 @@ from jaxrare.walks import splitting
 from jaxrare.walks.samplers.redraw import Redraw
 from jaxrare.walks.splitting import Options
 
-_MANY_INPUTS, _WALKS = 32, 2**14
+_MANY_INPUTS, _WALKS, _MOST_CALLS = 32, 2**14, 2**24
+# With an error above this, a run has kept only a few more families than it must.
+_ROUGH = 0.2
 _ABOUT_WALKS = "walks", "ties", "batch", "sampler", "moves", "lanes"
 
 
 def or_redrawn(
     ask: Callable[[Options], tuple[Estimate, Basis]], model: Any, options: Options, *chosen: Any
 ) -> tuple[Estimate, Basis]:
-    """``ask(options)`` or, if its families died out and those of ``Redraw`` do not, the latter.
+    """``ask(options)`` or, if few of its families last and ``Redraw`` does better, the latter.
 
     That costs some three million calls. So it is tried only on a score in JAX, with no limit, and
     with nothing ``chosen`` about the method.
@@ -31,9 +33,12 @@ def or_redrawn(
     free = splitting.plan_of(options).is_unlimited and all(x is None for x in chosen)
     if not (cheap and free and model.dimension >= _MANY_INPUTS):
         return first, basis
-    if first.status != Status.FEW_ANCESTORS:
+    rough = first.ok and basis.error > max(_ROUGH, options.get("relative_error") or 0)
+    if not (rough or first.status == Status.FEW_ANCESTORS):
         return first, basis
-    second, other = ask(options | Options(sampler=Redraw(), walks=_WALKS))
-    if second.ok:
+    second, other = ask(
+        options | Options(sampler=Redraw(), walks=_WALKS, max_evaluations=_MOST_CALLS)
+    )
+    if second.ok and not (rough and other.error > basis.error):
         return charged(second, first.evaluations), other
     return charged(first, second.evaluations), basis
