@@ -41,7 +41,8 @@ def test_a_rare_target_is_split_for(tmp_path):
 def test_a_double_well_that_the_coordinate_describes_badly():
     estimate = rare.mean_hitting_time(0, double_well.chain(0.07), double_well.height, at_least=1)
     assert_near(estimate, double_well.mean_steps(0.07, cells=12))
-    assert len(estimate.details["wells"]) == 2 and estimate.relative_error < 0.08
+    # The other well is the target, so there is only one to weigh.
+    assert "wells" not in estimate.details and estimate.relative_error < 0.08
 
 
 @pytest.mark.parametrize(
