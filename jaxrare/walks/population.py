@@ -149,7 +149,7 @@ class Population:
 
     def stride(self, state: PopulationState, steps: Any, budget: Counter) -> tuple[Any, Array]:
         """A few rounds, and the steps left. The host hands them out while the first are run."""
-        # An outside score is slow anyway, and its callback may need the thread that a queue holds.
+        # An outside score is slow anyway, so nothing waits in a queue behind it.
         waits = is_rehearsal() or getattr(self.model, "skips_inactive", False)
         for _ in range(1 if waits else _ROUNDS_AHEAD):
             state, steps = self._refill(self._turn_if_due(state, steps, budget), steps, budget)
