@@ -46,6 +46,7 @@ def test_the_reference_is_complete():
     text = (ROOT / "docs" / "reference.md").read_text()
     modules = (
         jaxrare,
+        jaxrare.copulas,
         jaxrare.plot,
         jaxrare.potentials,
         jaxrare.samplers,

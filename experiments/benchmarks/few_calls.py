@@ -13,7 +13,7 @@ import jaxrare as rare
 from experiments.calibration.events import Event
 from experiments.calibration.simulators import GROUPS, SIMULATORS
 from experiments.reporting import Calibration, Percent, print_table
-from jaxrare.models.model import widened
+from jaxrare.models.widening import widened
 
 
 def _margin(event: Event) -> Callable[[np.ndarray], float]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrare.importance.draws import MOST_BATCHES
 from jaxrare.importance.methods import Sizes, rounded_budget
 from jaxrare.importance.task import Task
-from jaxrare.models.model import input_map
+from jaxrare.models.model import input_map, is_external
 from jaxrare.primitives.counter import LARGEST, Counter
 from jaxrare.primitives.pytrees import as_array, is_traced
 from jaxrare.results.status import Status
@@ -37,7 +37,7 @@ def explorer(task: Task, plan: Plan, options: Options) -> tuple[Population, floa
     usual = task.population(unlimited, options, True).walks
     rounded = replace(plan, max_evaluations=min(rounded_budget(plan) * plan.replicas, LARGEST))
     engine = task.population(rounded, options, True)
-    if model.skips_inactive and options.get("walks") is None:
+    if is_external(model) and options.get("walks") is None:
         usual = int(_OUTSIDE_WALKS * usual)
         fewer = Options(walks=min(usual, engine.walks) * plan.devices)
         engine = task.population(plan, options | fewer, True)
@@ -100,7 +100,7 @@ class Allowance:
         # On the device, rounding must not overstate what is left.
         slack = 2e-7 * (xp is jnp)
         left = xp.maximum(plan.max_evaluations * (1 - slack) - spent * (1 + slack), 0)
-        total = _OUTSIDE_TOTAL if task.model.skips_inactive else task.total
+        total = _OUTSIDE_TOTAL if is_external(task.model) else task.total
         usual = xp.maximum((total / breadth - 1) * spent, _LEAST_BATCHES * least)
         usual = xp.where(walks.pooled.status == Status.EVALUATION_LIMIT, left, usual)
         return cls(xp.where(task.stops_at(walks), 0, left), usual, task.search_share)

@@ -46,7 +46,11 @@ def find(key: Array, sample: Sample, rank: int, floor: Array | None) -> Mixture:
             a full covariance, and ``rank`` is the number of inputs.
     """
     half = len(sample.weights) // 2
-    points, weights, grains = sample.points[:, :half], sample.weights[:half], sample.grains[:half]
+    points, weights, family_weights = (
+        sample.points[:, :half],
+        sample.weights[:half],
+        sample.family_weights[:half],
+    )
     log_target = sample.log_target - sample.log_total
     uniforms = noise.uniform(key, (MOST_COMPONENTS, half))
 
@@ -60,7 +64,7 @@ def find(key: Array, sample: Sample, rank: int, floor: Array | None) -> Mixture:
         better = loss < growth.least_loss - _PRICE
         best = choose(better, (mixture, loss, growth.turn), _record(growth))
         parents = jnp.argmax(shares[:, :half], axis=0)
-        mixture = _maximise(mixture, points, shares[:, :half] * weights, grains, floor)
+        mixture = _maximise(mixture, points, shares[:, :half] * weights, family_weights, floor)
         mixture = when(
             growth.turn % _UPDATES == _UPDATES - 1,
             lambda m: _seed(m, points, weights, log_ratios[:half], parents, uniforms, floor),
@@ -104,19 +108,19 @@ def _record(growth: _Growth) -> tuple[Mixture, Array, Array]:
 
 
 def _maximise(
-    mixture: Mixture, points: Points, weights: Array, grains: Array, floor: Array | None
+    mixture: Mixture, points: Points, weights: Array, family_weights: Array, floor: Array | None
 ) -> Mixture:
     """Fit each component to the points as it weighs them, and drop those left with none."""
     inputs = len(points)
     squares = sums(points**2, axis=0)[0]
-    masses, coarseness, seconds = sums(weights, weights * grains, weights * squares)
+    masses, coarseness, seconds = sums(weights, weights * family_weights, weights * squares)
     alive = (masses > 1e-9) & (jnp.arange(len(masses)) < mixture.size)
     masses = jnp.where(alive, masses, 1)
     means, sizes = product(weights, points.T) / masses[:, None], masses**2 / (coarseness + 1e-30)
     parts = replace(mixture.components, log_weight=jnp.log(masses * alive))
     if floor is None:
         moved = replace(mixture, components=replace(parts, mean=means))
-        parts = shapes.fit(moved, points, weights, grains, None).components
+        parts = shapes.fit(moved, points, weights, family_weights, None).components
     else:
         # Noise in a mean costs a factor exp(inputs / size), so entries near zero shrink to it.
         kept = jnp.maximum(1 - 2 * floor**2 / (sizes[:, None] * means**2 + 1e-30), 0) * means

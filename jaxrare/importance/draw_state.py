@@ -19,14 +19,14 @@ class Effort:
         usual: In all, unless ``error`` is asked for.
         allowed: The most that the budget pays for.
         error: The relative error to draw on for; NaN if none is asked for.
-        rival: The last round is left out if its error is forecast to be above this.
+        error_to_beat: The last round is left out if its error is forecast to be above this.
         rounds: The least number of rounds that fit the proposal to the target itself.
     """
 
     usual: Any
     allowed: Any
     error: Any
-    rival: Any
+    error_to_beat: Any
     rounds: Any
 
 

@@ -57,7 +57,7 @@ _UNDERSTATED = 5.0
 
 
 @pytree
-class Draws:
+class ImportanceSampling:
     """The engine that finishes probabilities, quantiles and evidence."""
 
     model: Model
@@ -73,7 +73,7 @@ class Draws:
     @classmethod
     def of(
         cls, model: Model, sign: Any, integrand: Integrand, guide: Guide, effort: Effort, batch: int
-    ) -> "Draws":
+    ) -> "ImportanceSampling":
         """An engine whose numbers are all arguments of the program, in the working precision."""
         real = jnp.result_type(float)
         names = "spread", "level", "log_most", "walks_error"
@@ -274,7 +274,9 @@ class Draws:
             usual = jnp.where(many, jnp.minimum(usual, fine), usual)
         usual = jnp.maximum(usual, state.fitting + 1)
         wanted = jnp.where(jnp.isnan(effort.error), usual, on_request)
-        promising = state.missed | (state.forecast.error(self._last_draws(state)) < effort.rival)
+        promising = state.missed | (
+            state.forecast.error(self._last_draws(state)) < effort.error_to_beat
+        )
         promising &= jnp.isfinite(state.forecast.variances[0])
         return jnp.where(
             state.last, jnp.where(promising, wanted, state.fitting), spent + effort.usual + 1
@@ -284,7 +286,7 @@ class Draws:
         return jnp.maximum(self.effort.usual - state.fitting, 1) * float(self.batch)
 
     def _refit(self, key: Array, scores: Array, log_ratios: Array, state: DrawState) -> DrawState:
-        """End a round: check the proposal and, unless its modes suffice, fit a rival to it."""
+        """End a round: check the proposal and, unless its modes suffice, fit another."""
         former, poor = self._checked(state, state.mixture)
 
         def fit(_: Any) -> Any:
@@ -366,7 +368,7 @@ class Draws:
             weights=weights,
             log_total=jnp.log(total / self.batch / state.batches) + lanes.log_scale,
             log_target=log_normal(lanes.points, state.spread) + log_values,
-            grains=weights,
+            family_weights=weights,
             held=jnp.arange(self.batch) % 2 == 1,
         )
         log_values = self.integrand.log_value(self.guide.scores, state.level)

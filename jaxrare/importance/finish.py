@@ -12,11 +12,11 @@ from jaxtyping import Array
 from jaxrare.importance import guides
 from jaxrare.importance.budget import Allowance, for_accuracy
 from jaxrare.importance.draw_state import Effort, Guide
-from jaxrare.importance.draws import Draws
+from jaxrare.importance.draws import ImportanceSampling
 from jaxrare.importance.methods import Method, Sizes
 from jaxrare.importance.task import Finished, Task
 from jaxrare.importance.verdict import judge
-from jaxrare.models.model import has_raised
+from jaxrare.models.model import has_raised, is_external
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.status import Status
@@ -58,7 +58,7 @@ def run(
             return Finished(walks.pooled, walks)
     sizes = Sizes(*stages.setting("sizes", dataclasses.astuple(sizes)))
     least = sizes.batch * plan.devices * plan.replicas
-    optional = model.skips_inactive and method == "auto"
+    optional = is_external(model) and method == "auto"
     budget = Allowance.after(task, walks, plan, breadth, 0 if optional else least)
     finished = _draw(task, method, key, plan, stages, walks, sizes, budget)
 
@@ -100,12 +100,12 @@ def _draw(
     effort = Effort(
         *budget.batches(searched, batch * runs),
         error=(plan.relative_error or math.nan) * comparison.error_unit * runs**0.5,
-        rival=comparison.error * runs**0.5 if method == "auto" else math.inf,
+        error_to_beat=comparison.error * runs**0.5 if method == "auto" else math.inf,
         rounds=task.least_rounds,
     )
     first = found.mixture, found.spread, comparison.level
     guide = Guide(*first, sample, scores, comparison.log_most, comparison.error)
-    engine = Draws.of(model, task.sign, task.integrand, guide, effort, batch)
+    engine = ImportanceSampling.of(model, task.sign, task.integrand, guide, effort, batch)
     unlimited = replace(plan, relative_error=None, max_evaluations=LARGEST)
     draws = stages.stage(prefix + "draws", engine, guides.stage_key(key, 2), unlimited)
     if draws.failure is not None and has_raised(model):

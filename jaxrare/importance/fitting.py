@@ -36,8 +36,8 @@ def fit(key: Array, sample: Sample, first: Mixture, spread: Array, is_event: boo
         shares, _ = clusters.responsibilities(mixture, halves.points, floor is not None)
         if floor is not None:
             weights = (shares * halves.weights)[:, :number]
-            points, grains = halves.points[:, :number], halves.grains[:number]
-            mixture = shapes.fit(mixture, points, weights, grains, floor)
+            points, family_weights = halves.points[:, :number], halves.family_weights[:number]
+            mixture = shapes.fit(mixture, points, weights, family_weights, floor)
         return shapes.polish(mixture, halves, jnp.argmax(shares, axis=0))
 
     mixture = when(spread == 1, shape, clusters.find(key, halves, rank, floor)).evened()

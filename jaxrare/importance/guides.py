@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.importance.draw_state import Effort, Guide
-from jaxrare.importance.draws import Draws
+from jaxrare.importance.draws import ImportanceSampling
 from jaxrare.importance.exploring import CHECKED_WALKS
 from jaxrare.importance.methods import Sizes
 from jaxrare.importance.mixture import Mixture
@@ -44,9 +44,11 @@ def walks_sample(task: Task, walks: Result | None, comparison: Comparison) -> tu
     )
     weights = (weights / xp.maximum(weights.sum(), 1e-30)).astype(real)
     # Relatives have drifted apart, so a family is worth a few independent points.
-    grains = xp.maximum(2 * weights, 1 / (4 * xp.maximum(walks.pooled.ancestors, 1))).astype(real)
+    family_weights = xp.maximum(
+        2 * weights, 1 / (4 * xp.maximum(walks.pooled.ancestors, 1))
+    ).astype(real)
     log_total = xp.asarray(xp.where(weights.sum() > 0, comparison.log_mass, -xp.inf), real)
-    sample = Sample(rows["states"].T, weights, log_total, 0 * weights, grains, rows["held"])
+    sample = Sample(rows["states"].T, weights, log_total, 0 * weights, family_weights, rows["held"])
     return sample, rows["scores"]
 
 
@@ -73,7 +75,9 @@ def prepare(task: Task, walks: Population, key: Array, plan: Plan, sizes: Sizes)
     )
     mixture = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     guide, effort = Guide(mixture, 1, 0, sample, scores, 0, 0), Effort(0, 0, 0, 0, 0)
-    draws = Draws.of(model, task.sign, task.integrand, guide, effort, sizes.few or sizes.batch)
+    draws = ImportanceSampling.of(
+        model, task.sign, task.integrand, guide, effort, sizes.few or sizes.batch
+    )
     compiled.prepare(draws, None, later)
     compiled.prepare(task.search(task, None, sample, comparison, sizes, np.int32(0)), None, later)
     probe.prepare_variables(model)

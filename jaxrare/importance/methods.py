@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any, Literal
 
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, is_external
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.runtime.controls import Plan
-from jaxrare.walks.splitting import Options
+from jaxrare.walks.splitting import Options, sets_the_moves
 
 Method = Literal["auto", "splitting", "importance", "surrogate"]
 
@@ -39,8 +39,8 @@ def resolve(
             )
         return method
     walks: Any = options.get("walks")
-    settings += tuple(options.get(name) for name in ("ties", "batch", "sampler", "moves"))
-    about_walks = method is None and any(setting is not None for setting in settings)
+    chosen = sets_the_moves(options) or any(setting is not None for setting in settings)
+    about_walks = method is None and chosen
     tiny = plan.max_evaluations < _LEAST_BUDGET * plan.devices * plan.replicas
     tiny |= isinstance(walks, int | float) and walks < _LEAST_WALKS
     if plan.saved("question") is not None and not about_walks:
@@ -86,7 +86,7 @@ class Sizes:
         if walks is None:
             batch, scouts = budget // 13, budget // 16
         else:
-            batch = max(budget // 32 * limited, walks // (4 if model.skips_inactive else 2))
+            batch = max(budget // 32 * limited, walks // (4 if is_external(model) else 2))
             most = min(_MOST_BATCH, max(2**22 // model.dimension, 1024))
             batch = min(batch, plan.size("draws", most, lambda: model.dimension))
             scouts = batch // 2

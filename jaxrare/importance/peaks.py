@@ -110,7 +110,10 @@ class Peaks:
         logs = state.best.heights + sums(jnp.log(state.scales))[0]
         logs = jnp.where(jnp.isfinite(logs) & progress.done, logs, -jnp.inf)
         whitened = product(means - means[:, None], state.axes.mT) / state.scales[:, None]
-        same = (sums(whitened**2)[0] < 1).T & jnp.tri(self.peaks, k=-1, dtype=bool)
+        near = sums(whitened**2)[0] < 1
+        same = near.T & jnp.tri(self.peaks, k=-1, dtype=bool)
+        # Several climbs end on one peak. With 60 inputs, the last to arrive may top the others.
+        settled = (near[jnp.argmax(logs)] & (state.steps < _SETTLED)).any()
         kept = ~(same & (logs > -jnp.inf)).any(1) & (logs > logs.max() - 16)
         order = jnp.resize(positions(kept), (MOST_COMPONENTS,))
         weights = jnp.where(kept, jnp.exp(logs - logs.max()), 0)[order]
@@ -127,7 +130,7 @@ class Peaks:
         return progress.without_answer(), Found(
             mixture=choose(kept.any(), mixture, Mixture.standard(inputs, inputs)),
             spread=jnp.ones(()),
-            complete=kept.any() & (state.steps[jnp.argmax(logs)] < _SETTLED),
+            complete=kept.any() & settled,
         )
 
     @property

@@ -14,7 +14,7 @@ class Found:
         mixture: The proposal to start from, which aims at a normal law of deviation ``spread``.
         complete: The modes account for all that was seen.
         cooling: They do not, so the first rounds of draws explore under that wider law.
-        tabled: Many cuts have been listed, and the blind law of ``Modes`` serves any others.
+        cuts_listed: Many cuts have been listed, and the blind law of ``Modes`` serves any others.
         points: A point for each of an event's modes, in the first ``size`` rows, likeliest first.
     """
 
@@ -22,7 +22,7 @@ class Found:
     spread: Any
     complete: Any
     cooling: Any = False
-    tabled: Any = False
+    cuts_listed: Any = False
     points: Any = None
     size: Any = None
 

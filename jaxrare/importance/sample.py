@@ -24,9 +24,9 @@ class Sample:
         weights: They sum to one, or to zero if nothing was found.
         log_total: The log of the target's mass, as these points' source estimated it.
         log_target: The log of the target's density at each point, before dividing by the mass.
-        grains: The share of the sample that moves with each point: its weight if the points are
-            independent, and more if it has relatives. ``1 / sum(weights * grains)`` is Kish's
-            effective size.
+        family_weights: The share of the sample that moves with each point: its weight if the points
+            are independent, and more if it has relatives. ``1 / sum(weights * family_weights)`` is
+            Kish's effective size.
         held: The points that no fit may use. They share no ancestor with the others.
     """
 
@@ -34,13 +34,13 @@ class Sample:
     weights: Float[Array, " points"]
     log_total: Array
     log_target: Float[Array, " points"]
-    grains: Float[Array, " points"]
+    family_weights: Float[Array, " points"]
     held: Bool[Array, " points"]
 
     @property
     def size(self) -> Array:
         """The effective number of independent points."""
-        square = jnp.sum(self.weights * self.grains)
+        square = jnp.sum(self.weights * self.family_weights)
         return jnp.where(square > 0, 1 / square, 0)
 
     def beside(self, other: "Sample") -> "Sample":
@@ -58,7 +58,7 @@ class Sample:
             jnp.append(first * self.weights, second * other.weights),
             log_total,
             jnp.append(self.log_target, other.log_target),
-            jnp.append(first * self.grains, second * other.grains),
+            jnp.append(first * self.family_weights, second * other.family_weights),
             jnp.append(self.held, other.held),
         )
 
@@ -77,13 +77,13 @@ class Sample:
         weights = jnp.sqrt(self.weights[picks]) * (totals[:, -1:] > 0)
         weights /= jnp.maximum(sums(weights)[0], 1e-30)[:, None]
         picks, weights = picks.ravel(), weights.ravel()
-        grains = jnp.maximum(2 * self.grains[picks], weights)
+        family_weights = jnp.maximum(2 * self.family_weights[picks], weights)
         return Sample(
             self.points[:, picks],
             weights,
             self.log_total,
             self.log_target[picks],
-            grains,
+            family_weights,
             jnp.arange(2 * number) >= number,
         )
 

@@ -92,7 +92,16 @@ class Search:
         lanes, idle = rows[: self.lanes], no[: self.lanes]
         # This is near the reliability index, from a probability of 0.1 down.
         square = -2 * self.log_mass - jnp.log1p(-4 * np.pi * self.log_mass)
-        counts = "size", "waves", "turns", "idle", "surplus", "seen", "astray", "evaluations"
+        counts = (
+            "size",
+            "waves",
+            "turns",
+            "idle",
+            "net_arrivals",
+            "seen",
+            "unexplained",
+            "evaluations",
+        )
         zeros: dict[str, Any] = dict.fromkeys(counts, none)
         return SearchState(
             key=key,
@@ -141,7 +150,7 @@ class Search:
         accounted = (total > self.log_mass + np.log(_ACCOUNTED)) | cuts_alone
         # Among many, the search may have been cut short while it found only faint modes.
         complete = jnp.where(many, accounted & (state.done | (state.idle > 0)), state.done)
-        complete &= (state.size > 0) & (self._astray(state) == 0) & (state.surplus > 0)
+        complete &= (state.size > 0) & (self._unexplained(state) == 0) & (state.net_arrivals > 0)
         complete &= state.seen >= _ENOUGH_HITS / 2
         scouted = count(state.scouts.hits[: self.scouts]) >= _ENOUGH_HITS
         cooling = ~complete & scouted & ~(accounted & (many | cuts_alone) & (state.size > 0))
@@ -152,8 +161,8 @@ class Search:
         kept = (logs > logs[0] - _FAINTEST) & ((later > _MATTERS) | (jnp.arange(len(logs)) < _MANY))
         points, size = state.points[order], count(kept)
         mixture = self._proposal(state, points, size, cooling, spread)
-        tabled = many & parts.any() & accounted & (self._astray(state) == 0)
-        found = mixture, spread, complete, cooling, tabled, points, state.size
+        cuts_listed = many & parts.any() & accounted & (self._unexplained(state) == 0)
+        found = mixture, spread, complete, cooling, cuts_listed, points, state.size
         return self.progress(state).without_answer(), Found(*found)
 
     def _proposal(
@@ -190,11 +199,11 @@ class Search:
     def _move_cost(self) -> int:
         return self.lanes * gradient_cost(self.model.dimension, self.differences)
 
-    def _astray(self, state: SearchState) -> Array:
+    def _unexplained(self, state: SearchState) -> Array:
         """The scouts that no mode accounts for. The first wave's are too wide to count."""
         scouts = state.scouts
         doubtful = scouts.hits & ((state.size < _MANY) | ~scouts.untried)
-        return state.astray + count(doubtful & (scouts.reach < _LEANS)) * (state.waves > 1)
+        return state.unexplained + count(doubtful & (scouts.reach < _LEANS)) * (state.waves > 1)
 
     def _scout(self, state: SearchState) -> SearchState:
         """Draw scouts: at a range of deviations until the right one is known. One is the origin."""
@@ -221,7 +230,7 @@ class Search:
             among_many=state.size >= _MANY,
             fruitful=jnp.bool_(False),
         )
-        return replace(state, key=key, scouts=scouts, astray=self._astray(state)), spreads
+        return replace(state, key=key, scouts=scouts, unexplained=self._unexplained(state)), spreads
 
     def _narrow(self, state: SearchState) -> Array:
         rows = modes.rows_of(state.points, self._edges)
@@ -258,7 +267,7 @@ class Search:
             spread=jnp.maximum(spread, 1),
             size=jnp.where(at_origin, 1, state.size),
             log_chances=jnp.where(at_origin & first, 0, state.log_chances),
-            surplus=state.surplus + at_origin,
+            net_arrivals=state.net_arrivals + at_origin,
             evaluations=state.evaluations + self.scouts,
             scouting=state.scouting & False,
         )
@@ -322,7 +331,7 @@ class Search:
             searches=choose(started.any(), searches, state.searches),
             started=started,
             waves=waves,
-            surplus=state.surplus - count(started),
+            net_arrivals=state.net_arrivals - count(started),
             scouting=scouting,
             busy=state.busy | True,
             done=~started.any() & ~scouting,
@@ -420,6 +429,6 @@ class Search:
             spread=jnp.where(aimed, jnp.maximum(nearest / _DISTANCE_A_SPREAD, 1), state.spread),
             turns=0 * state.turns,
             idle=jnp.where(matters.any() | (state.waves == 1), 0, state.idle + self.lanes),
-            surplus=state.surplus + 2 * count(arrived),
+            net_arrivals=state.net_arrivals + 2 * count(arrived),
             busy=state.busy & False,
         )

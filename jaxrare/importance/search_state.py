@@ -45,8 +45,9 @@ class SearchState:
         bends: For the first few, a direction in which the boundary curves, scaled by how much.
         turns: The moves of this wave's searches, which are under way while ``busy``.
         idle: The searches since the last wave that found a mode that matters.
-        surplus: The searches that arrived, less those that did not.
-        seen: The hits since the first wave, and ``astray`` the unexplained among earlier scouts.
+        net_arrivals: The searches that arrived, less those that did not.
+        seen: The hits since the first wave.
+        unexplained: The earlier scouts that are in the event, and towards no mode.
         scouting: The next wave begins with new scouts.
     """
 
@@ -63,9 +64,9 @@ class SearchState:
     waves: Array
     turns: Array
     idle: Array
-    surplus: Array
+    net_arrivals: Array
     seen: Array
-    astray: Array
+    unexplained: Array
     evaluations: Array
     scouting: Array
     busy: Array

@@ -34,7 +34,7 @@ def posterior_halo(scales: Array) -> Array:
 
 
 def fit(
-    mixture: Mixture, points: Points, weights: Array, grains: Array, floor: Array | None
+    mixture: Mixture, points: Points, weights: Array, family_weights: Array, floor: Array | None
 ) -> Mixture:
     """Set axes and scales from the points, with a row of ``weights`` for each component.
 
@@ -44,7 +44,7 @@ def fit(
 
     def shape(k: Array, old: Component, parts: Component) -> Component:
         own = weights[k] / jnp.maximum(weights[k].sum(), 1e-30)
-        size = 1 / (jnp.sum(own * grains) / jnp.maximum(weights[k].sum(), 1e-30) + 1e-30)
+        size = 1 / (jnp.sum(own * family_weights) / jnp.maximum(weights[k].sum(), 1e-30) + 1e-30)
         return put(parts, k, _shaped(old, points, own, jnp.maximum(size, 1), floor))
 
     return replace(mixture, components=mixture.each(shape, mixture.components))

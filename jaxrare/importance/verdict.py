@@ -80,7 +80,7 @@ def judge(
     ours, details = draws.pooled, draws.details
     xp: Any = jnp if is_traced((ours, walks)) else np
     thorough = search.complete | (search.cooling & (details.fewest.min() >= _THOROUGH))
-    thorough |= search.tabled
+    thorough |= search.cuts_listed
     if walks is None:
         doubt = xp.where(thorough, Status.OK, Status.SEARCH_INCOMPLETE)
         return replace(ours, status=xp.maximum(ours.status, doubt)), True

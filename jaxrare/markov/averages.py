@@ -25,7 +25,7 @@ _STANDARD_ERRORS = 5
 
 
 @pytree
-class Legs:
+class Paths:
     """Independent paths.
 
     Attributes:
@@ -41,17 +41,17 @@ class Legs:
     broken: Bool[Array, " lanes"]
 
 
-class Sampler(Protocol):
+class PathSampler(Protocol):
     """Draws paths for one of several means. ``term`` is a pytree of the numbers that differ."""
 
     @property
     def chain(self) -> Dynamics:
         """The chain whose states the paths hold."""
 
-    def begin(self, term: Any, seeds: Seeds) -> Legs:
+    def begin(self, term: Any, seeds: Seeds) -> Paths:
         """One new path for each seed."""
 
-    def advance(self, term: Any, seeds: Seeds, legs: Legs) -> Legs:
+    def advance(self, term: Any, seeds: Seeds, legs: Paths) -> Paths:
         """Each path, one step later."""
 
 
@@ -86,7 +86,7 @@ class Averages:
         samples: How many paths of the first mean to report, each at ``points`` times at most.
     """
 
-    sampler: Sampler
+    sampler: PathSampler
     terms: Any
     paths: Any
     log_least: Any
@@ -182,7 +182,7 @@ class Averages:
     def _work(self, seeds: Seeds, index: Any) -> "_Term":
         return _Term(self, index, take(self.terms, index), seeds[index])
 
-    def _replay(self, state: AveragesState, weights: Array) -> tuple[Legs, Array]:
+    def _replay(self, state: AveragesState, weights: Array) -> tuple[Paths, Array]:
         """Paths drawn by their scores, simulated again from their seeds."""
         work = self._work(state.seeds, 0)
         jobs = systematic(as_keys(offset(work.seed, -1)), weights, self.samples)
@@ -206,16 +206,16 @@ class _Term:
     def available(self, scores: Scores) -> Array:
         return jnp.where(scores.fault == 0, self.engine.paths[self.index], 0)
 
-    def launch(self, jobs: Array) -> Legs:
+    def launch(self, jobs: Array) -> Paths:
         return self.engine.sampler.begin(self.term, offset(self.seed, jobs))
 
-    def advance(self, jobs: Array, legs: Legs) -> Legs:
+    def advance(self, jobs: Array, legs: Paths) -> Paths:
         return self.engine.sampler.advance(self.term, offset(self.seed, jobs, legs.ages + 1), legs)
 
-    def ended(self, jobs: Array, legs: Legs) -> Array:
+    def ended(self, jobs: Array, legs: Paths) -> Array:
         return legs.ended | legs.broken | (legs.ages >= self.engine.max_steps)
 
-    def collect(self, scores: Scores, jobs: Array, legs: Legs, ended: Array) -> Scores:
+    def collect(self, scores: Scores, jobs: Array, legs: Paths, ended: Array) -> Scores:
         faults = jnp.select(
             [~ended, legs.broken, ~legs.ended], [Status.OK, Status.NAN_SCORE, Status.PATH_CUT_OFF]
         )

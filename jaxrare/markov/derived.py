@@ -14,7 +14,7 @@ from jaxrare.primitives.streams import Seeds, map_keyed, offset
 
 
 @pytree
-class Target:
+class TargetSet:
     """The states whose coordinate is at least a threshold."""
 
     coordinate: Callable[[Any], Any]
@@ -40,7 +40,7 @@ class Clock:
     """
 
     process: JumpProcess | None = None
-    instant: Target | None = None
+    instant: TargetSet | None = None
 
     def durations(self, states: Any) -> Float[Array, " lanes"]:
         """The mean wait in each state, which has less variance than a drawn one."""
@@ -63,7 +63,7 @@ class Restarted:
     """
 
     chain: Chain
-    target: Target
+    target: TargetSet
 
     def begin(self, seeds: Seeds) -> Any:
         """The chain's own first states."""
@@ -115,7 +115,7 @@ class InTime:
 
 
 @pytree
-class Mortal:
+class KilledChain:
     """A chain that sets out from any of some states, and whose life has a geometric law.
 
     Its state is a pair: the chain's own, and whether it is alive.
@@ -143,7 +143,7 @@ class Mortal:
 
 @pytree
 class WhileAlive:
-    """The coordinate of a ``Mortal`` chain, which drops to 0 at its death."""
+    """The coordinate of a ``KilledChain`` chain, which drops to 0 at its death."""
 
     coordinate: Callable[[Any], Any]
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrare.markov.chain import Dynamics, measure
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.draws import with_extreme_draw
 from jaxrare.markov.paths import Paths
 from jaxrare.primitives.pytrees import choose, is_traced, pytree, take
@@ -43,7 +43,7 @@ class Leaps:
     """
 
     chain: Dynamics
-    target: Target
+    target: TargetSet
     coordinate: Callable[[Any], Any]
     levels: Any
     log_worths: Any

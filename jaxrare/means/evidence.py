@@ -17,7 +17,7 @@ from jaxrare.means import likelihood, posterior
 from jaxrare.means.choices import ClassicalStop, Estimator, Weights
 from jaxrare.means.truncation import Truncation
 from jaxrare.models.derivatives import Linearisation, attach
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, is_external
 from jaxrare.models.precision import precisely
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
@@ -136,7 +136,7 @@ def _evidence(
         estimate = Estimate("evidence", _judge_digits(outcome), math.inf)
         return estimate, Basis("evidence", estimate.relative_error)
     task = likelihood.task(model, identity, population, 1.0 if "walks" in options else _WALKS_SHARE)
-    usual_size = "walks" not in options and not getattr(model, "skips_inactive", True)
+    usual_size = "walks" not in options and isinstance(model, Model) and not is_external(model)
     task = replace(task, least_walks=_USUAL["usual_walks"] * usual_size)
     with leaving_transforms((key, model), differentiable):
         finished = finish.run(task, method, key, plan, options)

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.means.evidence import evidence_estimate
-from jaxrare.models.model import Model, has_raised, widened
+from jaxrare.models.model import Model, has_raised
 from jaxrare.models.probe import signed_scores, variables_of
+from jaxrare.models.widening import widened
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.estimate import Estimate

@@ -121,8 +121,10 @@ def _search(
     model = task.model
     differences = not has_gradients(model, sizes.scouts // 16 * 4)
     # A wave of four times as many lanes must fit the search's part of the budget.
-    thrift = 6 * gradient_cost(model.dimension, differences) if sizes.limited or differences else 4
-    lanes = max(sizes.scouts // (4 * thrift), 2)
+    lane_cost = (
+        6 * gradient_cost(model.dimension, differences) if sizes.limited or differences else 4
+    )
+    lanes = max(sizes.scouts // (4 * lane_cost), 2)
     starts: Any = np.zeros((model.dimension, lanes), jnp.result_type(float))
     if walks is not None:
         dead = walks.details["dead"]

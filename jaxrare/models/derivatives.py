@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, is_external
 from jaxrare.primitives.pytrees import is_traced, pytree
 from jaxrare.primitives.tangents import is_real, refused, undefined, zero_with
 from jaxrare.results.estimate import Estimate
@@ -80,7 +80,7 @@ def attach(
         change = (linear.slope + guard) * moving.pop(0) if 0 in moving else jnp.zeros(())
         if not moving:
             return change
-        if model.skips_inactive:
+        if is_external(model):
             raise TypeError(_OUTSIDE)
         slots = tuple(index - 1 for index in moving)
         return change + _tangent(rebuilt(given)[1], linear, guard, list(moving.values()), slots)

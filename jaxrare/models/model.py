@@ -1,6 +1,5 @@
 """A score and the law of its inputs."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
@@ -17,7 +16,6 @@ from jaxrare.models.counts import guarded
 from jaxrare.models.external import External, evaluate
 from jaxrare.models.functions import Function
 from jaxrare.models.inputs import InputMap
-from jaxrare.models.marginals import Affine, Joint, Spline
 from jaxrare.models.memory import in_batches
 from jaxrare.models.outline import Outline
 from jaxrare.models.params import packed, unpacked
@@ -26,8 +24,7 @@ from jaxrare.primitives.fusion import once
 from jaxrare.primitives.pytrees import is_traced, raw, take
 from jaxrare.primitives.tangents import is_real
 from jaxrare.results.status import NanScoreError
-from jaxrare.runtime import pieces
-from jaxrare.runtime.settings import outside_transforms, plain_settings
+from jaxrare.runtime.settings import plain_settings
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 # Its trace outlasts an edit of the score.
@@ -103,7 +100,7 @@ class Model:
         dependence = {"correlation": correlation, "pearson": pearson, "spearman": spearman}
         dependence["copula"] = copula
         exact = InputMap.of(inputs, **dependence)
-        self._inputs, self._source = _on_device(exact), _Source(inputs, dependence, exact, params)
+        self._inputs, self._source = on_device(exact), _Source(inputs, dependence, exact, params)
         self._params, self._lenient = packed(params), False
         self._integer = self._check_score()
 
@@ -186,7 +183,7 @@ class Model:
         A JAX score is probed far into the tails. An external one may be slow or fragile, so it is
         probed at four ordinary points.
         """
-        radii = np.ones(4) if self.skips_inactive else np.linspace(0.5, 8, 512)
+        radii = np.ones(4) if is_external(self) else np.linspace(0.5, 8, 512)
         angles = np.outer(np.arange(1, len(radii) + 1), np.sqrt(np.arange(self.dimension) + 2.5))
         # The last term leans all inputs one way, as the sums in many scores require.
         lean = np.cos(np.arange(len(radii)))[:, None] / self.dimension**0.5
@@ -194,7 +191,7 @@ class Model:
         scores, broken = jnp.zeros((2, 0))
         if scored:
             scores, broken = self.evaluate(probes, jnp.ones(len(radii), bool))
-        if self.skips_inactive and broken.any():
+        if is_external(self) and broken.any():
             self.raise_failure(probes[jnp.argmax(jnp.isnan(scores))])
         return {
             "inputs": [np.asarray(leaf) for leaf in jax.tree.leaves(self.variables(probes[:4]))],
@@ -209,7 +206,7 @@ class Model:
     def raise_failure(self, state: Array) -> NoReturn:
         """Raise what an external score raised, or show the input that gave NaN."""
         sample = take(jax.device_get(self.variables(jnp.asarray(state)[None])), 0)
-        if self.skips_inactive and (error := External.of(self._outside).error) is not None:
+        if is_external(self) and (error := External.of(self._outside).error) is not None:
             External.of(self._outside).error = None
             raise error
         if self._overflows(jnp.asarray(state)):
@@ -249,10 +246,10 @@ class Model:
         if not (callable(score) or isinstance(score, External)):
             raise TypeError(f"score must be a function of one sample; got {score!r}.")
         self._outside = score.handle if isinstance(score, External) else None
-        self._score = Function(None if self.skips_inactive else score)
+        self._score = Function(None if is_external(self) else score)
 
     def _for_this_thread(self) -> "Model":
-        if not self.skips_inactive or is_traced(self._outside):
+        if not is_external(self) or is_traced(self._outside):
             return self
         model = copy.copy(self)
         model._outside = External.of(self._outside).for_this_thread().handle
@@ -287,7 +284,7 @@ class Model:
 
     def _overflows(self, normals: Array) -> bool:
         sample, lost = self._variables(normals)
-        return bool(lost or (not self.skips_inactive and self._scored(sample)[1]))
+        return bool(lost or (not is_external(self) and self._scored(sample)[1]))
 
     def _undefined(self, variables: Any) -> Array:
         """The lanes with a NaN *input*, which the user's rule for NaN scores does not cover."""
@@ -306,7 +303,7 @@ class Model:
         if self._transform.function is not None:
             self._transform, captured, sample = Function.of(self._transform.function, sample)
             self._captured = captured, []
-        if self.skips_inactive:
+        if is_external(self):
             return False
         try:
             traced, captured, result = Function.of(score, sample, *self._data)
@@ -332,67 +329,7 @@ def input_map(model: Model, exact: bool = False) -> InputMap:
     return model._source.inputs if exact and model._source else model._inputs
 
 
-def widened(model: Model, anew: bool = False) -> Model:
-    """Under ``enable_x64``, the model with all the digits that its user gave.
-
-    Args:
-        anew: Tabulate the laws again, as finely as float64 can use.
-    """
-    wide, source = copy.copy(model), model._source
-    lasting = source is not None and outside_transforms()
-    known = source.wide.get(str(anew)) if source and lasting else None
-    wide._params = _on_device(packed(source.params) if source else model._params)
-    if known is not None:
-        wide._inputs, wide._score, wide._transform = known._inputs, known._score, known._transform
-        wide._captured, wide._integer = known._captured, known._integer
-    else:
-        exact = input_map(model, exact=True)
-        exact = InputMap.of(source.laws, **source.dependence) if anew and source else exact
-        wide._inputs = _on_device(exact)
-        if not anew:
-            wide._integer = wide._check_score()
-        elif _with_fresh_arrays(wide):
-            # The traces just made would spoil the user's in turn.
-            pieces.forget()
-    if source and lasting:
-        source.wide[str(anew)] = wide
-    return wide
-
-
-def _with_fresh_arrays(model: Model) -> bool:
-    """Trace the model's functions, and say whether JAX had to forget its traces for that.
-
-    A user's own trace can hold a NumPy array as JAX rounded it (see ``with_own_arrays``).
-    """
-    with contextlib.suppress(TypeError, ValueError):
-        model._integer = model._check_score()
-        if not (model._score.narrow or model._transform.narrow):
-            return False
-    pieces.forget()
-    model._integer = model._check_score()
-    return True
-
-
-def nudged_scores(model: Model, states: Array) -> Array:
-    """The scores when every real input is moved to a neighbouring float."""
-
-    def score(normals: Array) -> Array:
-        structure: Any
-        leaves, structure = jax.tree.flatten(model._inputs(normals))
-        for place, entry in enumerate(model._inputs.entries or [None]):
-            if entry is None or isinstance(entry, Affine | Joint | Spline):
-                leaf = leaves[place]
-                signs = np.random.default_rng(place).choice([-1.0, 1.0], leaf.shape)
-                leaves[place] = jnp.nextafter(leaf, (signs * np.inf).astype(leaf.dtype))
-        sample = structure.unflatten(leaves)
-        if model._transform.function is not None:
-            sample = model._transform(model._captured[0], sample)
-        return model._scored(sample)[0]
-
-    return in_batches(jax.vmap(score), states, max(model._transform.working, model._score.working))
-
-
-def _on_device(tree: Any) -> Any:
+def on_device(tree: Any) -> Any:
     """In the working precision."""
     with np.errstate(over="ignore"):
         return jax.tree.map(
@@ -403,14 +340,19 @@ def _on_device(tree: Any) -> Any:
         )
 
 
+def is_external(model: Any) -> bool:
+    """Whether a model's score runs outside JAX."""
+    return isinstance(model, Model) and model.skips_inactive
+
+
 def outside_of(model: Model) -> External | None:
     """A model's outside score, if it has one."""
-    return External.of(model._outside) if model.skips_inactive else None
+    return External.of(model._outside) if is_external(model) else None
 
 
 def has_raised(model: Model) -> bool:
     """Whether an exception of an outside score is waiting for ``raise_failure``."""
-    return model.skips_inactive and External.of(model._outside).error is not None
+    return is_external(model) and External.of(model._outside).error is not None
 
 
 def without_score(model: Model) -> Model:

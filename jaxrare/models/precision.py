@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.models import rounding
-from jaxrare.models.model import Model, PrecisionError, input_map, widened
+from jaxrare.models.model import Model, PrecisionError, input_map, is_external
 from jaxrare.models.rounding import Basis
+from jaxrare.models.widening import widened
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.answer import charged
 from jaxrare.results.estimate import Estimate, Label
@@ -45,9 +46,7 @@ def precisely(
     single = jnp.result_type(float) == jnp.float32
     can_widen = single and outside_transforms() and rounding.has_float64()
     # An outside score costs its calls, whatever the precision.
-    needed = (
-        dear or model.skips_inactive or input_map(model, exact=True).spacing() > _COARSE_SPACING
-    )
+    needed = dear or is_external(model) or input_map(model, exact=True).spacing() > _COARSE_SPACING
     saved = plan.saved("precision")
     if can_widen and (needed if saved is None else saved == "float64"):
         with contextlib.suppress(_Untraceable):
@@ -90,7 +89,7 @@ def _checked(ask: Question, model: Model, options: Any) -> Estimate:
     estimate, basis = ask(model, options)
     outcome, real = estimate._outcome, jnp.result_type(float)
     spacing = input_map(model, exact=True).spacing()
-    if model.skips_inactive:
+    if is_external(model):
         effect, error = spacing, _COARSE_SPACING / _MATTERS
     else:
         effect, error = rounding.effect(model, basis, number), basis.error
@@ -116,7 +115,7 @@ def _checked(ask: Question, model: Model, options: Any) -> Estimate:
 def _is_of_rounding(error: Exception, model: Model) -> bool:
     """Whether float64 has a number where float32 had none."""
     state = getattr(error, "_state", None)
-    if state is None or model.skips_inactive:
+    if state is None or is_external(model):
         return isinstance(error, PrecisionError)
     with jax.enable_x64(), contextlib.suppress(Exception):
         scores, broken = widened(model).evaluate(jnp.asarray(state, float)[None], jnp.ones(1, bool))

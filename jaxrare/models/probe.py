@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrare.models.model import Model, lenient, without_score
+from jaxrare.models.model import Model, is_external, lenient, without_score
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import take
 from jaxrare.runtime import pieces
@@ -46,7 +46,7 @@ def scores_at(model: Model, sign: Any, points: Points, strict: Array | None = No
     Args:
         strict: The points at which an exception in an outside score ends the run.
     """
-    if strict is None or not model.skips_inactive:
+    if strict is None or not is_external(model):
         return signed_scores(lenient(model), sign, points.T, jnp.ones(points.shape[1], bool))
     usual = signed_scores(model, sign, points.T, strict)
     return jnp.where(strict, usual, signed_scores(lenient(model), sign, points.T, ~strict))
@@ -70,7 +70,7 @@ def gradient_cost(inputs: int, differences: bool) -> int:
 
 def has_gradients(model: Model, lanes: int) -> bool:
     """Whether JAX can differentiate the score in reverse. A ``while_loop`` in it rules that out."""
-    if model.skips_inactive:
+    if is_external(model):
         return False
     real = jnp.result_type(float)
     sign, points = (jax.ShapeDtypeStruct(shape, real) for shape in ((), (model.dimension, lanes)))

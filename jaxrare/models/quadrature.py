@@ -20,7 +20,7 @@ _LEAST_DENSITY, LEAST_MASS = -700.0, -730.0
 
 
 @dataclasses.dataclass(frozen=True)
-class Integral:
+class CellMasses:
     """A density's mass in each cell between ``edges``.
 
     Attributes:
@@ -37,7 +37,7 @@ class Integral:
     log_above: np.ndarray
 
     @classmethod
-    def of(cls, log_density: Function, edges: np.ndarray, most_cells: int) -> "Integral":
+    def of(cls, log_density: Function, edges: np.ndarray, most_cells: int) -> "CellMasses":
         """Integrate between rising edges. Cells that still misfit at the limit keep their error."""
         low, high, parts, cells = edges[:-1], edges[1:], [], len(edges)
         for halvings in range(_MOST_HALVINGS + 1):

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.models.model import Model, nudged_scores, widened
+from jaxrare.models.model import Model
+from jaxrare.models.widening import nudged_scores, widened
 from jaxrare.primitives.tangents import held_constant
 from jaxrare.runtime import devices
 from jaxrare.runtime.pieces import piece

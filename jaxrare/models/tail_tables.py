@@ -13,7 +13,7 @@ from scipy import special, stats
 from scipy.optimize import elementwise
 
 from jaxrare.models.laws import Function, Law, UnfitLawError
-from jaxrare.models.quadrature import LEAST_MASS, Integral, both_sums
+from jaxrare.models.quadrature import LEAST_MASS, CellMasses, both_sums
 
 # The normal's tail underflows float64 just past 37.5.
 REACH, KNOTS_A_SIGMA = 37.5, 64
@@ -179,7 +179,7 @@ def _agreeing(law: Law, tail: np.ndarray) -> int:
 
 def _integrated(
     law: Law, grid: np.ndarray, log_total: float, sides: tuple[int, ...]
-) -> tuple[Integral, np.ndarray]:
+) -> tuple[CellMasses, np.ndarray]:
     """The density's integral over a grid, and the sigmas at which its tails on ``sides`` hold."""
     assert law.log_density is not None
     slack = 1e-4 if law.smooth or log_total < 0 else law.slack
@@ -187,7 +187,7 @@ def _integrated(
         # Mass that is missing may be a narrow hump between the nodes.
         edges = np.interp(np.arange(0, len(grid) - 1 + 1e-9, 1 / parts), np.arange(len(grid)), grid)
         edges = np.unique(edges)
-        integral = Integral.of(
+        integral = CellMasses.of(
             law.log_density, edges, len(edges) + (2**11 if law.smooth else 2**16)
         )
         if (off := abs(integral.log_above[0] - log_total)) <= slack + 1e-11:

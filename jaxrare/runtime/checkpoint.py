@@ -16,7 +16,7 @@ from jaxrare.results import archive
 from jaxrare.results.status import StorageError
 from jaxrare.runtime import devices
 
-# The names of fields and settings in format version 1, and their names now.
+# The names of fields and settings in earlier format versions, and their names now.
 _RENAMED = {
     "bar": "least_passing",
     "culprit": "offender",
@@ -25,9 +25,13 @@ _RENAMED = {
     "inbreeding": "coalescence",
     "keep_ledger": "count_events",
     "ledger": "event_counts",
+    "log_grain": "log_rounded",
     "luck": "stop_variate",
     "marks": "sublevels",
+    "tabled": "cuts_listed",
 }
+# What version 2 stored and nothing reads now.
+_DROPPED = ("['triples']",)
 # The fields that version 3 added. Zeros mean that they are not in use.
 _ADDED = re.compile(r"\.(proposal|histograms)\b")
 
@@ -128,8 +132,7 @@ def _matched(stored: dict[str, Any], current: dict[str, Any]) -> dict[str, Any]:
         path = re.sub(r"\['(\w+)'\]", r".\1", path)
         return re.sub(r"\w+", lambda word: _RENAMED.get(word[0], word[0]), path)
 
-    # The draws of version 2 also reported a count that nothing reads now.
-    stored = {p: v for p, v in stored.items() if p in current or not p.endswith("['triples']")}
+    stored = {p: v for p, v in stored.items() if p in current or not p.endswith(_DROPPED)}
     missing = {renamed(path): path for path in current if path not in stored}
     return {p if p in current else missing.get(renamed(p), p): v for p, v in stored.items()}
 

@@ -78,7 +78,10 @@ class Correction:
         fails = (calls.make(self._band.states[distinct]) >= learner.level)[copies]
         sides, weights = self._sides[picks], self._masses[picks] / self._chances[picks]
         terms = weights * (fails * 1.0 - (sides >= 0))
-        factor = 1 + terms.mean()
+        factor, plain = 1 + terms.mean(), weights * fails
+        # Behind a jump the surrogate can be wrong at most draws, which then do better without it.
+        if factor <= 0 or plain @ plain < terms @ terms:
+            terms, factor = plain, plain.mean()
         # Draws that all agree do not show that none would differ, so a few are taken to.
         variance = ((terms**2).sum() + 3 * np.median(weights) ** 2) / number**2
         variance += terms.mean() ** 2 * self._band.estimate.relative_error**2
@@ -90,4 +93,4 @@ class Correction:
         unknown = self._misses_a_mode() or (fails & (sides < -_EDGE)).any() or learner.has_ties
         if unknown or learner.scouts < _FEWEST_SCOUTS or not self.own.estimate.ok:
             status = Status.SEARCH_INCOMPLETE
-        return Corrected(self.own, factor if factor > 0 else 1.0, error, status)
+        return Corrected(self.own, factor or weights.min() / number, error, status)

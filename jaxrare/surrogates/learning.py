@@ -226,7 +226,10 @@ class Learner:
             for pick in picks:
                 gains[(candidates == candidates[pick]).all(1)] = -1
             picks.append(int(gains.argmax()))
-            covariance -= np.outer(covariance[picks[-1]], covariance[picks[-1]]) / own[picks[-1]]
+            # Rounding can leave a covariance above what its variances allow, and that would grow.
+            told = covariance[picks[-1]] / own[picks[-1]] ** 0.5
+            told = told.clip(-(own**0.5), own**0.5)
+            covariance -= np.outer(told, told)
         return np.unique(candidates[picks], axis=0)
 
 

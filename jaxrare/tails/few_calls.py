@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxrare.models.model import Model, input_map
+from jaxrare.models.model import Model, input_map, is_external
 from jaxrare.models.probe import variables_of
 from jaxrare.models.rounding import has_float64
 from jaxrare.primitives.counter import LARGEST, Counter
@@ -29,12 +29,13 @@ from jaxrare.surrogates.learning import Explored, Learner
 from jaxrare.surrogates.scouts import any_apart
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS
 from jaxrare.tails.thresholds import Event
-from jaxrare.walks.splitting import Options
+from jaxrare.walks.splitting import Options, sets_the_moves
 
 # A score in JAX is cheap and has gradients, so design points serve it from a smaller budget on.
 _LEAST_BUDGET, _MOST_IN_JAX, _MOST_OUTSIDE, _MOST_INPUTS = 32, 1000, 20_000, 50
-# With so many calls left, design points or walks can take over from a poor surrogate.
-_ENOUGH_WITHOUT = 900
+# With so many calls left, design points or walks can take over from a poor surrogate. With 1000,
+# too few scouts meet a stepped or yes/no score's event, and most runs give 0.
+_ENOUGH_WITHOUT = 2048
 _EXPLORING = Options(walks=2048, patience=2**14, max_depth=150.0, progress=False)
 _BOUNDARY_POINTS = 512
 
@@ -65,10 +66,9 @@ def is_chosen(method: Any, model: Any, plan: Plan, options: Options, levels: Any
         return plan.saved("method") == "surrogate"
     if lacking or method not in (None, "auto"):
         return method == "surrogate"
-    names = "walks", "ties", "batch", "sampler", "moves"
-    if any(options.get(name) is not None for name in names) or input_map(model).has_steps:
+    if options.get("walks") is not None or sets_the_moves(options) or input_map(model).has_steps:
         return False
-    most = _MOST_OUTSIDE if model.skips_inactive else _MOST_IN_JAX
+    most = _MOST_OUTSIDE if is_external(model) else _MOST_IN_JAX
     return plan.max_evaluations < most and model.dimension <= _MOST_INPUTS
 
 

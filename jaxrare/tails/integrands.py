@@ -47,8 +47,8 @@ class InEvent:
         """The level stays. The tail is recorded short of it, and at the threshold."""
         short = jnp.where(scores < level, jnp.arange(scores.size, dtype=float), -1)
         picks = scores[jax.lax.top_k(short, _CURVE_POINTS)[1]]
-        grain = 2 * jnp.finfo(scores.dtype).eps * jnp.nan_to_num(abs(self.threshold), posinf=0)
-        ends = jnp.stack([self.threshold - grain, self.threshold])
+        rounding = 2 * jnp.finfo(scores.dtype).eps * jnp.nan_to_num(abs(self.threshold), posinf=0)
+        ends = jnp.stack([self.threshold - rounding, self.threshold])
         return level, jnp.append(jnp.minimum(picks, self.threshold), ends)
 
     def report(self, outcome: Outcome, tail: LevelSums, draws: Array) -> tuple[Outcome, Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, is_external
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.answer import charged
@@ -16,7 +16,6 @@ from jaxrare.walks.splitting import Options
 _MANY_INPUTS, _WALKS, _MOST_CALLS = 32, 2**14, 2**24
 # With an error above this, a run has kept only a few more families than it must.
 _ROUGH = 0.2
-_ABOUT_WALKS = "walks", "ties", "batch", "sampler", "moves", "lanes"
 
 
 def or_redrawn(
@@ -28,10 +27,10 @@ def or_redrawn(
     with nothing ``chosen`` about the method.
     """
     first, basis = ask(options)
-    chosen += tuple(options.get(name) for name in _ABOUT_WALKS)
-    cheap = isinstance(model, Model) and not model.skips_inactive and not is_traced(first)
+    chosen += options.get("walks"), options.get("lanes")
+    cheap = isinstance(model, Model) and not is_external(model) and not is_traced(first)
     free = splitting.plan_of(options).is_unlimited and all(x is None for x in chosen)
-    if not (cheap and free and model.dimension >= _MANY_INPUTS):
+    if splitting.sets_the_moves(options) or not (cheap and free and model.size >= _MANY_INPUTS):
         return first, basis
     rough = first.ok and basis.error > max(_ROUGH, options.get("relative_error") or 0)
     if not (rough or first.status == Status.FEW_ANCESTORS):

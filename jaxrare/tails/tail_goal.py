@@ -30,7 +30,7 @@ class TailTally:
 
     Attributes:
         rise: How far the level rose in the last round, and the variances before it.
-        log_grain: The log-probability of the few floats just below the threshold.
+        log_rounded: The log-probability of the few floats just below the threshold.
         doubt: The gravest status that a diagnostic has raised.
     """
 
@@ -40,7 +40,7 @@ class TailTally:
     rise: Array
     variance: Array
     ideal_variance: Array
-    log_grain: Array
+    log_rounded: Array
     doubt: Array
     done: Array
     fraction: Array
@@ -65,7 +65,7 @@ class Tail:
             rise=zero + jnp.nan,
             variance=zero,
             ideal_variance=zero,
-            log_grain=zero - jnp.inf,
+            log_rounded=zero - jnp.inf,
             doubt=jnp.int32(Status.OK),
             done=jnp.bool_(False),
             fraction=zero,
@@ -84,11 +84,14 @@ class Tail:
         )
         doubt = jnp.where(few & (rise > _JUMP * tally.rise), Status.TAIL_JUMP, Status.OK)
         doubt = jnp.where(generation.stalled, Status.STALLED, doubt)
-        scores, grain = generation.walks.scores, 2 * jnp.finfo(rise.dtype).eps * abs(self.threshold)
-        (near,) = sums((scores < self.threshold) & (scores >= self.threshold - grain))
-        log_grain = volume.log_tail + jnp.log(ratio(near * (near >= 8), scores.size))
+        scores, rounding = (
+            generation.walks.scores,
+            2 * jnp.finfo(rise.dtype).eps * abs(self.threshold),
+        )
+        (near,) = sums((scores < self.threshold) & (scores >= self.threshold - rounding))
+        log_rounded = volume.log_tail + jnp.log(ratio(near * (near >= 8), scores.size))
         return TailTally(
-            log_grain=jnp.maximum(tally.log_grain, log_grain),
+            log_rounded=jnp.maximum(tally.log_rounded, log_rounded),
             segments=tally.segments.add(volume.rounds, piece),
             levels=tally.levels.add(volume.rounds, sample),
             first_level=first,
@@ -111,7 +114,7 @@ class Tail:
         variance = volume.variance + (1 - share) / jnp.maximum(hits, 1)
         short = snapshot.status != Status.OK
         # Rounding moves the threshold by up to a quarter of that span.
-        rounding = jnp.exp(tally.log_grain - volume.log_tail) / share / 4
+        rounding = jnp.exp(tally.log_rounded - volume.log_tail) / share / 4
         coarse = jnp.where(
             rounding**2 > jnp.maximum(variance, 1e-4), Status.COARSE_SCORE, Status.OK
         )

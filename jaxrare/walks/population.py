@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, is_external
 from jaxrare.models.outline import Outline
 from jaxrare.models.probe import scores_of
 from jaxrare.models.protocol import ScoredModel
@@ -150,7 +150,7 @@ class Population:
     def stride(self, state: PopulationState, steps: Any, budget: Counter) -> tuple[Any, Array]:
         """A few rounds, and the steps left. The host hands them out while the first are run."""
         # An outside score is slow anyway, so nothing waits in a queue behind it.
-        waits = is_rehearsal() or getattr(self.model, "skips_inactive", False)
+        waits = is_rehearsal() or is_external(self.model)
         for _ in range(1 if waits else _ROUNDS_AHEAD):
             state, steps = self._refill(self._turn_if_due(state, steps, budget), steps, budget)
         return state, steps

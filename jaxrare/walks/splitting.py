@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, is_external
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.runtime import driver
 from jaxrare.runtime.controls import Controls, Plan, positive, whole_number
@@ -60,6 +60,11 @@ def plan_of(options: Options) -> Plan:
     """Check the controls among the options."""
     controls: Any = {name: value for name, value in options.items() if name not in _OWN}
     return Plan.of(controls, besides=_OWN)
+
+
+def sets_the_moves(options: Options) -> bool:
+    """Whether a call says how the walks move, which means that it wants them to answer."""
+    return any(options.get(name) is not None for name in ("ties", "batch", "sampler", "moves"))
 
 
 def choose_sampler(model: ScoredModel, sampler: Sampler | None) -> Sampler:
@@ -165,22 +170,18 @@ def _describe(sampler: Sampler) -> str:
     return f"{type(sampler).__name__}{plain}"
 
 
-def _is_slow(model: ScoredModel) -> bool:
-    return isinstance(model, Model) and model.skips_inactive
-
-
 def _default_walks(model: ScoredModel, sampler: Sampler, plan: Plan, usual: int) -> int:
     # A resumed run keeps its size, though its budget or its accuracy may have been raised.
     if (saved := plan.saved("walks")) is not None:
         return saved * plan.devices
     walks = usual
-    if _is_slow(model) or isinstance(sampler, Rejection):
+    if is_external(model) or isinstance(sampler, Rejection):
         walks = min(walks, 4096)
     elif plan.relative_error is not None and plan.relative_error < 0.02:
         # Adaptive levels leave a bias of order 1 / walks, which averaging replicas does not shrink.
         walks *= 4 if plan.relative_error >= 0.005 else 16
     walks = min(walks, max(2**24 // model.size, 2048) * max(walks // usual, 1))
-    if not _is_slow(model):
+    if not is_external(model):
         walks = plan.size("walks", walks, lambda: model.size)
     # Leave room for about 25 rounds, which reach a probability of 1e-20.
     draw = 1 if sampler.exact else math.ceil(sampler.mixing_moves(model) / 7) * sampler.cost
@@ -191,5 +192,5 @@ def _default_patience(
     model: ScoredModel, sampler: Sampler, walks: int, lanes: int, moves: int
 ) -> int:
     """About ten seconds of a cheap score."""
-    calls = 10**6 if _is_slow(model) else min(3 * 10**7, 10**9 // model.size, 10**6 * lanes)
+    calls = 10**6 if is_external(model) else min(3 * 10**7, 10**9 // model.size, 10**6 * lanes)
     return max(calls // (moves * min(sampler.cost, 32)), 16 * walks)

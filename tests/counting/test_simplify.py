@@ -12,7 +12,7 @@ from scipy import stats
 import jaxrare as rare
 from jaxrare.counting.simplify import gates, parts, reduction
 from jaxrare.counting.simplify.reduction import RULES, Reduction
-from jaxrare.counting.simplify.state import Effort, State
+from jaxrare.counting.simplify.state import State, WorkLimit
 from tests.checks import assert_near
 from tests.counting import formulas
 from tests.released.runs import PATH, RUNS
@@ -111,7 +111,7 @@ def test_a_wide_gate_and_a_long_clause_take_linear_effort():
     gate = [[1, *(-k for k in inputs)]] + [[-1, k] for k in inputs]
     assert Reduction.of(rare.Formula.from_clauses(gate)).factor == 2**5000
     # Each short clause would shorten the long one by a literal, at the cost of copying it.
-    state, effort = State([(1, *inputs)] + [(-k, 1) for k in inputs]), Effort(10**5)
+    state, effort = State([(1, *inputs)] + [(-k, 1) for k in inputs]), WorkLimit(10**5)
     gates.subsume(state, effort)
     assert effort.left < 0 and max(map(len, state.clauses)) > 4980
 

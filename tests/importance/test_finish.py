@@ -9,7 +9,7 @@ import jaxrare as rare
 from experiments.calibration.events import EVENTS
 from experiments.calibration.misleading import MISLEADING
 from experiments.reporting import Calibration
-from jaxrare.importance.draws import Draws
+from jaxrare.importance.draws import ImportanceSampling
 from jaxrare.primitives.pytrees import pytree
 from tests.checks import assert_near
 from tests.importance.events import TRUTHS, ask, model, tail
@@ -55,7 +55,7 @@ def test_setting_how_the_walks_work_means_splitting():
 def test_a_proposal_that_misses_the_walks_is_not_used(monkeypatch):
     """The modes and the fit are replaced by ones that see one side only."""
 
-    class OneSided(Draws):
+    class OneSided(ImportanceSampling):
         def _fit(self, key, sample, spread):
             weights = sample.weights * (sample.points[:4].sum(0) > 0)
             return super()._fit(key, dataclasses.replace(sample, weights=weights), spread)
@@ -68,7 +68,7 @@ def test_a_proposal_that_misses_the_walks_is_not_used(monkeypatch):
             return super().of(model, sign, integrand, guide, *sizes)
 
     blind = pytree(OneSided)
-    monkeypatch.setattr("jaxrare.importance.finish.Draws", blind)
+    monkeypatch.setattr("jaxrare.importance.finish.ImportanceSampling", blind)
     for module in ("mixture", "fitting"):
         monkeypatch.setattr(f"jaxrare.importance.{module}.WIDE_SHARE", 1e-9)
     estimate, walks = ask("two sides"), ask("two sides", method="splitting")

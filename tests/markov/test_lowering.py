@@ -7,7 +7,7 @@ from experiments.calibration import processes
 from experiments.walter_ties import diffusion
 from jaxrare import potentials
 from jaxrare.markov.averages import Averages
-from jaxrare.markov.derived import Clock, Target
+from jaxrare.markov.derived import Clock, TargetSet
 from jaxrare.markov.hitting.branching import BranchingPaths
 from jaxrare.markov.learning import network
 from jaxrare.markov.learning.coordinate import Learnt
@@ -18,18 +18,18 @@ from jaxrare.markov.steady_state.levels import Setting, pilot_design
 from jaxrare.markov.steady_state.recurrent import RecurrentSplitting
 from jaxrare.markov.tilting import guide
 from jaxrare.markov.tilting.sampler import Tilted
-from jaxrare.markov.tilting.sums import Course, rewards
+from jaxrare.markov.tilting.sums import AbsorbedProcess, rewards
 
 CHAIN, HEIGHT = diffusion.chain, diffusion.coordinate
 DESIGN = pilot_design(Setting(0.0, 1.0, 10, 100, 0.1, 16, 1024))
-TARGET = Target(jnp.max, np.float32(4))
+TARGET = TargetSet(jnp.max, np.float32(4))
 PROCESS = processes.REPAIR.lattice().process
 NETWORK = network.ramp(4)
 LEARNT = Learnt(TARGET, 0.0, NETWORK, 30.0, True)
 GUIDE = {"table": guide.table(np.zeros((1, 2), np.uint32), np.zeros(1)), "network": NETWORK}
 TERM = {"rewards": rewards(at_target=1), "guide": GUIDE | {"log_ceiling": 0.0}}
 TERMS = jax.tree.map(lambda x: np.stack([x]), TERM | {"even": 0.01, "plain": False})
-TILTED = Tilted(Course(PROCESS, TARGET), np.inf)
+TILTED = Tilted(AbsorbedProcess(PROCESS, TARGET), np.inf)
 ENGINES = [
     Averages(TILTED, TERMS, np.array([8]), np.array([-np.inf]), 100, 8, 8, 4, 16),
     RecurrentSplitting(PROCESS.chain(1.0), LEARNT, DESIGN, 100, 16, 8, 1024, Clock(PROCESS)),

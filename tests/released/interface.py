@@ -10,7 +10,7 @@ import jaxrare.plot
 from jaxrare import cli
 
 RECORD = Path(__file__).with_name("interface.json")
-MODULES = ("", ".plot", ".potentials", ".samplers", ".theory", ".tuning")
+MODULES = ("", ".copulas", ".plot", ".potentials", ".samplers", ".theory", ".tuning")
 
 
 def arguments(function):

@@ -81,6 +81,12 @@ def test_a_yes_or_no_goes_to_the_other_methods_with_the_calls_that_are_left(recw
     assert estimate.details["method"] != "surrogate" and len(seen) == estimate.evaluations <= 5000
 
 
+def test_a_stepped_score_has_no_cliff_between_the_methods(recwarn):
+    estimate, _ = ask(lambda x: np.floor(margin(x)), below=0.0, max_evaluations=1000)
+    assert estimate.details["method"] == "surrogate"
+    assert abs(estimate.value / RATIO.cdf(1) - 1) < 4 * estimate.relative_error < 1
+
+
 def test_insisting_needs_a_budget():
     with pytest.raises(ValueError, match="needs max_evaluations"):
         ask(margin, below=0.0, method="surrogate", max_evaluations=None)

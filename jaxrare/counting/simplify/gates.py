@@ -7,14 +7,14 @@ leveraging definability"). If nothing else reads the gate, its clauses simply go
 
 import collections
 
-from jaxrare.counting.simplify.state import Clause, Effort, State, occurrences, truth_table
+from jaxrare.counting.simplify.state import Clause, State, WorkLimit, occurrences, truth_table
 
 # The most inputs of a gate that is recognised by its truth table.
 _MOST_INPUTS = 10
 _MOST_PAIRS_A_CLAUSE = 32
 
 
-def eliminate(state: State, effort: Effort) -> None:
+def eliminate(state: State, effort: WorkLimit) -> None:
     """Resolve away defined variables wherever that leaves the formula no larger."""
     pool = _Pool(state.clauses)
     variables = sorted({abs(literal) for literal in pool.where}, reverse=True)
@@ -43,7 +43,7 @@ def eliminate(state: State, effort: Effort) -> None:
     state.clauses = pool.alive()
 
 
-def subsume(state: State, effort: Effort) -> None:
+def subsume(state: State, effort: WorkLimit) -> None:
     """Drop clauses that contain another, and literals whose negation completes such a pair."""
     pool = _Pool(sorted(state.clauses, key=len))
     for index, clause in enumerate(pool.clauses):
@@ -92,7 +92,7 @@ class _Pool:
 
 
 def _resolvents(
-    if_false: list[frozenset[int]], if_true: list[frozenset[int]], effort: Effort
+    if_false: list[frozenset[int]], if_true: list[frozenset[int]], effort: WorkLimit
 ) -> list[Clause] | None:
     """The clauses that replace a variable's own, if they are no larger."""
     rests = if_false + if_true
@@ -112,7 +112,7 @@ def _resolvents(
     return list(found)
 
 
-def _contradict(rests: list[frozenset[int]], effort: Effort) -> bool:
+def _contradict(rests: list[frozenset[int]], effort: WorkLimit) -> bool:
     """Whether clauses are seen to have no solution, by one step of propagation or by a table."""
     effort.spend(2 * sum(map(len, rests)))
     false = {-min(rest) for rest in rests if len(rest) == 1}

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrare.counting.simplify.state import Clause, Effort, State, Unsatisfiable, occurrences
+from jaxrare.counting.simplify.state import Clause, State, Unsatisfiable, WorkLimit, occurrences
 
 
-def settle(state: State, probing: Effort) -> None:
+def settle(state: State, probing: WorkLimit) -> None:
     """Remove the variables that are forced, and all but one of each set of equivalent ones."""
     trail = _Trail(state.clauses, probing)
     if not trail.assume([clause[0] for clause in state.clauses if len(clause) == 1]):
@@ -29,7 +29,7 @@ def settle(state: State, probing: Effort) -> None:
 class _Trail:
     """A partial assignment that is closed under unit propagation, and can be taken back."""
 
-    def __init__(self, clauses: list[Clause], effort: Effort) -> None:
+    def __init__(self, clauses: list[Clause], effort: WorkLimit) -> None:
         self.clauses, self.where, self.effort = clauses, occurrences(clauses), effort
         self.not_false = list(map(len, clauses))
         self.true: set[int] = set()

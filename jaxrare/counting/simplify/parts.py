@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrare.counting.simplify.state import Clause, Effort, State, Unsatisfiable, truth_table
+from jaxrare.counting.simplify.state import Clause, State, Unsatisfiable, WorkLimit, truth_table
 
 MOST_ENUMERATED = 16
 
@@ -21,7 +21,7 @@ class Part:
     solutions: np.ndarray
 
 
-def take_tiny(state: State, effort: Effort) -> list[Part]:
+def take_tiny(state: State, effort: WorkLimit) -> list[Part]:
     """Remove the tiny parts from the formula, and return them solved."""
     if not state.clauses:
         return []

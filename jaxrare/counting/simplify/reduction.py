@@ -10,7 +10,7 @@ import numpy as np
 from jaxrare.counting.cnf import Formula
 from jaxrare.counting.simplify import gates, literals, parts
 from jaxrare.counting.simplify.extension import Extension
-from jaxrare.counting.simplify.state import Effort, State, Unsatisfiable
+from jaxrare.counting.simplify.state import State, Unsatisfiable, WorkLimit
 
 RULES = ("forced", "equivalent", "defined", "enumerated", "free")
 # Each rule may visit this many literals, and so many more for each that the formula has.
@@ -37,7 +37,7 @@ class Reduction:
         state = State(formula.distinct_clauses())
         allowed = _EFFORT + _EFFORT_A_LITERAL * state.literals
         rounds, probing, subsuming, resolving, listing = (
-            Effort(allowed, deadline) for _ in range(5)
+            WorkLimit(allowed, deadline) for _ in range(5)
         )
         try:
             if not all(state.clauses):

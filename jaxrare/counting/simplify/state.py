@@ -16,7 +16,7 @@ class Unsatisfiable(Exception):
 
 
 @dataclasses.dataclass
-class Effort:
+class WorkLimit:
     """A budget of literals visited. It does not follow the clock, unless a deadline is given."""
 
     left: float

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.hitting.branching import BranchingPaths
 from jaxrare.markov.leaps import Leaps
 from jaxrare.markov.paths import NEARLY_ONE
@@ -55,7 +55,7 @@ def with_doubts(result: Result, engine: BranchingPaths, one_number: bool) -> Out
     return dataclasses.replace(pooled, status=xp.maximum(pooled.status, doubt))
 
 
-def leaps_of(result: Result, engine: BranchingPaths, target: Target) -> Leaps:
+def leaps_of(result: Result, engine: BranchingPaths, target: TargetSet) -> Leaps:
     """What the run says that a state is worth: one over the chance of rising so far."""
     xp: Any = jnp if is_traced(result.runs) else np
     shares, levels = result.details["stage_probabilities"][0], result.details["levels"][0]

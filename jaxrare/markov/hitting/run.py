@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxrare.markov import chains, pilots
 from jaxrare.markov.chain import Chain, measure
 from jaxrare.markov.committor import Committor
-from jaxrare.markov.derived import InTime, Target, Timed
+from jaxrare.markov.derived import InTime, TargetSet, Timed
 from jaxrare.markov.hitting.branching import BranchingPaths
 from jaxrare.markov.hitting.doubts import leaps_of, with_doubts
 from jaxrare.markov.hitting.scale import Scaled
@@ -89,16 +89,16 @@ class Hitting:
         return self.model if isinstance(self.model, JumpProcess) else None
 
     @property
-    def _target(self) -> Target:
-        return Target(self.coordinate, np.asarray(NEARLY_ONE, jnp.result_type(float)))
+    def _target(self) -> TargetSet:
+        return TargetSet(self.coordinate, np.asarray(NEARLY_ONE, jnp.result_type(float)))
 
-    def _split(self, timed: bool) -> tuple[Any, Target]:
+    def _split(self, timed: bool) -> tuple[Any, TargetSet]:
         """A chain and its target. A time changes the chance of success, so it joins the state."""
         steps, target = chains.steps_of(self.model), self._target
         if not timed:
             return steps, target
         in_time = InTime(self.coordinate, np.asarray(self.deadline, target.threshold.dtype))
-        return Timed(steps, self._process), Target(in_time, target.threshold)
+        return Timed(steps, self._process), TargetSet(in_time, target.threshold)
 
     def _pilots(self, run: pilots.ChainRun) -> dict[str, Any]:
         key, timed = jax.random.fold_in(self.key, 2**31 - 1), self.deadline < math.inf
@@ -144,7 +144,7 @@ class Hitting:
         if not self._process:
             aim = scaled.target if scaled else self._target
             if isinstance(engine.chain, Timed):
-                aim = Target(InTime(aim.coordinate, math.inf), aim.threshold)
+                aim = TargetSet(InTime(aim.coordinate, math.inf), aim.threshold)
             leaps = leaps_of(result, engine, aim)
             outcome = with_leaps(outcome, leaps, self.key, run.left.max_evaluations)
         weights, states, details = _findings(result, engine, self.own)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxrare.markov import chains, pilots
 from jaxrare.markov.chain import Chain, measure
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.jump_process import JumpProcess, rates_of
 from jaxrare.primitives.pytrees import as_array, is_traced, pytree, take
 
@@ -24,7 +24,7 @@ class Scaled:
         process: If the states are of a process, that process. A state with no way out is 0.
     """
 
-    target: Target
+    target: TargetSet
     before: Any
     span: Any
     process: JumpProcess | None
@@ -42,7 +42,7 @@ class Scaled:
         bottom = -np.inf if before is None else chains.height("before", before)
         if bottom >= top:
             raise ValueError(f"before must lie below at_least={at_least}; got {before}.")
-        target = Target(coordinate, np.asarray(top, real))
+        target = TargetSet(coordinate, np.asarray(top, real))
         span = as_array(pilots.call(_span, (chains.steps_of(model), target)), real)
         process = model if isinstance(model, JumpProcess) else None
         return cls(target, np.asarray(bottom, real), span, process)
@@ -66,7 +66,7 @@ class Scaled:
         return self.target.threshold - self.span * distances
 
 
-def _span(model: tuple[Chain, Target]) -> Array:
+def _span(model: tuple[Chain, TargetSet]) -> Array:
     states = model[0].begin(jnp.arange(32, dtype=jnp.uint32).reshape(16, 2))
     span = abs(model[1].threshold - measure("coordinate", model[1].coordinate, states)).mean()
     return jnp.where((span > 0) & (span < jnp.inf), span, 1)

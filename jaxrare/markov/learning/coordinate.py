@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.learning import network
 from jaxrare.primitives.pytrees import pytree
 
@@ -24,7 +24,7 @@ class Learnt:
         trained: Until then, heights only keep the order of the user's coordinate.
     """
 
-    target: Target
+    target: TargetSet
     floor: Any
     network: network.Network
     depth: Any

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxrare.markov import pilots
 from jaxrare.markov.chain import Dynamics
-from jaxrare.markov.derived import Mortal, Target, WhileAlive
+from jaxrare.markov.derived import KilledChain, TargetSet, WhileAlive
 from jaxrare.markov.hitting.branching import BranchingPaths, BranchingState
 from jaxrare.markov.learning import network
 from jaxrare.markov.learning.coordinate import Learnt
@@ -45,7 +45,7 @@ class Recorded:
     """A splitting run that keeps the features of the states that each stage sets out from."""
 
     engine: BranchingPaths
-    target: Target
+    target: TargetSet
     first_cost = 0
 
     @property
@@ -80,7 +80,7 @@ class Recorded:
 
     def _row(self, state: BranchingState) -> tuple[Array, Array]:
         states = state.sources.states
-        own = states[0] if isinstance(self.chain, Mortal) else states
+        own = states[0] if isinstance(self.chain, KilledChain) else states
         return network.features(own, self.target.heights(own)), reaches_one(state.sources.heights)
 
 
@@ -159,7 +159,7 @@ def learn_coordinate(
     run: pilots.ChainRun,
     key: Array,
     chain: Dynamics,
-    target: Target,
+    target: TargetSet,
     floor: float,
     span: float = 1.0,
 ) -> dict[str, Any] | None:
@@ -170,7 +170,7 @@ def learn_coordinate(
         span: The distance from ordinary values of that coordinate to the threshold.
     """
     random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
-    size = pilots.parts(chain.chain if isinstance(chain, Mortal) else chain) + 1
+    size = pilots.parts(chain.chain if isinstance(chain, KilledChain) else chain) + 1
     numbers = _numbers(network.ramp(size), floor, span, trained=False)
     runs: list[Genealogy] = []
     for index in range(_ROUNDS):
@@ -180,7 +180,7 @@ def learn_coordinate(
             # A fit that there was no room to try is still the best guess.
             return numbers if runs and status == Status.EVALUATION_LIMIT else None
         latest = Genealogy.of(record)
-        good = _GOOD_IN_THE_LONG_RUN if isinstance(chain, Mortal) else _GOOD_EXCESS
+        good = _GOOD_IN_THE_LONG_RUN if isinstance(chain, KilledChain) else _GOOD_EXCESS
         if not runs and latest.excess <= good:
             return None
         runs.append(latest)
@@ -198,7 +198,7 @@ def _numbers(fitted: network.Network, floor: float, depth: float, trained: bool)
 
 
 def _recorded(chain: Dynamics, learnt: Learnt, max_steps: Any) -> Recorded:
-    coordinate = WhileAlive(learnt) if isinstance(chain, Mortal) else learnt
+    coordinate = WhileAlive(learnt) if isinstance(chain, KilledChain) else learnt
     limits = np.int32(2**31 - 1), max_steps
     engine = BranchingPaths(chain, coordinate, *limits, _PATHS, _LANES, _LEVELS, 1, 2)
     return Recorded(engine, learnt.target)

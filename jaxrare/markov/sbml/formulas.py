@@ -16,15 +16,15 @@ MOST_NODES = 200_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Formula:
+class Expression:
     """An operator of MathML and its operands; or a ``number``, ``species`` or ``parameter``."""
 
     kind: str
-    operands: tuple["Formula", ...] = ()
+    operands: tuple["Expression", ...] = ()
     value: Any = None
 
     @classmethod
-    def of(cls, number: float) -> "Formula":
+    def of(cls, number: float) -> "Expression":
         """A constant."""
         return cls("number", value=float(number))
 
@@ -50,7 +50,7 @@ class Formula:
             known[id(self)] = xp.asarray(value, float)
         return known[id(self)]
 
-    def as_difference(self) -> tuple["Formula", "Formula"] | None:
+    def as_difference(self) -> tuple["Expression", "Expression"] | None:
         """``a`` and ``b``, if this is ``a - b`` or a multiple of it, and ``b`` is no number."""
         parts = self.operands
         if self.kind == "minus" and len(parts) == 2:
@@ -58,14 +58,14 @@ class Formula:
         if self.kind == "plus":
             losses = [p.operands[0] for p in parts if p.kind == "minus" and len(p.operands) == 1]
             gains = [p for p in parts if p.kind != "minus" or len(p.operands) == 2]
-            sums = Formula("plus", tuple(gains)), Formula("plus", tuple(losses))
+            sums = Expression("plus", tuple(gains)), Expression("plus", tuple(losses))
             return sums if losses else None
         factors = {"times": parts, "divide": parts[:1]}.get(self.kind, ())
         splits = [(i, split) for i, part in enumerate(factors) if (split := part.as_difference())]
         if len(splits) != 1:
             return None
         place, sides = splits[0]
-        a, b = (Formula(self.kind, (*parts[:place], s, *parts[place + 1 :])) for s in sides)
+        a, b = (Expression(self.kind, (*parts[:place], s, *parts[place + 1 :])) for s in sides)
         return a, b
 
 
@@ -76,7 +76,7 @@ class Translator:
         self._functions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
         self._library, self._nodes, self._depth = libsbml(), 0, 0
 
-    def __call__(self, node: Any, meaning: Callable[[str], Formula], place: str) -> Formula:
+    def __call__(self, node: Any, meaning: Callable[[str], Expression], place: str) -> Expression:
         """``meaning`` says what an id stands for, and ``place`` names the element in errors."""
         if node is None:
             raise ValueError(f"{place} has no <math>.")
@@ -90,12 +90,14 @@ class Translator:
         self._depth -= 1
         return formula
 
-    def _translated(self, node: Any, meaning: Callable[[str], Formula], place: str) -> Formula:
+    def _translated(
+        self, node: Any, meaning: Callable[[str], Expression], place: str
+    ) -> Expression:
         library, kind = self._library, node.getType()
         if kind == library.AST_NAME:
             return meaning(node.getName())
         if node.isNumber() or node.isConstant() or kind == library.AST_NAME_AVOGADRO:
-            return Formula.of(node.getValue())
+            return Expression.of(node.getValue())
         symbols = {library.AST_NAME_TIME: "time", library.AST_FUNCTION_DELAY: "delay"}
         name = symbols.get(kind) or node.getOperatorName() or node.getName()
         operands = tuple(self(child, meaning, place) for child in _operands(node, name))
@@ -105,9 +107,9 @@ class Translator:
             raise ValueError(f"<{name}> in {place} is not supported.")
         if len(operands) not in _OPERATORS[name][0]:
             raise ValueError(f"<{name}> in {place} has {len(operands)} operands.")
-        return Formula(name, operands)
+        return Expression(name, operands)
 
-    def _called(self, name: str, operands: tuple[Formula, ...], place: str) -> Formula:
+    def _called(self, name: str, operands: tuple[Expression, ...], place: str) -> Expression:
         function = self._functions.get(name)
         if function is None or function.getNumArguments() != len(operands):
             raise ValueError(f"{place} calls {name!r}, but no <functionDefinition> fits.")
@@ -118,8 +120,8 @@ class Translator:
         )
 
 
-def _among(arguments: Mapping[str, Formula], place: str) -> Callable[[str], Formula]:
-    def meaning(name: str) -> Formula:
+def _among(arguments: Mapping[str, Expression], place: str) -> Callable[[str], Expression]:
+    def meaning(name: str) -> Expression:
         if name not in arguments:
             raise ValueError(f"{place} uses {name!r}, which is none of its arguments.")
         return arguments[name]

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.sbml.document import read_document
-from jaxrare.markov.sbml.formulas import Formula, Translator
+from jaxrare.markov.sbml.formulas import Expression, Translator
 
 
 def read_sbml(path: str | os.PathLike[str]) -> JumpProcess:
@@ -48,9 +48,9 @@ class _Network:
         changes: What each event adds to a species.
     """
 
-    first: dict[str, Formula]
-    ruled: dict[str, Formula]
-    laws: list[Formula]
+    first: dict[str, Expression]
+    ruled: dict[str, Expression]
+    laws: list[Expression]
     changes: dict[str, np.ndarray]
 
     def start(self, key: Array, params: dict[str, Any]) -> dict[str, Array]:
@@ -80,7 +80,7 @@ class _Reader:
     def __init__(self, model: Any) -> None:
         self._model, self._translate = model, Translator(model)
         self._params: dict[str, float] = {}
-        self._meanings: dict[tuple[str, bool], Formula] = {}
+        self._meanings: dict[tuple[str, bool], Expression] = {}
         self._rules = {rule.getVariable(): rule for rule in model.getListOfRules()}
         self._assigned = {each.getSymbol(): each for each in model.getListOfInitialAssignments()}
         reactions = [*model.getListOfReactions()]
@@ -121,7 +121,7 @@ class _Reader:
                 self._meaning(parameter.getId(), False)
         return JumpProcess(network.start, network.rates, network.jump, self._params)
 
-    def _events(self, reaction: Any, species: dict[str, Any]) -> list[tuple[Formula, Any]]:
+    def _events(self, reaction: Any, species: dict[str, Any]) -> list[tuple[Expression, Any]]:
         """The rate of each, and what it adds to each species."""
         if reaction.isSetFast() and reaction.getFast():
             raise ValueError(f"{_label(reaction)} is fast, which is not supported.")
@@ -148,7 +148,7 @@ class _Reader:
             raise ValueError(f"{place} is not a fixed whole number.")
         return round(number)
 
-    def _law(self, reaction: Any, at_start: bool) -> Formula:
+    def _law(self, reaction: Any, at_start: bool) -> Expression:
         if (law := reaction.getKineticLaw()) is None:
             raise ValueError(f"{_label(reaction)} has no <kineticLaw>.")
         own = law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
@@ -159,16 +159,16 @@ class _Reader:
             f"the <kineticLaw> of {reaction.getId()!r}",
         )
 
-    def _scope(self, at_start: bool) -> Callable[[str], Formula]:
+    def _scope(self, at_start: bool) -> Callable[[str], Expression]:
         return lambda name: self._meaning(name, at_start)
 
-    def _meaning(self, name: str, at_start: bool) -> Formula:
+    def _meaning(self, name: str, at_start: bool) -> Expression:
         """What an id stands for in a formula: at any time, or at the start."""
         if (name, at_start) not in self._meanings:
             self._meanings[name, at_start] = self._defined(name, at_start)
         return self._meanings[name, at_start]
 
-    def _defined(self, name: str, at_start: bool) -> Formula:
+    def _defined(self, name: str, at_start: bool) -> Expression:
         if (element := self._elements.get(name)) is None:
             raise ValueError(f"a formula uses {name!r}, which the model does not define.")
         kind = element.getElementName()
@@ -184,38 +184,38 @@ class _Reader:
             return self._law(element, at_start)
         return self._parameter(name, element) if kind == "parameter" else _own_value(element)
 
-    def _amount(self, species: Any, at_start: bool) -> Formula:
+    def _amount(self, species: Any, at_start: bool) -> Expression:
         name = species.getId()
         if name in self._rules or (at_start and name in self._assigned):
             return self._sized("times", self._meaning(name, at_start), species, at_start)
         if not at_start:
-            return Formula("species", value=name)
+            return Expression("species", value=name)
         if species.isSetInitialAmount():
-            return Formula.of(species.getInitialAmount())
+            return Expression.of(species.getInitialAmount())
         if not species.isSetInitialConcentration():
             raise ValueError(f"{_label(species)} has no initialAmount or initialConcentration.")
         size = self._meaning(species.getCompartment(), True)
-        return Formula("times", (Formula.of(species.getInitialConcentration()), size))
+        return Expression("times", (Expression.of(species.getInitialConcentration()), size))
 
-    def _sized(self, kind: str, formula: Formula, species: Any, at_start: bool) -> Formula:
+    def _sized(self, kind: str, formula: Expression, species: Any, at_start: bool) -> Expression:
         """From an amount to what the species' id stands for, or back."""
         home = self._model.getCompartment(species.getCompartment())
         if species.getHasOnlySubstanceUnits() or (
             home and home.getSpatialDimensionsAsDouble() == 0
         ):
             return formula
-        return Formula(kind, (formula, self._meaning(species.getCompartment(), at_start)))
+        return Expression(kind, (formula, self._meaning(species.getCompartment(), at_start)))
 
-    def _parameter(self, name: str, parameter: Any) -> Formula:
+    def _parameter(self, name: str, parameter: Any) -> Expression:
         value, floats = parameter.getValue(), jnp.finfo(jnp.result_type(float))
         if not parameter.isSetValue():
             raise ValueError(f"{_label(parameter)} has no value.")
         if 0 < abs(value) < float(floats.tiny) or float(floats.max) < abs(value) < math.inf:
             raise ValueError(f"{_label(parameter)} is {value:g}, beyond float32. Enable float64.")
         self._params[name] = value
-        return Formula("parameter", value=name)
+        return Expression("parameter", value=name)
 
-    def _number(self, formula: Formula) -> float:
+    def _number(self, formula: Expression) -> float:
         with np.errstate(all="ignore"):
             return float(formula(np, None, self._params, {}))
 
@@ -225,11 +225,11 @@ def _participants(reaction: Any) -> list[tuple[Any, int]]:
     return taken + [(part, 1) for part in reaction.getListOfProducts()]
 
 
-def _own_value(element: Any) -> Formula:
+def _own_value(element: Any) -> Expression:
     """The size of a compartment, or a stoichiometry. Tools leave out one that is 1."""
     if element.getElementName() == "compartment":
-        return Formula.of(element.getSize() if element.isSetSize() else 1)
-    return Formula.of(element.getStoichiometry() if element.isSetStoichiometry() else 1)
+        return Expression.of(element.getSize() if element.isSetSize() else 1)
+    return Expression.of(element.getStoichiometry() if element.isSetStoichiometry() else 1)
 
 
 def _is_count(number: float) -> bool:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxrare.markov import chains, pilots
 from jaxrare.markov.chain import Chain
 from jaxrare.markov.committor import Committor
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.jump_process import JumpProcess, jump_chain
 from jaxrare.markov.solving.elimination import Unsolvable
 from jaxrare.markov.solving.equations import TOLERANCE, Equations, Solution
@@ -77,7 +77,7 @@ def solve(
     run: pilots.ChainRun,
     key: Array,
     process: JumpProcess,
-    target: Target,
+    target: TargetSet,
     equations: Equations,
     floor: float = -np.inf,
     stops: bool = True,
@@ -177,6 +177,6 @@ def _misses_a_well(solved: Solved, wells: Callable[[], Any] | None) -> bool:
     return any(drains[states.numbers(home)].any() for home in wells())
 
 
-def _first(model: tuple[Chain, Target], key: Array) -> tuple[Any, Array]:
+def _first(model: tuple[Chain, TargetSet], key: Array) -> tuple[Any, Array]:
     states = model[0].begin(new_seeds(key, _STARTS))
     return states, model[1].heights(states)

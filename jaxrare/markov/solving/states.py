@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.markov import chains, pilots
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.jump_process import JumpProcess, jump_chain, rates_of, successors
 from jaxrare.markov.packing import Packing, keys_of
 
@@ -76,7 +76,7 @@ class States:
         self,
         run: pilots.ChainRun,
         process: JumpProcess,
-        target: Target,
+        target: TargetSet,
         first: tuple[Any, np.ndarray],
         floor: float,
         stops: bool,
@@ -263,7 +263,7 @@ class States:
         return numbers[inverse]
 
 
-def _events(model: tuple[JumpProcess, Target], states: Any) -> tuple[Any, Any, Any]:
+def _events(model: tuple[JumpProcess, TargetSet], states: Any) -> tuple[Any, Any, Any]:
     rates = rates_of(model[0], states)
     after = successors(model[0], states, rates.shape[1])
     return rates, after, jax.vmap(model[1].heights)(after)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxrare.markov import chains, pilots
 from jaxrare.markov.chain import Chain, Dynamics
-from jaxrare.markov.derived import Clock, Mortal, Restarted, Target
+from jaxrare.markov.derived import Clock, KilledChain, Restarted, TargetSet
 from jaxrare.markov.hitting.doubts import MOST_EXCESS
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.leaps import Leaps, with_leaps
@@ -27,7 +27,7 @@ from jaxrare.markov.steady_state.equilibration import Equilibration
 from jaxrare.markov.steady_state.levels import Setting, optimal_design, pilot_design, rise
 from jaxrare.markov.steady_state.recurrent import MOST_LEVELS, Design, RecurrentSplitting
 from jaxrare.markov.tilting.terms import mean_time_terms, steady_state_terms, tilted_engine
-from jaxrare.markov.wells.search import Search
+from jaxrare.markov.wells.search import WellSearch
 from jaxrare.markov.wells.weighing import Weighing
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import take
@@ -125,9 +125,9 @@ class LongRun:
         return self.model if isinstance(self.model, JumpProcess) else None
 
     @property
-    def target(self) -> Target:
+    def target(self) -> TargetSet:
         """The event."""
-        return Target(self.coordinate, np.asarray(self.threshold, jnp.result_type(float)))
+        return TargetSet(self.coordinate, np.asarray(self.threshold, jnp.result_type(float)))
 
     @property
     def chain(self) -> Dynamics:
@@ -163,7 +163,7 @@ class LongRun:
         """Solve a small process, weigh several wells, tilt a large process, or plan to split."""
         process, target = self.process if self.learn else None, self.target
         search = functools.cache(
-            lambda: Search(run, jax.random.fold_in(key, 5), self.model, target, self.restarts)
+            lambda: WellSearch(run, jax.random.fold_in(key, 5), self.model, target, self.restarts)
         )
         if process:
             equations = MeanTime() if self.restarts else Share()
@@ -177,7 +177,7 @@ class LongRun:
             return tilt
         return self._splitting_pilots(run, key)
 
-    def _weighed(self, run: pilots.ChainRun, search: Search) -> dict[str, Any]:
+    def _weighed(self, run: pilots.ChainRun, search: WellSearch) -> dict[str, Any]:
         wanted = self.plan.relative_error
         # An answer rests on about as many rare numbers as there are wells, and on a common one.
         each = wanted and wanted / math.sqrt(len(search.wells) + 1)
@@ -276,9 +276,9 @@ class LongRun:
         seen, learnt = self._settle(run, settling_key, None), None
         if self.learn and seen["arrivals"] < _COMMON and can_learn(self.chain):
             lifetime = np.asarray(seen["window"] / _LIVES_PER_WINDOW, jnp.result_type(float))
-            mortal = Mortal(self.chain, seen["states"], lifetime)
+            killed = KilledChain(self.chain, seen["states"], lifetime)
             span, own_key = self.threshold - seen["level"], jax.random.fold_in(key, 3)
-            if learnt := learn_coordinate(run, own_key, mortal, self.target, -math.inf, span):
+            if learnt := learn_coordinate(run, own_key, killed, self.target, -math.inf, span):
                 again = self._settle(run, settling_key, learnt)
                 seen = again | {"window": max(seen["window"], again["window"])}
         level, rate, window = (seen[name].item() for name in ("level", "rate", "window"))

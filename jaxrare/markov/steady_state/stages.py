@@ -29,7 +29,7 @@ class Entrances:
 
 
 @pytree
-class Legs:
+class StagePaths:
     """Paths since their entrance, with the number of their states that lie in the event."""
 
     paths: Paths
@@ -99,25 +99,27 @@ class Stage:
         going = (totals.fault == 0) & (totals.successes < self.enough)
         return jnp.where(going, self.size * self.factor, 0)
 
-    def launch(self, jobs: Array) -> Legs:
+    def launch(self, jobs: Array) -> StagePaths:
         """Paths at their sources, which are used in turn. The entrance counts as a visit."""
         source = take(self.sources, jobs % jnp.maximum(self.size, 1))
         paths = Paths(source.states, source.heights, source.heights, jnp.zeros_like(jobs))
-        return Legs(paths, source.roots, jnp.zeros(len(jobs), bool), self._visits(paths))
+        return StagePaths(paths, source.roots, jnp.zeros(len(jobs), bool), self._visits(paths))
 
-    def advance(self, jobs: Array, legs: Legs) -> Legs:
+    def advance(self, jobs: Array, legs: StagePaths) -> StagePaths:
         """One step."""
         seeds = offset(self.seed, jobs, legs.paths.ages)
         after = legs.paths.advance(self.chain, self.coordinate, seeds)
         returned = came_down(legs.paths, after, self.recurrency_level)
-        return Legs(after, legs.roots, returned, legs.visits + self._visits(after))
+        return StagePaths(after, legs.roots, returned, legs.visits + self._visits(after))
 
-    def ended(self, jobs: Array, legs: Legs) -> Array:
+    def ended(self, jobs: Array, legs: StagePaths) -> Array:
         """A source that has already overshot the level succeeds without a step."""
         broken = jnp.isnan(legs.paths.heights) | (legs.paths.ages >= self.max_steps)
         return legs.returned | self._succeeded(legs) | broken
 
-    def collect(self, totals: StageTotals, jobs: Array, legs: Legs, ended: Array) -> StageTotals:
+    def collect(
+        self, totals: StageTotals, jobs: Array, legs: StagePaths, ended: Array
+    ) -> StageTotals:
         """Keep the entrances, and count the visits."""
         paths, capacity = legs.paths, len(totals.visits)
         won = ended & self._succeeded(legs)
@@ -145,5 +147,5 @@ class Stage:
             return inside.astype(jnp.int32)
         return jnp.where(inside, self.clock.counts(paths.states), 0).astype(float)
 
-    def _succeeded(self, legs: Legs) -> Array:
+    def _succeeded(self, legs: StagePaths) -> Array:
         return ~self.last & (legs.paths.heights >= self.sublevels[-1])

@@ -17,7 +17,7 @@ from jaxrare.markov.solving.elimination import elimination_cost, factored
 from jaxrare.markov.solving.states import BATCH, Kind, States
 from jaxrare.markov.tilting import guide
 from jaxrare.markov.tilting.guide import MOST_STATES
-from jaxrare.markov.tilting.sums import Course, Rewards
+from jaxrare.markov.tilting.sums import AbsorbedProcess, Rewards
 from jaxrare.primitives.pytrees import take
 from jaxrare.primitives.streams import Seeds
 
@@ -30,7 +30,7 @@ _DEATH = 1e-13
 
 
 @dataclasses.dataclass(frozen=True)
-class Solution:
+class PartialSolution:
     """The equation solved on the expanded states.
 
     Attributes:
@@ -53,13 +53,13 @@ class Graph:
     """The states that the solver would list. Those ``expanded`` have known moves."""
 
     def __init__(
-        self, run: pilots.ChainRun, course: Course, rewards: Rewards, seeds: Seeds
+        self, run: pilots.ChainRun, absorbed: AbsorbedProcess, rewards: Rewards, seeds: Seeds
     ) -> None:
-        self._rewards, first = rewards, pilots.call(Course.begin, course, rewards, seeds)
-        self._home = None if course.home is None else take(course.home, None)
-        ends = 0.0 if course.home is None else -np.inf, bool(rewards["ends_in_target"])
+        self._rewards, first = rewards, pilots.call(AbsorbedProcess.begin, absorbed, rewards, seeds)
+        self._home = None if absorbed.home is None else take(absorbed.home, None)
+        ends = 0.0 if absorbed.home is None else -np.inf, bool(rewards["ends_in_target"])
         starts = first.states, first.heights
-        self.listed = States(run, course.process, course.target, starts, *ends)
+        self.listed = States(run, absorbed.process, absorbed.target, starts, *ends)
         self.has_one_start, self._fits = len(self.listed.seen) == 1, True
         self._paid_at_once = float(first.paid[first.ends].sum()) / len(seeds)
         self._start_shares = ~first.ends / len(seeds)
@@ -93,7 +93,7 @@ class Graph:
         self._rates = sparse.csr_array(entries, (listed.size, len(kinds)))
         self._starts = np.bincount(listed.starts, self._start_shares, len(kinds))
 
-    def solve(self, discount: float, beyond: np.ndarray | None = None) -> Solution:
+    def solve(self, discount: float, beyond: np.ndarray | None = None) -> PartialSolution:
         """Solve for ``v``, given its values ``beyond`` the expanded states, by their numbers."""
         waits = (1 - _DEATH) / (self.listed.rates.sum(1) + discount)
         moves, starts = sparse.diags_array(waits) @ self._rates, self._starts
@@ -104,7 +104,7 @@ class Graph:
         value = self._paid_at_once + starts @ outside + starts[self.expanded] @ values
         shares = inside * values / value if value > 0 else 0 * values
         visits = starts + moves.T @ inside
-        return Solution(values, value, visits, shares.sum(), shares @ waits, settled)
+        return PartialSolution(values, value, visits, shares.sum(), shares @ waits, settled)
 
     def table(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The guide's table of these values of the expanded states."""

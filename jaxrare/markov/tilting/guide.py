@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jaxrare.markov.learning import network
-from jaxrare.markov.tilting.sums import Arrivals, Course
+from jaxrare.markov.tilting.sums import AbsorbedProcess, Arrivals
 
 MOST_STATES = 16_384
 _SLOTS = 8
@@ -45,10 +45,12 @@ def log_guesses(guide: dict[str, Any], arrivals: Arrivals) -> Float[Array, " lan
     return jnp.where(arrivals.ends, jnp.log(arrivals.paid), logs)
 
 
-def guessed_committor(model: tuple[Course, dict[str, Any]], states: Any) -> Float[Array, " lanes"]:
-    """The guess of a course's term for a chance."""
-    course, term = model
-    return jnp.exp(log_guesses(term["guide"], course.arrivals(term["rewards"], states)))
+def guessed_committor(
+    model: tuple[AbsorbedProcess, dict[str, Any]], states: Any
+) -> Float[Array, " lanes"]:
+    """The committor as a term for a chance guesses it."""
+    absorbed, term = model
+    return jnp.exp(log_guesses(term["guide"], absorbed.arrivals(term["rewards"], states)))
 
 
 def _words(leaf: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxrare.markov import chains, pilots
 from jaxrare.markov.chain import Dynamics
-from jaxrare.markov.derived import Restarted, Target
+from jaxrare.markov.derived import Restarted, TargetSet
 from jaxrare.markov.paths import Paths
 from jaxrare.markov.tilting.guide import hashes
 from jaxrare.primitives.pytrees import choose, take
@@ -18,7 +18,7 @@ from jaxrare.primitives.streams import Seeds, new_seeds, offset
 _COPIES, _TICKS, _DOUBLINGS = 64, 128, 8
 
 
-def find_home(run: pilots.ChainRun, key: Array, chain: Dynamics, target: Target) -> Any:
+def find_home(run: pilots.ChainRun, key: Array, chain: Dynamics, target: TargetSet) -> Any:
     """The commonest state of plain runs, once each has been there twice; else ``None``."""
     seed, model = new_seeds(key), (chain, target)
     paths = pilots.call(_begin, model, seed)
@@ -41,11 +41,11 @@ def find_home(run: pilots.ChainRun, key: Array, chain: Dynamics, target: Target)
     return None
 
 
-def _begin(model: tuple[Dynamics, Target], seed: Seeds) -> Paths:
+def _begin(model: tuple[Dynamics, TargetSet], seed: Seeds) -> Paths:
     return Paths.begin(model[0], model[1].coordinate, offset(seed, jnp.arange(_COPIES)))
 
 
-def _advance(model: tuple[Dynamics, Target], seed: Seeds, paths: Paths) -> tuple[Paths, Any]:
+def _advance(model: tuple[Dynamics, TargetSet], seed: Seeds, paths: Paths) -> tuple[Paths, Any]:
     def tick(before: Paths, _: None) -> tuple[Paths, Any]:
         seeds = offset(seed, jnp.arange(_COPIES), before.ages + 1)
         after = before.advance(model[0], model[1].coordinate, seeds)

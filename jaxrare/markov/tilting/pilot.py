@@ -19,11 +19,11 @@ from jaxtyping import Array
 from scipy import special
 
 from jaxrare.markov import chains, pilots
-from jaxrare.markov.averages import Legs
+from jaxrare.markov.averages import Paths
 from jaxrare.markov.learning import network
-from jaxrare.markov.tilting.graph import Graph, Solution
+from jaxrare.markov.tilting.graph import Graph, PartialSolution
 from jaxrare.markov.tilting.sampler import Tilted
-from jaxrare.markov.tilting.sums import Course, Rewards
+from jaxrare.markov.tilting.sums import AbsorbedProcess, Rewards
 from jaxrare.primitives.pytrees import choose, take
 from jaxrare.primitives.streams import Seeds, new_seeds, offset
 from jaxrare.results.status import Status
@@ -61,10 +61,14 @@ class Trial:
 
 
 def learn_term(
-    run: pilots.ChainRun, key: Array, course: Course, rewards: Rewards, horizon: float = math.inf
+    run: pilots.ChainRun,
+    key: Array,
+    absorbed: AbsorbedProcess,
+    rewards: Rewards,
+    horizon: float = math.inf,
 ) -> dict[str, Any] | None:
     """A term for ``Tilted``, with its mean ``steps`` and a bound; ``None`` if no guide serves."""
-    graph = Graph(run, course, rewards, new_seeds(key, _LANES))
+    graph = Graph(run, absorbed, rewards, new_seeds(key, _LANES))
     visits, discount = None, 1 / horizon
     while True:  # The graph doubles until it is full.
         graph.double(visits)
@@ -78,7 +82,7 @@ def learn_term(
             break
     if whole and solution.value == 0 and visits.any():
         raise pilots.PilotStopped(Status.PILOT_DIED)
-    learner = _Learner(run, course, rewards, graph, horizon, 0.0 if is_chance else math.inf)
+    learner = _Learner(run, absorbed, rewards, graph, horizon, 0.0 if is_chance else math.inf)
     term: dict[str, Any] | None
     if whole:
         term = learner.term(solution, None, discount)
@@ -94,7 +98,7 @@ def learn_term(
     return term and term | {"log_least": np.asarray(least, jnp.result_type(float))}
 
 
-def _solve_in_time(graph: Graph, discount: float, horizon: float) -> tuple[Solution, float]:
+def _solve_in_time(graph: Graph, discount: float, horizon: float) -> tuple[PartialSolution, float]:
     """Solve at the discount under which tilted paths last about as long as the horizon."""
     solution = graph.solve(discount)
     for _ in range(16):
@@ -113,14 +117,14 @@ def _discount(discount: float, time: float, horizon: float) -> float:
 @dataclasses.dataclass
 class _Learner:
     run: pilots.ChainRun
-    course: Course
+    absorbed: AbsorbedProcess
     rewards: Rewards
     graph: Graph
     horizon: float
     log_ceiling: float
 
     def term(
-        self, solution: Solution, fitted: Any, discount: float, steps: float = 0.0
+        self, solution: PartialSolution, fitted: Any, discount: float, steps: float = 0.0
     ) -> dict[str, Any]:
         steps, real = max(steps, solution.steps, 1), jnp.result_type(float)
         table, ceiling = self.graph.table(solution.values), np.asarray(self.log_ceiling, real)
@@ -132,7 +136,7 @@ class _Learner:
             "steps": np.asarray(steps, real),
         }
 
-    def fit(self, key: Array, solution: Solution, discount: float) -> dict[str, Any] | None:
+    def fit(self, key: Array, solution: PartialSolution, discount: float) -> dict[str, Any] | None:
         """The best term of several rounds."""
         random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
         fitted, trials, steps = None, [], solution.steps
@@ -162,13 +166,13 @@ class _Learner:
         return best
 
     def _push(
-        self, random: np.random.Generator, solution: Solution, discount: float
+        self, random: np.random.Generator, solution: PartialSolution, discount: float
     ) -> tuple[dict[str, Any], Trial] | None:
         """Where the solved states miss the target, push paths up the user's coordinate.
 
         The push grows for as long as it raises the typical score.
         """
-        size, top = self.graph.inputs.shape[1], float(self.course.target.threshold)
+        size, top = self.graph.inputs.shape[1], float(self.absorbed.target.threshold)
         span, best = abs(top - self.graph.inputs[0, -1]) or 1.0, None
         # A path that reaches the target earns 1, or the time of a few jumps.
         level = math.log(4 / np.median(self.graph.listed.rates.sum(1))) if self.log_ceiling else 0.0
@@ -183,7 +187,11 @@ class _Learner:
         return best
 
     def _regress(
-        self, random: np.random.Generator, fitted: Any, solution: Solution, trials: list[Trial]
+        self,
+        random: np.random.Generator,
+        fitted: Any,
+        solution: PartialSolution,
+        trials: list[Trial],
     ) -> network.Network:
         """Fit on the solved states and on the latest paths."""
         known = solution.values > 0
@@ -199,7 +207,11 @@ class _Learner:
         return fitted
 
     def _from_edge(
-        self, random: np.random.Generator, term: dict[str, Any], solution: Solution, batches: int
+        self,
+        random: np.random.Generator,
+        term: dict[str, Any],
+        solution: PartialSolution,
+        batches: int,
     ) -> Trial:
         """Short paths from the states just beyond the solved ones.
 
@@ -231,7 +243,7 @@ class _Learner:
     def _try(
         self, random: np.random.Generator, term: dict[str, Any], ticks: float, starts: Any = None
     ) -> Trial:
-        sampler, records = Tilted(self.course, np.asarray(np.inf, term["even"].dtype)), []
+        sampler, records = Tilted(self.absorbed, np.asarray(np.inf, term["even"].dtype)), []
         seed = random.integers(2**32, size=2, dtype=np.uint32)
         legs = pilots.call(_begin, sampler, term, seed)
         if starts is not None:
@@ -277,15 +289,15 @@ def _log_returns(backups: np.ndarray, guesses: np.ndarray, going: np.ndarray) ->
     return returns
 
 
-def _begin(sampler: Tilted, term: dict[str, Any], seed: Seeds) -> Legs:
+def _begin(sampler: Tilted, term: dict[str, Any], seed: Seeds) -> Paths:
     return sampler.begin(term, offset(seed, jnp.arange(_LANES)))
 
 
-def _advance(sampler: Tilted, term: dict[str, Any], seed: Seeds, legs: Legs) -> tuple[Legs, Any]:
-    def tick(legs: Legs, _: None) -> tuple[Legs, Any]:
+def _advance(sampler: Tilted, term: dict[str, Any], seed: Seeds, legs: Paths) -> tuple[Paths, Any]:
+    def tick(legs: Paths, _: None) -> tuple[Paths, Any]:
         seeds = offset(seed, jnp.arange(_LANES), legs.ages + 1)
         moved, backups, guesses = sampler.choose(term, seeds, legs)
-        inputs = network.features(legs.states, sampler.course.target.heights(legs.states))
+        inputs = network.features(legs.states, sampler.absorbed.target.heights(legs.states))
         going = ~legs.ended & ~legs.broken
         return choose(going, moved, legs), (inputs, backups, guesses, going)
 

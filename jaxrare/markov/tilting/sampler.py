@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrare.markov.averages import Legs
+from jaxrare.markov.averages import Paths
 from jaxrare.markov.chain import Chain
 from jaxrare.markov.tilting.guide import log_guesses
-from jaxrare.markov.tilting.sums import Course
+from jaxrare.markov.tilting.sums import AbsorbedProcess
 from jaxrare.primitives.pytrees import choose, pytree, take
 from jaxrare.primitives.streams import Seeds, map_keyed
 
@@ -29,38 +29,38 @@ class Tilted:
     If it is ``plain``, paths follow the process's own law instead, and add up their rewards.
     """
 
-    course: Course
+    absorbed: AbsorbedProcess
     horizon: Any
 
     @property
     def chain(self) -> Chain:
         """The chain of jumps."""
-        return self.course.chain
+        return self.absorbed.chain
 
-    def begin(self, term: dict[str, Any], seeds: Seeds) -> Legs:
+    def begin(self, term: dict[str, Any], seeds: Seeds) -> Paths:
         """New paths. One that starts where paths end is paid at once."""
-        first, lanes = self.course.begin(term["rewards"], seeds), len(seeds)
+        first, lanes = self.absorbed.begin(term["rewards"], seeds), len(seeds)
         logs = jnp.where(first.ends, jnp.log(first.paid), jnp.where(term["plain"], -jnp.inf, 0))
         ages, broken = jnp.zeros(lanes, jnp.int32), jnp.isnan(first.heights)
-        return Legs(first.states, ages, jnp.zeros(lanes), logs.astype(float), first.ends, broken)
+        return Paths(first.states, ages, jnp.zeros(lanes), logs.astype(float), first.ends, broken)
 
-    def advance(self, term: dict[str, Any], seeds: Seeds, legs: Legs) -> Legs:
+    def advance(self, term: dict[str, Any], seeds: Seeds, legs: Paths) -> Paths:
         """Each path, one choice later."""
         moved = self.choose(term, seeds, legs)[0]
         late = moved.times > self.horizon
         logs = moved.logs + jnp.where(moved.ended, term["rewards"]["discount"] * moved.times, 0)
         logs = jnp.where(late, -jnp.inf, logs)
-        return Legs(moved.states, moved.ages, moved.times, logs, moved.ended | late, moved.broken)
+        return Paths(moved.states, moved.ages, moved.times, logs, moved.ended | late, moved.broken)
 
     def choose(
-        self, term: dict[str, Any], seeds: Seeds, legs: Legs
-    ) -> tuple[Legs, Float[Array, " lanes"], Float[Array, " lanes"]]:
+        self, term: dict[str, Any], seeds: Seeds, legs: Paths
+    ) -> tuple[Paths, Float[Array, " lanes"], Float[Array, " lanes"]]:
         """The same with the discount still in the weights, and no horizon.
 
         Also returns the log of the right side of the equation for ``v`` at the old state, and
         the log of the guess at the new one.
         """
-        outlook = self.course.outlook(term["rewards"], legs.states)
+        outlook = self.absorbed.outlook(term["rewards"], legs.states)
         after, (lanes, events) = outlook.after, outlook.rates.shape
         speeds = outlook.rates.sum(1) + term["rewards"]["discount"]
 
@@ -91,7 +91,7 @@ class Tilted:
             weighed + jnp.where(ended, guesses[picked], 0),
         )
         states = take(after.states, jnp.arange(lanes) * events + jnp.minimum(picks, events - 1))
-        moved = Legs(
+        moved = Paths(
             states=choose(stays, legs.states, states),
             ages=legs.ages + 1,
             times=legs.times + waits / speeds,

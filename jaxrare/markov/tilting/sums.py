@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrare.markov import jump_process
 from jaxrare.markov.chain import Chain
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.primitives.pytrees import choose, pytree
 from jaxrare.primitives.streams import Seeds
@@ -73,7 +73,7 @@ class Outlook:
 
 
 @pytree
-class Course:
+class AbsorbedProcess:
     """A process with its target, and the set that ends a path in failure.
 
     Attributes:
@@ -82,7 +82,7 @@ class Course:
     """
 
     process: JumpProcess
-    target: Target
+    target: TargetSet
     home: Any = None
 
     @property

@@ -11,13 +11,13 @@ from jaxtyping import Array
 from jaxrare.markov import pilots
 from jaxrare.markov.averages import Averages
 from jaxrare.markov.chain import Chain
-from jaxrare.markov.derived import Restarted, Target
+from jaxrare.markov.derived import Restarted, TargetSet
 from jaxrare.markov.jump_process import JumpProcess, jump_chain
 from jaxrare.markov.learning import network
 from jaxrare.markov.tilting.home import find_home
 from jaxrare.markov.tilting.pilot import learn_term
 from jaxrare.markov.tilting.sampler import Tilted
-from jaxrare.markov.tilting.sums import Course, Rewards, rewards
+from jaxrare.markov.tilting.sums import AbsorbedProcess, Rewards, rewards
 from jaxrare.primitives.streams import Seeds, new_seeds
 from jaxrare.results.status import Status
 
@@ -27,27 +27,27 @@ _JUMPS = 2**22
 
 
 def hitting_terms(
-    run: pilots.ChainRun, key: Array, process: JumpProcess, target: Target, horizon: float
+    run: pilots.ChainRun, key: Array, process: JumpProcess, target: TargetSet, horizon: float
 ) -> dict[str, Any] | None:
     """The committor at the start. A start in either set is left for splitting to report."""
     heights = pilots.call(_first_heights, (jump_chain(process), target), new_seeds(key, 256))
     if (heights <= 0).all() or (heights >= target.threshold).any():
         return None
-    return _learnt(run, key, Course(process, target), [rewards(at_target=1)], horizon)
+    return _learnt(run, key, AbsorbedProcess(process, target), [rewards(at_target=1)], horizon)
 
 
 def steady_state_terms(
-    run: pilots.ChainRun, key: Array, process: JumpProcess, target: Target
+    run: pilots.ChainRun, key: Array, process: JumpProcess, target: TargetSet
 ) -> dict[str, Any] | None:
     """A cycle's mean time in the target, over its mean length."""
     home = find_home(run, key, jump_chain(process), target)
     cycle: dict[str, Any] = {"from_home": True, "ends_in_target": False}
     sums = [rewards(**cycle, per_time_in_target=1), rewards(**cycle, per_time=1)]
-    return None if home is None else _learnt(run, key, Course(process, target, home), sums)
+    return None if home is None else _learnt(run, key, AbsorbedProcess(process, target, home), sums)
 
 
 def mean_time_terms(
-    run: pilots.ChainRun, key: Array, process: JumpProcess, target: Target
+    run: pilots.ChainRun, key: Array, process: JumpProcess, target: TargetSet
 ) -> dict[str, Any] | None:
     """``E[time to home or target] + P[home first] * E[length of a cycle] / P[it hits]``.
 
@@ -56,12 +56,12 @@ def mean_time_terms(
     home = find_home(run, key, Restarted(jump_chain(process), target), target)
     cycles = [rewards(from_home=True, at_target=1), rewards(from_home=True, per_time=1)]
     sums = [*cycles, rewards(at_return=1), rewards(per_time=1)]
-    return None if home is None else _learnt(run, key, Course(process, target, home), sums)
+    return None if home is None else _learnt(run, key, AbsorbedProcess(process, target, home), sums)
 
 
 def tilted_engine(
     process: JumpProcess,
-    target: Target,
+    target: TargetSet,
     found: dict[str, Any],
     max_steps: Any,
     lanes: int,
@@ -74,28 +74,30 @@ def tilted_engine(
     if found["home"] is not None:
         first = jax.tree.structure(pilots.first_state(jump_chain(process)))
         home = jax.tree.unflatten(first, found["home"])
-    sampler = Tilted(Course(process, target, home), np.asarray(horizon, jnp.result_type(float)))
+    sampler = Tilted(
+        AbsorbedProcess(process, target, home), np.asarray(horizon, jnp.result_type(float))
+    )
     most = np.where(terms["plain"], _PLAIN_PATHS, _TILTED_PATHS)
     counts = np.clip(_JUMPS / terms["steps"], paths or _FEWEST_PATHS, paths or most)
     numbers = counts.astype(np.int32), terms["log_least"], max_steps
     return Averages(sampler, terms, *numbers, paths or _PLAIN_PATHS, lanes, **samples)
 
 
-def _first_heights(model: tuple[Chain, Target], seeds: Seeds) -> Array:
+def _first_heights(model: tuple[Chain, TargetSet], seeds: Seeds) -> Array:
     return model[1].heights(model[0].begin(seeds))
 
 
 def _learnt(
     run: pilots.ChainRun,
     key: Array,
-    course: Course,
+    absorbed: AbsorbedProcess,
     sums: list[Rewards],
     horizon: float = math.inf,
 ) -> dict[str, Any] | None:
     """The terms, stacked, and the leaves of the home; ``None`` if a term has no useful guide."""
     terms = []
     for index, each in enumerate(sums):
-        term = learn_term(run, jax.random.fold_in(key, index), course, each, horizon)
+        term = learn_term(run, jax.random.fold_in(key, index), absorbed, each, horizon)
         if term is None:
             return None
         if term["steps"] > run.max_steps / 4:
@@ -103,8 +105,8 @@ def _learnt(
         terms.append(term)
     if any(term["guide"]["network"] for term in terms):
         # Terms share one program, so those that need no network get one that is never heeded.
-        blank = network.ramp(pilots.parts(course.chain) + 1)
+        blank = network.ramp(pilots.parts(absorbed.chain) + 1)
         for guide in (term["guide"] for term in terms if not term["guide"]["network"]):
             guide |= {"network": blank, "log_ceiling": np.full_like(guide["log_ceiling"], -np.inf)}
-    home = None if course.home is None else jax.tree.leaves(course.home)
+    home = None if absorbed.home is None else jax.tree.leaves(absorbed.home)
     return {"terms": jax.tree.map(lambda *leaves: np.stack(leaves), *terms), "home": home}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.learning.network import features
 from jaxrare.primitives.pytrees import pytree, take
 
@@ -24,14 +24,14 @@ class Cores:
         stops: Paths end in the target, so it counts as a place of its own.
     """
 
-    target: Target
+    target: TargetSet
     stops: Any
     centres: Any
     weights: Any
     radii: Any
 
     @classmethod
-    def none(cls, target: Target, stops: bool, size: int) -> "Cores":
+    def none(cls, target: TargetSet, stops: bool, size: int) -> "Cores":
         """No wells yet, for so many features."""
         blank = np.zeros((MOST_WELLS, size), jnp.result_type(float))
         return cls(target, np.asarray(stops), blank, blank, blank[:, 0] - 1)

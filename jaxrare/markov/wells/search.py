@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxrare.markov import chains, pilots
 from jaxrare.markov.chain import Chain
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.wells import scouts
 from jaxrare.markov.wells.cores import MOST_WELLS, Cores, spreads
@@ -41,7 +41,7 @@ class Well:
     steps: int
 
 
-class Search:
+class WellSearch:
     """The wells of a chain, that of its start first. There are none if its paths do not settle.
 
     Args:
@@ -57,7 +57,7 @@ class Search:
         run: pilots.ChainRun,
         key: Array,
         model: Chain | JumpProcess,
-        target: Target,
+        target: TargetSet,
         stops: bool,
     ) -> None:
         self.run, self.model, self.wells = run, model, list[Well]()

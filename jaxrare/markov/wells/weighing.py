@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from jaxrare.markov import chains, pilots
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.solving.elimination import expected_visits
 from jaxrare.markov.wells.confined import Confined, Towards, tally
 from jaxrare.markov.wells.cores import BROKEN, TARGET
-from jaxrare.markov.wells.search import COPIES, Search
+from jaxrare.markov.wells.search import COPIES, WellSearch
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import take
 from jaxrare.results.outcome import Outcome
@@ -42,7 +42,7 @@ class Weighing:
     """``values[i, j]`` is the rate from well ``i`` to well ``j``. The last column is the rate to
     the target if paths stop there, and else the share of time in the event."""
 
-    def __init__(self, search: Search, split: Split, goal: float) -> None:
+    def __init__(self, search: WellSearch, split: Split, goal: float) -> None:
         self._search, self._split, self._goal = search, split, goal
         self._stops, size = bool(search.cores.stops), len(search.wells)
         self._cores = search.cores.in_use()
@@ -215,7 +215,7 @@ class Weighing:
 
     def _lies_between(self, well: int, column: int, towards: Towards) -> bool:
         """Whether a third well is farther along the way. Its core would end every path."""
-        heights = pilots.call(Target.heights, Target(towards, None), self._search.homes)
+        heights = pilots.call(TargetSet.heights, TargetSet(towards, None), self._search.homes)
         return bool((heights > heights[well])[np.arange(len(heights)) != column].any())
 
     def _first_places(self) -> np.ndarray:

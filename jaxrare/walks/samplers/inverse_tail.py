@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array
 
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, is_external
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import noise
 from jaxrare.primitives.pytrees import is_traced
@@ -46,7 +46,7 @@ class InverseTail(NormalSampler):
         assert isinstance(model, Model)
         if model.dimension != 1:
             raise ValueError(f"InverseTail needs a model with one input; got {model.dimension}.")
-        if not model.skips_inactive and not is_traced(falls := _falls(model)) and falls:
+        if not is_external(model) and not is_traced(falls := _falls(model)) and falls:
             raise ValueError("InverseTail needs a score that never falls as its input rises.")
 
     def move(self, key: Array, target: Target, draws: Draws, tuning: Any) -> tuple[Draws, Any]:

@@ -112,8 +112,8 @@ class Slice(NormalSampler):
         first = draws, -arc * uniforms[1], arc * (1 - uniforms[1])
         moved, _, _ = jax.lax.fori_loop(0, self.tries, attempt, first)
         tried = count(target.active)
-        surplus = (count(moved.accepted > draws.accepted) - _TARGET_SUCCESS * tried) / (tried + 32)
-        log_arc = jnp.clip(tuning.log_arc + 2 * surplus, -30, math.log(math.tau))
+        excess = (count(moved.accepted > draws.accepted) - _TARGET_SUCCESS * tried) / (tried + 32)
+        log_arc = jnp.clip(tuning.log_arc + 2 * excess, -30, math.log(math.tau))
         return moved, replace(tuning, log_arc=log_arc)
 
 

@@ -13,7 +13,7 @@ from experiments.calibration.bistable import (
 from experiments.calibration.chains import first, ornstein_uhlenbeck
 from jaxrare import Status
 from jaxrare.markov import pilots
-from jaxrare.markov.derived import Target
+from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.wells import search
 from jaxrare.markov.wells.cores import TARGET
 from jaxrare.markov.wells.weighing import Weighing
@@ -57,9 +57,9 @@ def _with_tallies(key, x):
 
 def test_a_clock_and_a_running_total_are_no_wells():
     chain = rare.Chain(lambda key: jnp.zeros(3), _with_tallies)
-    run, target = pilots.ChainRun(10**6, 0, Plan()), Target(lambda x: x[0], np.float32(12))
+    run, target = pilots.ChainRun(10**6, 0, Plan()), TargetSet(lambda x: x[0], np.float32(12))
     with quick_compilation():
-        assert len(search.Search(run, run.key, chain, target, stops=False).wells) == 1
+        assert len(search.WellSearch(run, run.key, chain, target, stops=False).wells) == 1
 
 
 def test_a_near_target_still_counts_the_few_paths_that_are_trapped():
@@ -70,13 +70,13 @@ def test_a_near_target_still_counts_the_few_paths_that_are_trapped():
 
 def test_a_way_that_was_not_found_is_not_taken_for_none():
     """No third well lies between the start and the target, so nothing explains the failure."""
-    run, target = pilots.ChainRun(10**6, 0, Plan()), Target(jnp.asarray, np.float32(1.5))
+    run, target = pilots.ChainRun(10**6, 0, Plan()), TargetSet(jnp.asarray, np.float32(1.5))
 
     def split(model, towards, threshold, restarts):
         died = model.params.well == 0 and towards.place == TARGET
         return Outcome(1.0, 0.01, -25.0, Status.PILOT_DIED * died, Counter.of())
 
-    found = search.Search(run, run.key, quartic(*SHALLOW_START), target, stops=True)
+    found = search.WellSearch(run, run.key, quartic(*SHALLOW_START), target, stops=True)
     with pytest.raises(pilots.PilotStopped) as stop:
         Weighing(found, split, 0.05).outcome()
     assert stop.value.status == Status.OTHER_WELL
@@ -90,7 +90,7 @@ def test_a_way_through_a_middle_well():
 
 
 def test_the_slope_of_a_well_is_not_another():
-    chain, target = ornstein_uhlenbeck(np.eye(1)), Target(first, np.float32(2.2))
+    chain, target = ornstein_uhlenbeck(np.eye(1)), TargetSet(first, np.float32(2.2))
     run = pilots.ChainRun(10**6, 0, Plan.of({}))
-    found = [search.Search(run, jax.random.key(s), chain, target, False) for s in range(60)]
+    found = [search.WellSearch(run, jax.random.key(s), chain, target, False) for s in range(60)]
     assert {len(each.wells) for each in found} == {1}
