@@ -99,6 +99,11 @@ def hidden_failure() -> rare.Model:
     return rare.Model(lambda x: (x["valves"].all(1) & (x["fuses"] == 0)).any(), inputs)
 
 
+def claims() -> rare.Model:
+    """The sum of 100 claims with an infinite variance."""
+    return rare.Model(jnp.sum, stats.lomax(np.full(100, 1.5)))
+
+
 def portfolio() -> rare.Model:
     """The defaults among 5 sectors of 20 firms, each with a chance of 1%."""
 
@@ -120,9 +125,7 @@ _tail = stats.norm.sf
 SYSTEMS = {
     "oscillator": _chance(oscillator, 8.516e-7, above=5.6),
     "Golay code": _chance(golay, 4.158e-8, above=0.0),
-    "100 claims": _chance(
-        lambda: rare.Model(jnp.sum, stats.lomax(np.full(100, 1.5))), 8.9448e-9, above=5e6
-    ),
+    "100 claims": _chance(claims, 8.9448e-9, above=5e6),
     "network": _chance(network, 2.0006e-12, above=0),
     "fault tree": _chance(fault_tree, fault_tree_truth(), above=0),
     "least of 8": _chance(lambda: rare.Model(jnp.min, 8), _tail(1.5) ** 8, above=1.5),

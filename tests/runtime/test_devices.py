@@ -5,11 +5,13 @@ import jax
 import numpy as np
 import pytest
 from jax.sharding import Mesh
+from scipy import stats
 
 import jaxrare as rare
 from jaxrare.runtime import driver
 from tests import beam, toy
 from tests.checks import assert_near, deviation
+from tests.released.runs import RUNS
 
 UNEVEN = 8191
 
@@ -62,6 +64,20 @@ def test_every_device_and_replica_has_its_own_key():
 )
 def test_other_questions_agree_with_the_truth(question, truth):
     assert_near(beam.spread_out(question), truth)
+
+
+def test_a_shortfall_and_an_event_given_data_agree_with_the_truth():
+    deviations = stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4
+    shortfall = rare.mean(0, beam.MODEL, tail=1e-4, walks=2047, devices=4)
+    assert_near(shortfall, beam.MARGIN.mean() + deviations * beam.MARGIN.std())
+    # A likelihood of exp(margin) moves the margin's mean up by its variance.
+    updated = beam.failure(given=beam.MODEL, walks=2047, devices=4)
+    assert_near(updated, beam.MARGIN.cdf(-beam.MARGIN.var()))
+
+
+def test_a_small_budget_and_a_jump_process_agree_with_the_truth():
+    assert_near(beam.failure(walks=None, max_evaluations=10_000, devices=4), beam.TRUTH)
+    assert_near(RUNS["mean_hitting_time"].ask(devices=4), RUNS["mean_hitting_time"].truth)
 
 
 def test_count_agrees_with_the_truth():

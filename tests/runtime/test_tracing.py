@@ -11,10 +11,13 @@ from experiments.benchmarks.accelerator_programs import conditionals, loose_prod
 from tests.scores import rising, shaped
 
 PHYSICAL = rare.Model(jnp.sum, stats.lognorm([0.1, 0.2]), correlation=[[1, 0.5], [0.5, 1]])
+DEPENDENT = rare.Model(jnp.sum, stats.lognorm([0.1, 0.2]), copula=rare.copulas.Gumbel(2.0))
 QUESTIONS = {
     "probability": lambda key: rare.probability(key, PHYSICAL, above=5.0),
     "quantile": lambda key: rare.quantile(key, shaped(), tail=1e-6),
     "mean": lambda key: rare.mean(key, shaped()),
+    "shortfall": lambda key: rare.mean(key, DEPENDENT, tail=1e-4),
+    "given data": lambda key: rare.probability(key, PHYSICAL, above=5.0, given=lambda x: -x[0]),
     "truncated mean": lambda key: rare.mean(key, shaped(), truncation=rare.Truncation.geometric(4)),
     "evidence": lambda key: rare.evidence(key, shaped()),
     "independent walks": lambda key: rare.increasing_walks(
@@ -32,7 +35,7 @@ def test_lowers_for_cuda_and_tpu(name):
         assert "f64" not in text and "callback" not in text
         assert loose_products(text) == 0
         # An evidence's are inside JAX's eigh and svd.
-        assert conditionals(text) <= {"quantile": 1, "evidence": 2}.get(name, 0)
+        assert conditionals(text) <= {"quantile": 1, "evidence": 2, "given data": 4}.get(name, 0)
 
 
 def test_a_scores_products_have_full_precision_unless_the_user_chose_one():
