@@ -38,7 +38,8 @@ def check_chain(name: str, chain: Any, or_process: bool = False) -> None:
 def check_function(name: str, function: Any) -> None:
     """Refuse anything that cannot be called."""
     if not callable(function):
-        raise TypeError(f"{name} must be a function; got {function!r}.")
+        hint = f" Write lambda state: state[{function!r}]." * isinstance(function, str)
+        raise TypeError(f"{name} must be a function; got {function!r}.{hint}")
 
 
 def step_count(name: str, value: Any, least: int = 1) -> np.int32:

@@ -145,8 +145,9 @@ class _Jump(GuardedStep):
 
     def _about_total(self, state: Any, total: float) -> str:
         return (
-            f"The state {state} has no way out, since all its rates are 0. Give it an event, or "
-            "let the coordinate put it in a set where paths end."
+            f"The state {state} has no way out, since all its rates are 0. For the time until "
+            "the process stops there, make it the target of mean_hitting_time. To ask about the "
+            "process while it lives, give the last step into that state the rate 0."
         )
 
 

@@ -311,8 +311,9 @@ class Model:
             if not _met_tracer(error):
                 raise
             raise TypeError(
-                "JAX cannot trace the score. Write it with jax.numpy and without Python branches "
-                "on its inputs, or wrap it: Model(jaxrare.external(score), ...). "
+                "JAX cannot trace the score. Write it with jax.numpy, and with jnp.where in place "
+                "of a Python branch or a slice that depends on its inputs. Or wrap it: "
+                "Model(jaxrare.external(score), ...). "
                 f"JAX said: {str(error).splitlines()[0]}"
             ) from error
         if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
@@ -371,6 +372,5 @@ def lenient(model: Model) -> Model:
 
 
 def _met_tracer(error: Exception) -> bool:
-    if isinstance(error, TypeError):
-        return isinstance(error, _UNTRACEABLE) or "Tracer" in str(error)
-    return isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE)
+    causes = error, error.__cause__
+    return "Tracer" in str(error) or any(isinstance(cause, _UNTRACEABLE) for cause in causes)

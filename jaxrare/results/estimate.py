@@ -192,6 +192,8 @@ class Estimate:
             "evaluations": f"{self.evaluations:,}",
             "status": "ok" if self.ok else f"{self.status}. {self.status.advice(self.question)}",
         }
+        if self.details.get("solved"):
+            rows["solved on"] = f"{int(self.details['states']):,} states"
         width = max(map(len, rows))
         return "\n".join(f"{name:<{width}}  {text}" for name, text in rows.items())
 

@@ -80,7 +80,7 @@ class Status(enum.IntEnum):
     STARTS_IN_TARGET = (
         40,
         "Some paths start in the target, and count as hits without a step. Give an at_least above "
-        "the start, or scale the coordinate so that it starts between 0 and 1.",
+        "the start. For a fall, such as an extinction, negate the coordinate and at_least.",
     )
     FEW_ORIGINS = (
         50,

@@ -27,6 +27,9 @@ _THOROUGH = (3, 7)
 _DEVIATIONS = 2.5
 # A failure this many deviations above its prediction belongs to a mode that was not known.
 _SURPRISE = 3.5
+# A call lies at a jump if the others mispredict it by over this many deviations, and if their
+# number times the error is over this many times the origin's margin. Kinks reach about 1.3.
+_JUMP_DEVIATIONS, _JUMP_SIZE = 4.5, 2.0
 # A scout that fails this many deviations above its prediction is an upset.
 _UPSET = 2.0
 
@@ -158,15 +161,23 @@ class Learner:
         return mean - float(_warped(self.process, self.level)), deviation
 
     def unexplained(self) -> int:
-        """The failures that the other calls give no hint of."""
-        calls = self.calls
+        """The failures that the other calls give no hint of, and the calls at a jump.
+
+        A process smooths a jump over and stays sure of itself, so its doubt misses what is there.
+        """
+        calls, margins = self.calls, self.margins(self.calls.scores)
         mean, deviation = self.predict(calls.points)
         residuals, deviations = (row[: len(self._rows)] for row in self.process.left_out())
-        mean[self._rows] = self.margins(calls.scores[self._rows]) - residuals
-        deviation[self._rows] = deviations
-        return int(
-            ((calls.scores >= self.level) & (mean < -_SURPRISE * self.caution * deviation)).sum()
-        )
+        mean[self._rows], deviation[self._rows] = margins[self._rows] - residuals, deviations
+        unforeseen = (calls.scores >= self.level) & (mean < -_SURPRISE * self.caution * deviation)
+        errors = np.where(np.isfinite(margins), abs(margins - mean), 0)
+        jumps = errors > _JUMP_DEVIATIONS * deviation
+        jumps &= errors**2 > _JUMP_SIZE * self._origin_margin * deviation
+        return int((unforeseen | jumps).sum())
+
+    @property
+    def _origin_margin(self) -> float:
+        return abs(self.predict(0 * self.calls.points[:1])[0][0])
 
     def _fit(self, afresh: bool) -> None:
         """With more calls than there is room for, those that told little are left out."""
@@ -199,7 +210,7 @@ class Learner:
         self._checks = np.append(self._checks, len(self.calls.scores) + np.arange(number))
         (mean, deviation), scores = self.predict(points), self.calls.make(points, far=True)
         # Far out a process claims too much, so a near miss is no upset at any deviation.
-        safe = mean < -np.maximum(_UPSET * deviation, abs(self.predict(0 * points[:1])[0]) / 4)
+        safe = mean < -np.maximum(_UPSET * deviation, self._origin_margin / 4)
         self.upsets += list(points[safe & (scores >= self.level)])
         self.scouts += int((~np.isnan(scores)).sum())
 

@@ -76,6 +76,16 @@ def test_a_mode_behind_a_jump_is_covered_or_warned_of(recwarn):
     assert not estimate.ok or low < 2 * RATIO.cdf(1) < high
 
 
+def test_a_jump_that_is_smoothed_over_is_warned_of(recwarn):
+    storm = stats.norm.isf(1e-6)
+    model = rare.Model(rare.external(lambda u: u[0] + 4.0 * (u[1] > storm)), 2)
+    truth = 1e-6 * stats.norm.sf(2) + stats.norm.sf(6)
+    for seed in (4, 9, 10):
+        estimate = rare.probability(seed, model, above=6.0, max_evaluations=200)
+        low, high = estimate.interval()
+        assert not estimate.ok or low < truth < high
+
+
 def test_a_yes_or_no_goes_to_the_other_methods_with_the_calls_that_are_left(recwarn):
     estimate, seen = ask(lambda x: margin(x) < 5, above=0, max_evaluations=5000)
     assert estimate.details["method"] != "surrogate" and len(seen) == estimate.evaluations <= 5000
