@@ -22,7 +22,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrare as rare
-from experiments.benchmarks.timing import Timing
 from experiments.calibration import formulas
 from experiments.reporting import print_table, quick_option
 from jaxrare.samplers import Draws, Gibbs, Target
@@ -136,18 +135,16 @@ def peer_rows(formula: rare.Formula, limit: float, runs: int, walks: int) -> Row
         shown = "none" if count is None else float(count)
         yield {"formula": formula, "counter": name, "count": shown, "error": "", "seconds": seconds}
 
-    def run(seed: int) -> tuple[float, float]:
-        estimates.append(rare.count(seed, formula, walks=walks))
-        return estimates[-1].relative_error, estimates[-1].evaluations
-
-    estimates: list[rare.Estimate] = []
-    timing = Timing.of(run, runs)
+    rare.count(runs, formula, walks=walks)
+    began = time.perf_counter()
+    estimates = [rare.count(seed, formula, walks=walks) for seed in range(runs)]
+    seconds = (time.perf_counter() - began) / runs
     yield {
         "formula": formula,
         "counter": "jaxrare",
         "count": estimates[-1].value,
-        "error": f"{math.sqrt(np.mean(timing.errors**2)):.1%}",
-        "seconds": f"{timing.seconds.mean():.2g}",
+        "error": f"{math.sqrt(np.mean([one.relative_error**2 for one in estimates])):.1%}",
+        "seconds": f"{seconds:.2g}",
     }
 
 

@@ -146,16 +146,28 @@ def _standard(name: str, shapes: tuple[Any, ...], normals: Array) -> Array:
         return _read(_named_table(name, numbers, jnp.result_type(float)), normals)
     shapes = tuple(jnp.asarray(shape, float) for shape in shapes)
     if name == "gamma":
-        tails = special.gammainc, special.gammaincc
-        return jnp.exp(
-            _inverted(
-                lambda z: [f(shapes[0], jnp.exp(z)) for f in tails], normals, jnp.log(shapes[0])
-            )
-        )
+        return jnp.exp(_log_gamma_variable(shapes[0], normals))
     if name == "beta":
         return jax.nn.sigmoid(_beta_logit(shapes[0], shapes[1], normals))
     # A Student variable is a function of a symmetric beta one (Cacoullos).
     return jnp.sqrt(shapes[0]) * jnp.sinh(_beta_logit(shapes[0] / 2, shapes[0] / 2, normals) / 2)
+
+
+def _log_gamma_variable(shape: Array, normals: Array) -> Array:
+    """Newton's method starts from the law's power near zero, or from Wilson and Hilferty's cube.
+
+    A batch takes as many steps as its worst element. Those that the power gives exactly take none.
+    """
+    power = (special.log_ndtr(normals) + special.gammaln(shape + 1)) / shape
+    exact = power < math.log(jnp.finfo(normals.dtype).eps)
+    shape, normals = jnp.where(exact, 1, shape), jnp.where(exact, 0, normals)
+    root = jnp.maximum(1 - 1 / (9 * shape) + normals / (3 * shape**0.5), 1e-30)
+    start = jax.lax.stop_gradient(jnp.maximum(power, jnp.log(shape) + 3 * jnp.log(root)))
+
+    def tails(z: Array) -> tuple[Array, Array]:
+        return special.gammainc(shape, jnp.exp(z)), special.gammaincc(shape, jnp.exp(z))
+
+    return jnp.where(exact, power, _inverted(tails, normals, start))
 
 
 def _beta_logit(a: Array, b: Array, normals: Array) -> Array:

@@ -13,6 +13,7 @@ _MOST_STEPS = 100
 def increasing_root(function: Callable[[Array], Array], start: Array, reach: float) -> Array:
     """Where a function passes zero within ``reach`` of zero, by Newton's method inside a bracket.
 
+    The function's values should bend over a range of about one, as logs of probabilities do.
     Derivatives are those of the implicit function.
     """
 
@@ -27,7 +28,9 @@ def increasing_root(function: Callable[[Array], Array], start: Array, reach: flo
         # Every fourth step of a long search halves the bracket, so it always ends.
         inside = (newton >= low) & (newton <= high) & ((turn < 12) | (turn % 4 > 0))
         later = jnp.where(inside, newton, (low + high) / 2)
-        return turn + 1, later, low, high, (abs(later - x) > close * (1 + abs(x))).any()
+        # A step of Newton's from this near squares the error, and more would only chase rounding.
+        arrived = (inside & (abs(value) < close**0.5)) | (abs(later - x) <= close * (1 + abs(x)))
+        return turn + 1, later, low, high, ~arrived.all()
 
     def solve(_: Any, x: Array) -> Array:
         first = 0, x, jnp.full_like(x, -reach), jnp.full_like(x, reach), True

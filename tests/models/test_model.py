@@ -151,6 +151,7 @@ def _fills_a_numpy_array(u):
         lambda u: math.exp(u[0]),
         lambda u: 1 if u[0] > 0 else 0,
         _fills_a_numpy_array,
+        lambda u: u[: u[0].astype(int)].sum(),
     ],
 )
 def test_an_untraceable_score_is_told_how_to_be_wrapped(score):

@@ -103,6 +103,16 @@ def test_both_tails_keep_their_digits():
         np.testing.assert_allclose(sites[name], ends, rtol=1e-4)
 
 
+def test_a_gamma_site_is_right_at_any_shape():
+    def function():
+        numpyro.sample("gamma", dist.Gamma(numpyro.sample("shape", dist.LogNormal(0, 1))))
+
+    logs, normals = (grid.ravel() for grid in np.meshgrid(np.arange(-6, 7), np.arange(-6, 7)))
+    drawn = rare.from_numpyro(function).variables(jnp.stack([logs, normals], 1, dtype=float))
+    expected = stats.gamma.isf(stats.norm.sf(normals), np.exp(logs))
+    np.testing.assert_allclose(drawn["gamma"], expected, rtol=2e-3, atol=1e-36)
+
+
 def _subsampled():
     mean = numpyro.sample("mean", dist.Normal())
     with numpyro.plate("rows", 4, subsample_size=2) as rows:

@@ -46,6 +46,7 @@ def test_a_run_is_right_and_goes_on_from_its_log(tmp_path):
     assert abs(margin(estimate.details["design_points"])[0]) < 0.05
     assert np.mean(margin(estimate.samples) < 0) > 0.97
     assert len(rare.plot.calls(estimate).lines) == 3
+    assert rare.plot.calls(estimate, "strength").get_ylabel() == "load"
 
     # Five digits, as a spreadsheet may leave them, still teach another question.
     rows = [line.split(",") for line in file.read_text().splitlines()]

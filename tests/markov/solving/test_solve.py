@@ -39,6 +39,13 @@ def test_both_wells_count_wherever_the_process_starts(volume, decay, start):
     assert_solved(wait, schloegl_time(low, **numbers))
 
 
+def test_a_solved_answer_says_so_and_a_name_is_no_coordinate():
+    wait = rare.mean_hitting_time(0, schloegl(), fewer, at_least=-60)
+    assert f"{wait.details['states']:,} states" in repr(wait)
+    with pytest.raises(TypeError, match=r"state\['X'\]"):
+        rare.mean_hitting_time(0, schloegl(), "X", at_least=300)
+
+
 def test_a_well_beyond_the_listed_states_is_never_ignored(monkeypatch):
     monkeypatch.setattr(solve, "MOST_STATES", 2048)
     with pytest.warns(rare.UntrustedWarning, match="other_well"):
