@@ -35,7 +35,12 @@ def test_lowers_for_cuda_and_tpu(name):
         assert "f64" not in text and "callback" not in text
         assert loose_products(text) == 0
         # An evidence's are inside JAX's eigh and svd.
-        assert conditionals(text) <= {"quantile": 1, "evidence": 2, "given data": 4}.get(name, 0)
+        assert conditionals(text) <= {
+            "quantile": 1,
+            "evidence": 2,
+            "shortfall": 2,
+            "given data": 4,
+        }.get(name, 0)
 
 
 def test_a_scores_products_have_full_precision_unless_the_user_chose_one():

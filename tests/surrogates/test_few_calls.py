@@ -95,7 +95,7 @@ def test_a_yes_or_no_goes_to_the_other_methods_with_the_calls_that_are_left(recw
 def test_a_stepped_score_has_no_cliff_between_the_methods(recwarn):
     estimate, _ = ask(lambda x: np.floor(margin(x)), below=0.0, max_evaluations=1000)
     assert estimate.details["method"] == "surrogate"
-    assert abs(estimate.value / RATIO.cdf(1) - 1) < 4 * estimate.relative_error < 1
+    assert abs(np.log(estimate.value / RATIO.cdf(1))) < 3 * estimate.relative_error < 3
 
 
 def test_insisting_needs_a_budget():

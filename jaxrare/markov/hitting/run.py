@@ -173,7 +173,7 @@ def _committor(engine: Any, paths: Any) -> Committor:
     if isinstance(engine, BranchingPaths):
         fit = functools.partial(pilots.call, Learnt.committor, engine.coordinate)
     else:
-        guide = engine.sampler.course, take(engine.terms, 0)
+        guide = engine.sampler.absorbed, take(engine.terms, 0)
         fit = functools.partial(pilots.call, guessed_committor, guide)
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), paths)
     return Committor(states, fit(states), fit)
