@@ -7,6 +7,7 @@ The warp and the kernel maximise the marginal likelihood together (Snelson, Rasm
 Ghahramani, "Warped Gaussian processes").
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -122,7 +123,7 @@ def fit(
     values, spare = (scores - centre) / scale, capacity - len(scores)
     used = np.arange(capacity) < len(scores)
     data: Any = np.pad(points, [(0, spare), (0, 0)]), np.pad(values, (0, spare)), used
-    starts = [] if earlier is None else [earlier.kernel]
+    starts = [] if earlier is None else [_restated(earlier, centre, scale)]
     if afresh or not starts:
         starts.append(_first_kernel(points, values))
     sizes = np.cumsum([np.size(leaf) for leaf in jax.tree.leaves(starts[0])])
@@ -146,12 +147,23 @@ def fit(
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,
-            options={"maxfun": _ITERATIONS * (1 if earlier and start is earlier.kernel else 2)},
+            options={"maxfun": _ITERATIONS * (1 if earlier and start is starts[0] else 2)},
         )
         for start in starts
     ]
     kernel = kernel_of(min(ends, key=lambda end: end.fun).x)
     return Process(kernel, data[0], centre, np.float64(scale), *_assess(kernel, *data)[2:])
+
+
+def _restated(process: Process, centre: float, scale: float) -> Kernel:
+    """Its kernel, with the same warp of scores that are standardised anew.
+
+    A warp near a logarithm bends just below the least score. Left as it was, that bend could land
+    among the scores, and the fit would not recover.
+    """
+    kernel = process.kernel
+    shift = (process.centre + process.scale * kernel.shift - centre) / scale
+    return replace(kernel, shift=shift, log_width=kernel.log_width + np.log(process.scale / scale))
 
 
 def _matern(left: Array, right: Array) -> Array:
