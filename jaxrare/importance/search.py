@@ -38,6 +38,9 @@ _SAME_POINT = 0.4
 # From this many modes on, the search is for those that matter and no longer for all. One matters
 # if it has this share of the probability, and all together should have this much.
 _MANY, _MATTERS, _ACCOUNTED = 64, 3e-5, 0.3
+# More modes than this can hold every scout, and so hide the rest. A sum of 100 claims would stop at
+# some 60 on a budget. So the search does not end before it has tried scouts that avoid them.
+_HIDING = 32
 # A mode explains a sample that reaches this share of the way to it, or the second among many. One
 # that falls short starts a search, and one short of the third share is a doubt.
 _EXPLAINS, _EXPLAINS_AMONG_MANY, _LEANS = 0.9, 0.97, 0.5
@@ -227,7 +230,7 @@ class Search:
             reach=zeros,
             bent_reach=zeros,
             checked=0 * state.size,
-            among_many=state.size >= _MANY,
+            among_many=state.size > _HIDING,
             fruitful=jnp.bool_(False),
         )
         return replace(state, key=key, scouts=scouts, unexplained=self._unexplained(state)), spreads
@@ -298,7 +301,7 @@ class Search:
         """The scouts that may yet lead to a new mode."""
         scouts = state.scouts
         short = scouts.reach < _EXPLAINS_AMONG_MANY, scouts.bent_reach < _EXPLAINS
-        return scouts.untried & jnp.where(state.size >= _MANY, *short)
+        return scouts.untried & jnp.where((state.size >= _MANY) | scouts.among_many, *short)
 
     @piece(donates=True)
     def _start_wave(self, state: SearchState) -> SearchState:
@@ -324,6 +327,7 @@ class Search:
         scouting = (waves < 2) | ((state.seen < 2 * _ENOUGH_HITS) & (waves < _MOST_SCOUTING))
         # Many modes take many scouts, drawn with those that are known in mind.
         scouting |= many & ~enough & ((~started.all() & scouts.fruitful) | ~scouts.among_many)
+        scouting |= (state.size > _HIDING) & ~(enough | started.any() | scouts.among_many)
         return replace(
             state,
             scouts=replace(scouts, untried=scouts.untried.at[picks].min(~started)),

@@ -23,6 +23,13 @@ def test_hundreds_of_half_spaces():
     np.testing.assert_allclose(estimate.details["importance_factors"], 1 / inputs, rtol=0.2)
 
 
+def test_dozens_of_modes_do_not_hide_the_rest():
+    """With these seeds, a search that stops when its scouts are explained finds 62 of 100."""
+    ask, truth = systems.SYSTEMS["100 claims"]
+    for seed in (2, 19):
+        assert_near(ask(seed, max_evaluations=97_000), truth, errors=2)
+
+
 def test_a_fault_tree_names_its_cut_sets(tmp_path):
     estimate = rare.probability(0, systems.fault_tree(), above=0, walks=4096)
     truth = systems.fault_tree_truth()
