@@ -85,12 +85,12 @@ def test_a_score_with_no_slope_leaves_the_search_incomplete_without_walks():
         assert ask("yes or no", max_evaluations=5000).status is Status.SEARCH_INCOMPLETE
 
 
-def test_a_shell_often_gives_uneven_weights_without_walks():
-    """Scouts find it all round, but a few hundred draws cannot fit it."""
+def test_a_shell_leaves_the_search_incomplete_without_walks():
+    """Scouts find it all round, and dozens of design points are not all that it has."""
     with pytest.warns(rare.UntrustedWarning) as caught:
         statuses = [ask("shell", seed, max_evaluations=5000).status for seed in range(12)]
-    assert Status.UNEVEN_WEIGHTS in statuses
-    assert any("uneven_weights" in str(warning.message) for warning in caught)
+    assert set(statuses) == {Status.SEARCH_INCOMPLETE}
+    assert any("search_incomplete" in str(warning.message) for warning in caught)
 
 
 def test_a_simulator_that_drifts_makes_the_methods_disagree():
