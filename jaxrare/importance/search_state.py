@@ -19,7 +19,7 @@ class Scouts:
         bent_reach: The same with an allowance for convex boundaries. A thin mode does not explain
             a point beside it, which may belong to another in much the same direction.
         checked: The modes that those have been measured against.
-        among_many: Many modes were known when they were drawn.
+        among_many: So many modes were known that they were drawn to avoid them.
         fruitful: They have led to a mode that matters.
     """
 

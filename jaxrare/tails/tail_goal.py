@@ -84,10 +84,8 @@ class Tail:
         )
         doubt = jnp.where(few & (rise > _JUMP * tally.rise), Status.TAIL_JUMP, Status.OK)
         doubt = jnp.where(generation.stalled, Status.STALLED, doubt)
-        scores, rounding = (
-            generation.walks.scores,
-            2 * jnp.finfo(rise.dtype).eps * abs(self.threshold),
-        )
+        scores = generation.walks.scores
+        rounding = 2 * jnp.finfo(rise.dtype).eps * abs(self.threshold)
         (near,) = sums((scores < self.threshold) & (scores >= self.threshold - rounding))
         log_rounded = volume.log_tail + jnp.log(ratio(near * (near >= 8), scores.size))
         return TailTally(
