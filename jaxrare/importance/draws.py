@@ -87,11 +87,16 @@ class ImportanceSampling:
         """An evidence draws for as long as its walks took."""
         return not self.integrand.is_event
 
+    @property
+    def _empty_lanes(self) -> Lanes:
+        # No normal law follows an event's edge, so a control would gain it nothing.
+        return Lanes.empty(self.model.dimension, self.batch, not self.integrand.is_event)
+
     @piece(light=True)
     def init(self, key: Array) -> DrawState:
         """Before any draw."""
         none, zero, guide = jnp.int32(0), jnp.zeros(()), self.guide
-        lanes = Lanes.empty(self.model.dimension, self.batch)
+        lanes = self._empty_lanes
         _, levels = jax.eval_shape(self.integrand.aim, lanes.scores, lanes.scores, zero)
         bins = None if self.integrand.is_event else Histograms.unused(self.model.dimension)
         return DrawState(
@@ -127,16 +132,19 @@ class ImportanceSampling:
     def _propose(self, state: DrawState) -> tuple[Any, ...]:
         keys = list(noise.split(state.key, 3))
         points, wide = state.mixture.draw(keys[1], self.batch)
-        log_density = state.mixture.log_density(points)
+        if state.lanes.controls is None:
+            log_density, controls = state.mixture.log_density(points), None
+        else:
+            log_density, controls = state.mixture.log_density_and_control(points)
         log_ratios = log_normal(points, state.spread) - log_density
         weighty = (log_ratios > state.tail.log_scale - _NEGLIGIBLE) | (not self.integrand.is_event)
-        return keys, points, state.last & weighty & ~wide, log_density, log_ratios
+        return keys, points, state.last & weighty & ~wide, log_density, log_ratios, controls
 
     @piece(hot=True, donates=True)
     def _add(
         self, state: DrawState, keys: Any, points: Array, scores: Array, *densities: Array
     ) -> tuple[DrawState, Array, Array]:
-        log_density, log_ratios = densities
+        log_density, log_ratios, controls = densities
         undefined = jnp.isnan(scores)
         scores = jnp.where(undefined, -jnp.inf, scores)
         log_values = self.integrand.log_value(scores, state.level)
@@ -152,7 +160,7 @@ class ImportanceSampling:
         state = replace(
             state,
             key=keys[0],
-            lanes=state.lanes.add(points, scores, log_weights, uniforms),
+            lanes=state.lanes.add(points, scores, log_weights, uniforms, controls),
             tail=state.tail.add(scores, log_ratios),
             batches=state.batches + 1,
             evaluations=state.evaluations.add(self.batch),
@@ -178,7 +186,10 @@ class ImportanceSampling:
         )
 
     def report(self, state: DrawState) -> tuple[Outcome, Drawn]:
-        """The mean weight of the last round. Its error is never less than the forecast."""
+        """The mean weight of the last round. Its error is never less than the forecast.
+
+        The error takes no credit for the control, since rounding and faint modes would then count.
+        """
         lanes, progress = state.lanes, self.progress(state)
         draws = jnp.maximum(state.batches, 1) * float(self.batch)
         mean, seen, forecast = self._errors(state)
@@ -240,7 +251,7 @@ class ImportanceSampling:
         totals, batches = state.lanes.totals, jnp.maximum(state.batches, 1)
         mean = totals.mean() * state.last
         seen = jnp.where(mean > 0, jnp.linalg.norm(totals / mean - 1) / self.batch, jnp.inf)
-        return mean / batches, seen, self._expected(state, batches)
+        return state.lanes.controlled_mean * state.last / batches, seen, self._expected(state, batches)
 
     def _expected(self, state: DrawState, batches: Any) -> Array:
         """The relative error that is forecast for so many batches."""
@@ -321,7 +332,7 @@ class ImportanceSampling:
     def _end_round(
         self, state: DrawState, former: Any, fitted: Any, scores: Array, log_ratios: Array
     ) -> DrawState:
-        on_target, lanes, effort = state.spread == 1, state.lanes, self.effort
+        on_target, effort = state.spread == 1, self.effort
         drawn, _, both = self._samples(state)
         pair, forecasts = jax.tree.map(lambda *leaves: jnp.stack(leaves), former, fitted)
         rounds, fitting = state.rounds + on_target, state.fitting + state.batches
@@ -347,7 +358,7 @@ class ImportanceSampling:
             mixture=take(pair, best).scaled(spread / state.spread),
             spread=spread,
             level=jnp.where(on_target & ~last, level, state.level),
-            lanes=Lanes.empty(*lanes.points.shape),
+            lanes=self._empty_lanes,
             tail=LevelSums.empty(levels, jnp.nan_to_num(both.log_total, neginf=0)),
             forecast=choose(both.size > 0, take(forecasts, best), Forecast.unknown()),
             batches=0 * state.batches,

@@ -64,6 +64,10 @@ class Component:
 
     def log_density(self, points: Points) -> Array:
         """The log of the weight times the density, less the constant of the standard normal."""
+        return jnp.logaddexp(*self.log_terms(points))
+
+    def log_terms(self, points: Points) -> tuple[Array, Array]:
+        """The same for the core and for the halo, each with its share."""
         along, rest = self.coordinates(points)
         both = jnp.stack([self.scales, self.halo_scales])
         shares = jnp.log(jnp.stack([1 - self.halo_share, self.halo_share]))
@@ -71,7 +75,7 @@ class Component:
         core, halo = sums(*((along / scales[:-1, None]) ** 2 for scales in both), axis=0)
         if self.multiplicities[-1]:
             core, halo = core + rest / both[0, -1] ** 2, halo + rest / both[1, -1] ** 2
-        return jnp.logaddexp(heights[0] - core / 2, heights[1] - halo / 2)
+        return heights[0] - core / 2, heights[1] - halo / 2
 
     def place(self, normals: Points, in_halo: Array) -> Points:
         """Standard normals as draws from the core, or from the halo."""
@@ -175,7 +179,25 @@ class Mixture:
 
     def log_density(self, points: Points) -> Array:
         """The log of the density, less the constant of the standard normal."""
-        total = self.log_own_density(points) + jnp.log(self.own_share)
+        return self._with_others(points, self.log_own_density(points))
+
+    def log_density_and_control(self, points: Points) -> tuple[Array, Array]:
+        """With a variate of mean zero: the cores' part of the density, less their part of the draws.
+
+        Where the cores fit the target, it follows the weights almost exactly.
+        """
+
+        def add(_: Array, component: Component, totals: Array) -> Array:
+            return jnp.logaddexp(totals, jnp.stack(component.log_terms(points)))
+
+        cores, halos = self.each(add, jnp.full((2, points.shape[1]), -jnp.inf, float))
+        log_density, parts = self._with_others(points, jnp.logaddexp(cores, halos)), self.components
+        used = jnp.arange(len(parts.log_weight)) < self.size
+        share = jnp.where(used, jnp.exp(parts.log_weight) * (1 - parts.halo_share), 0).sum()
+        return log_density, self.own_share * (jnp.exp(cores - log_density) - share)
+
+    def _with_others(self, points: Points, log_own_density: Array) -> Array:
+        total = log_own_density + jnp.log(self.own_share)
         total = jnp.logaddexp(total, self.log_wide_density(points))
         if (bins := self.histograms) is not None:
             total = self._if_binned(

@@ -1,5 +1,7 @@
 """What a round of independent draws has gathered, in memory that follows the batch."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,18 +21,20 @@ class Lanes:
 
     Attributes:
         totals: In units of ``exp(log_scale)``.
+        controls: The sums of a control variate, whose mean is zero.
     """
 
     totals: Float[Array, " lanes"]
     log_scale: Array
     points: Points
     scores: Float[Array, " lanes"]
+    controls: Float[Array, " lanes"] | None
 
     @classmethod
-    def empty(cls, inputs: int, lanes: int) -> "Lanes":
+    def empty(cls, inputs: int, lanes: int, controlled: bool) -> "Lanes":
         """Before any draw."""
-        zeros = jnp.zeros(lanes)
-        return cls(zeros, jnp.asarray(-jnp.inf, float), jnp.zeros((inputs, lanes)), zeros)
+        zeros, points = jnp.zeros(lanes), jnp.zeros((inputs, lanes))
+        return cls(zeros, jnp.asarray(-jnp.inf, float), points, zeros, zeros if controlled else None)
 
     @property
     def worth(self) -> Array:
@@ -38,7 +42,22 @@ class Lanes:
         total, squares = sums(self.totals, self.totals**2)
         return total**2 / jnp.maximum(squares, 1e-30)
 
-    def add(self, points: Points, scores: Array, log_weights: Array, uniforms: Array) -> "Lanes":
+    @property
+    def controlled_mean(self) -> Array:
+        """The mean total, less what a regression on the controls puts down to chance.
+
+        See Owen and Zhou, "Safe and effective importance sampling".
+        """
+        mean = self.totals.mean()
+        if self.controls is None:
+            return mean
+        offsets = self.controls - self.controls.mean()
+        products, squares = sums((self.totals - mean) * offsets, offsets**2)
+        return mean - products / jnp.maximum(squares, 1e-30) * self.controls.mean()
+
+    def add(
+        self, points: Points, scores: Array, log_weights: Array, uniforms: Array, controls: Any
+    ) -> "Lanes":
         """One more draw for each lane."""
         log_scale = jnp.maximum(self.log_scale, log_weights.max())
         weights = in_units(log_weights, log_scale)
@@ -49,6 +68,7 @@ class Lanes:
             log_scale,
             jnp.where(new, points, self.points),
             jnp.where(new, scores, self.scores),
+            None if controls is None else self.controls + controls,
         )
 
 

@@ -33,7 +33,7 @@ _RENAMED = {
 # What version 2 stored and nothing reads now.
 _DROPPED = ("['triples']",)
 # The fields that version 3 added. Zeros mean that they are not in use.
-_ADDED = re.compile(r"\.(proposal|histograms)\b")
+_ADDED = re.compile(r"\.(proposal|histograms|controls)\b")
 
 
 @dataclasses.dataclass(frozen=True)
