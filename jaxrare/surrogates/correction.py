@@ -38,10 +38,10 @@ class Correction:
 
     def __init__(self, learner: Learner) -> None:
         self._learner = learner
-        self.own = learner.explore(learner.model(0.0), _REPLICAS)
+        self.own = learner.explore(learner.model(0.0), _REPLICAS, True)
         # The more calls there are left, the more draws there must be to pick them from.
         replicas = int(np.clip((learner.calls.budget - learner.calls.made) // 64, 2, 16))
-        self._band = learner.explore(learner.model(_BAND), replicas)
+        self._band = learner.explore(learner.model(_BAND), replicas, False)
         self.seen = bool(self.own.weights.any() and self._band.weights.any())
         if self.seen:
             mean, deviation = learner.predict(self._band.states)

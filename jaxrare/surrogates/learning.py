@@ -62,8 +62,8 @@ class Explored:
 
 
 # Asks for the probability that a model's score is at least zero, averaged over so many replicas.
-# With none, walks alone give a rough one.
-Explorer = Callable[[Model, int], Explored]
+# With none, walks alone give a rough one. The flag asks for a fine one.
+Explorer = Callable[[Model, int, bool], Explored]
 
 
 def raised_score(normals: Any, data: tuple[Process, Any, Any]) -> Any:
@@ -122,7 +122,7 @@ class Learner:
         for turn in range(_ROUNDS):
             with _one_thread():
                 self._fit(afresh=turn in (1, 2, 4, 7))
-                band = self.explore(self.model(_DEVIATIONS), int(turn in _THOROUGH))
+                band = self.explore(self.model(_DEVIATIONS), int(turn in _THOROUGH), False)
                 chosen = self._most_telling(band, shares.each)
             if turn in _SCOUTING:
                 index = -special.ndtri_exp(min(self._log_guess(band), -1.0))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from jaxrare.importance.task import Task
 from jaxrare.models.model import Model, input_map, is_external
 from jaxrare.models.probe import variables_of
 from jaxrare.models.rounding import has_float64
@@ -37,6 +38,9 @@ _LEAST_BUDGET, _MOST_IN_JAX, _MOST_OUTSIDE, _MOST_INPUTS = 32, 1000, 20_000, 50
 # too few scouts meet a stepped or yes/no score's event, and most runs give 0.
 _ENOUGH_WITHOUT = 2048
 _EXPLORING = Options(walks=2048, patience=2**14, max_depth=150.0, progress=False)
+# The surrogate's own probability takes this many times the calls of its walks. With the usual
+# number, the error of those draws would be several times that of a good fit.
+_FINE_TOTAL = 12.0
 _BOUNDARY_POINTS = 512
 
 
@@ -169,14 +173,14 @@ def _learn(
         # A fingerprint of the score would cost calls that the budget does not have.
         return question | {"method": "surrogate"} | model.fingerprint(scored=False)
 
-    def explore(surrogate: Model, replicas: int) -> Explored:
+    def explore(surrogate: Model, replicas: int, fine: bool) -> Explored:
         own, event = int(learner.random.integers(2**62)), Event.of(surrogate, at_least=0.0)
         options, method = (
             _EXPLORING | Options(replicas=replicas or 1),
             None if replicas else "splitting",
         )
         estimate, (states, weights) = tail_estimate(
-            own, surrogate, event, options, None, method, model
+            own, surrogate, event, options, None, method, model, _FINE_TOTAL if fine else Task.total
         )
         return Explored(estimate, states, np.nan_to_num(weights) * (estimate.value > 0))
 
