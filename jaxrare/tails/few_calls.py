@@ -175,12 +175,12 @@ def _learn(
 
     def explore(surrogate: Model, replicas: int, fine: bool) -> Explored:
         own, event = int(learner.random.integers(2**62)), Event.of(surrogate, at_least=0.0)
-        options, method = (
-            _EXPLORING | Options(replicas=replicas or 1),
-            None if replicas else "splitting",
-        )
+        options = _EXPLORING | Options(replicas=replicas or 1)
+        method = None if replicas else "splitting"
+        # With one replica's worth of walks, any number of replicas share their programs.
+        effort = {"checked_walks": options["walks"], "total": _FINE_TOTAL if fine else Task.total}
         estimate, (states, weights) = tail_estimate(
-            own, surrogate, event, options, None, method, model, _FINE_TOTAL if fine else Task.total
+            own, surrogate, event, options, None, method, model, **effort
         )
         return Explored(estimate, states, np.nan_to_num(weights) * (estimate.value > 0))
 

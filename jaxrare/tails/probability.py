@@ -69,14 +69,14 @@ def tail_estimate(
     levels: Any = None,
     method: Method | None = None,
     shown: Model | None = None,
-    total: float = Task.total,
+    **effort: Any,
 ) -> tuple[Estimate, Any]:
     """A probability, before any warning about it, and the states and weights that it rests on.
 
     Args:
         shown: A model of the same normals, in whose variables the samples are to be given. The
             walks then run by the same programs under every method.
-        total: As ``Task`` has it.
+        effort: Fields of the ``Task``.
     """
     plan = splitting.plan_of(options)
     splitting.choose_sampler(model, options.get("sampler"))
@@ -105,7 +105,7 @@ def tail_estimate(
         population,
         lambda walks: Comparison.of(walks, event.floor),
         search.for_design_points,
-        total=total,
+        **effort,
     )
     explores = levels is not None or methods.can_explore(plan, options)
     key = as_key(key)
