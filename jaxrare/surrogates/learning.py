@@ -29,7 +29,7 @@ _DEVIATIONS = 2.5
 _SURPRISE = 3.5
 # A call lies at a jump if the others mispredict it by over this many deviations, and if their
 # number times the error is over this many times the origin's margin. Kinks reach about 1.3.
-_JUMP_DEVIATIONS, _JUMP_SIZE = 4.5, 2.0
+_JUMP_DEVIATIONS, _JUMP_SIZE = 5.0, 2.0
 # A scout that fails this many deviations above its prediction is an upset.
 _UPSET = 2.0
 
