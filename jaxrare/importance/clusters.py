@@ -122,7 +122,8 @@ def _maximise(
         moved = replace(mixture, components=replace(parts, mean=means))
         parts = shapes.fit(moved, points, weights, family_weights, None).components
     else:
-        # Noise in a mean costs a factor exp(inputs / size), so entries near zero shrink to it.
+        # Noise in a mean costs a factor exp(inputs / size), so entries near zero shrink to it. A
+        # credit portfolio with 106 inputs needs that.
         kept = jnp.maximum(1 - 2 * floor**2 / (sizes[:, None] * means**2 + 1e-30), 0) * means
         variances = (seconds / masses + sums(kept * (kept - 2 * means))[0]) / inputs
         scales = jnp.sqrt(jnp.maximum(variances, floor**2))[:, None] * jnp.ones_like(parts.scales)

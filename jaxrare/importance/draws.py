@@ -251,7 +251,11 @@ class ImportanceSampling:
         totals, batches = state.lanes.totals, jnp.maximum(state.batches, 1)
         mean = totals.mean() * state.last
         seen = jnp.where(mean > 0, jnp.linalg.norm(totals / mean - 1) / self.batch, jnp.inf)
-        return state.lanes.controlled_mean * state.last / batches, seen, self._expected(state, batches)
+        return (
+            state.lanes.controlled_mean * state.last / batches,
+            seen,
+            self._expected(state, batches),
+        )
 
     def _expected(self, state: DrawState, batches: Any) -> Array:
         """The relative error that is forecast for so many batches."""
@@ -393,7 +397,8 @@ class ImportanceSampling:
             held=walks.held ^ (state.rounds % 2 == 1),
         )
         both = drawn.beside(walks)
-        # The walks' own estimate is far coarser than that of a fair number of draws.
+        # The walks' own estimate is far coarser than that of a fair number of draws, and lacks a
+        # mode behind a jump.
         own = (drawn.size > _LEAST_WORTH) & (drawn.log_total > walks.log_total - 1)
         return (
             drawn,

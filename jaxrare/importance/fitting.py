@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxrare.importance import clusters, shapes
 from jaxrare.importance.histograms import Histograms
 from jaxrare.importance.mixture import WIDE_SHARE, Mixture, log_normal
-from jaxrare.importance.modes import BLIND, LAWS, SOFT, product
+from jaxrare.importance.modes import BLIND, SOFT, product
 from jaxrare.importance.sample import LARGE_RATIO, Forecast, Sample
 from jaxrare.importance.tally import in_units
 from jaxrare.primitives import noise
@@ -17,7 +17,7 @@ from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import when
 
 _TRAINING, _UPDATES = 2048, 12
-_LEAST_SHARE, _LEAST_GUARD, _LEAST_GAIN = 0.02, 0.12, 0.7
+_LEAST_GUARD, _LEAST_GAIN = 0.12, 0.7
 _BINNED_SHARES = 0.0, 0.3, 0.9
 
 
@@ -95,18 +95,15 @@ def balance(mixture: Mixture, sample: Sample) -> tuple[Mixture, Array]:
     has_parts = False if modes.edges is None else modes.edges.any()
     present = jnp.stack([*[modes.size > 0] * BLIND, has_parts, mixture.size > 0]).astype(float)
     shares = jax.lax.fori_loop(0, _UPDATES, update, scaled(present))
-    # Components that were fitted to all of the target are starved by modes that take a part of it.
+    # Components that were fitted to all of the target are starved by modes that take a part of it,
+    # as when a second mode lies behind a jump.
     alone = jnp.zeros_like(shares).at[-1].set(1 - WIDE_SHARE)
     shares = jnp.where(
         (present[-1] > 0) & (moment(shares) > _LEAST_GAIN * moment(alone)), alone, shares
     )
-    # The soft law keeps the variance finite, and a small sample says little of what it is good for.
-    on_modes = shares[:BLIND].sum()
-    shares = shares.at[SOFT].max(_LEAST_GUARD * on_modes * jnp.where(sample.size > 500, 1, 4))
-    shares = shares.at[BLIND].max(2 * _LEAST_GUARD * has_parts)
-    # A part that hardly helps is not worth its time.
-    worth = jnp.append(jnp.full(LAWS, on_modes + shares[BLIND]), shares[-1])
-    shares = scaled(shares * (worth > _LEAST_SHARE))
+    # The soft law keeps the variance finite, and a sample says little of what it is good for.
+    shares = shares.at[SOFT].max(_LEAST_GUARD * shares[:BLIND].sum())
+    shares = scaled(shares.at[BLIND].max(2 * _LEAST_GUARD * has_parts))
     modes = replace(modes, shares=shares[:-1])
     log_density = jnp.logaddexp(jax.nn.logsumexp(logs + jnp.log(shares)[:, None], axis=0), log_wide)
     return replace(mixture, modes=modes, size=mixture.size * (shares[-1] > 0)), log_density

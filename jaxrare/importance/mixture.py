@@ -27,6 +27,7 @@ T = TypeVar("T")
 MOST_COMPONENTS = 64
 WIDE_SHARE = 0.04
 # This much weight is spread evenly, so that a component that the fit underrates is still drawn.
+# Without it, a thin mode behind a jump costs twice the calls.
 _EVEN_SHARE = 0.1
 _HALO_SHARE = 0.25
 

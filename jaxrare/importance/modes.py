@@ -34,8 +34,6 @@ _SHORT = np.array([0.05, 0.5, 1.5], np.float32)
 SOFT, BLIND, LAWS = len(_SHORT), len(_SHORT) + 1, len(_SHORT) + 2
 # A mode whose cut is not complete at a point is this far from it.
 _FAR = 1e4
-# This much weight goes by the root of a mode's chance, since a half-space may underrate its mode.
-_FAINT_SHARE = 0.1
 _SLOTS_A_MODE, _ACCELERATOR_BLOCK = 8, 256
 
 
@@ -68,16 +66,16 @@ def rows_of(points: Array, edges: Array | None) -> tuple[Array, Array]:
     return jnp.where(free == points, free / distances.clip(min=1e-9)[:, None], 1), distances
 
 
-def log_chances(rows: Array, distances: Array, edges: Array | None, spread: Any = 1.0) -> Array:
-    """About each mode's chance under a normal law of some deviation, by Pollak's bound."""
+def log_chances(rows: Array, distances: Array, edges: Array | None) -> Array:
+    """About each mode's chance, by Pollak's bound."""
 
     def log_tail(z: Array) -> Array:
         return -(z**2) / 2 - jnp.log((z + jnp.sqrt(z**2 + 8 / math.pi)) * (math.pi / 2) ** 0.5)
 
-    logs = jnp.where(distances > 0, log_tail(distances / spread), 0)
+    logs = jnp.where(distances > 0, log_tail(distances), 0)
     if edges is None:
         return logs
-    return logs + product(rows, jnp.where(edges == 0, 0, log_tail(abs(edges) / spread)))
+    return logs + product(rows, jnp.where(edges == 0, 0, log_tail(abs(edges))))
 
 
 def fold(start: Any, stop: Any, rows: Any, block: int, add: Callable[[Any, T], T], total: T) -> T:
@@ -134,10 +132,7 @@ class Modes:
         rows, distances = rows_of(points, edges)
         used, room = jnp.arange(len(rows)) < size, _SLOTS_A_MODE * len(rows)
         logs = jnp.where(used, log_chances(rows, distances, edges), -1e30)
-        weights = (1 - _FAINT_SHARE) * jax.nn.softmax(logs) + _FAINT_SHARE * jax.nn.softmax(
-            logs / 2
-        )
-        counts = used * (1 + (weights * (0.999 * room - size)).astype(jnp.int32))
+        counts = used * (1 + (jax.nn.softmax(logs) * (0.999 * room - size)).astype(jnp.int32))
         ends = jnp.cumsum(counts, dtype=jnp.int32)
         slots = jnp.cumsum(jnp.zeros(room, jnp.int32).at[ends].add(1), dtype=jnp.int32)
         filled = jnp.maximum(ends[-1], 1)

@@ -46,15 +46,11 @@ _HIDING = 32
 _EXPLAINS, _EXPLAINS_AMONG_MANY, _LEANS = 0.9, 0.97, 0.5
 # A half-space at distance d holds 7% of a normal law of deviation d / 1.5.
 _DISTANCE_A_SPREAD, _WIDEST = 1.5, 8.0
-# Among many cuts, scouts are narrowed until each has this many, or known ones would hide the rest.
-_CUTS_A_SCOUT, _SPREADS = 0.7, np.geomspace(1, _WIDEST, 32, dtype=np.float32)
 _ENOUGH_HITS = 8
 # With more inputs, the one direction in which a search saw a boundary curve says little.
 _MOST_BENT_INPUTS = 64
 # How the first proposal shares its draws among the laws of ``Modes``.
 _FIRST_SHARES = np.array([0.2, 0.15, 0.15, 0.5, 0.5], np.float32)
-# A mode this many nats under the likeliest is left out.
-_FAINTEST = 50.0
 
 
 def _is_small(search: "Search") -> bool:
@@ -161,7 +157,7 @@ class Search:
 
         logs, order = jax.lax.top_k(logs, len(logs))
         later = jnp.cumsum(jnp.exp(logs - total)[::-1])[::-1]
-        kept = (logs > logs[0] - _FAINTEST) & ((later > _MATTERS) | (jnp.arange(len(logs)) < _MANY))
+        kept = (logs > -jnp.inf) & ((later > _MATTERS) | (jnp.arange(len(logs)) < _MANY))
         points, size = state.points[order], count(kept)
         mixture = self._proposal(state, points, size, cooling, spread)
         cuts_listed = many & parts.any() & accounted & (self._unexplained(state) == 0)
@@ -218,8 +214,6 @@ class Search:
     def _new_scouts(self, state: SearchState) -> tuple[SearchState, Array]:
         key, draw_key = noise.split(state.key, 2)
         ladder, spread = jnp.linspace(1, _WIDEST, self.scouts), state.spread
-        if self._edges is not None:
-            spread = jnp.where(state.size < _MANY, spread, jnp.minimum(spread, self._narrow(state)))
         spreads = jnp.where(jnp.isnan(spread), ladder, jnp.maximum(spread, 1))
         spreads *= jnp.arange(self.scouts) > 0
         points = spreads * noise.normal(draw_key, (self.model.dimension, self.scouts))
@@ -235,15 +229,12 @@ class Search:
         )
         return replace(state, key=key, scouts=scouts, unexplained=self._unexplained(state)), spreads
 
-    def _narrow(self, state: SearchState) -> Array:
-        rows = modes.rows_of(state.points, self._edges)
-        logs = jax.vmap(lambda spread: modes.log_chances(*rows, self._edges, spread))(_SPREADS)
-        (expected,) = sums(jnp.where(state.log_chances > -jnp.inf, jnp.exp(logs), 0))
-        return jnp.where(expected < _CUTS_A_SCOUT, _SPREADS, 1).max()
-
     @piece(donates=True)
     def _drawn_in(self, state: SearchState) -> tuple[SearchState, Points]:
-        """Among many half-spaces, scouts stop just short of them, so each hit shows a new one."""
+        """Among many half-spaces, scouts stop just short of them, so each hit shows a new one.
+
+        Without that, an oscillator under white noise needs a quarter more calls.
+        """
         scouts = state.scouts
         moves = scouts.among_many & (jnp.arange(len(scouts.reach)) < self.scouts)
         moves &= scouts.reach != 1

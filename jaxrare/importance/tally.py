@@ -34,7 +34,9 @@ class Lanes:
     def empty(cls, inputs: int, lanes: int, controlled: bool) -> "Lanes":
         """Before any draw."""
         zeros, points = jnp.zeros(lanes), jnp.zeros((inputs, lanes))
-        return cls(zeros, jnp.asarray(-jnp.inf, float), points, zeros, zeros if controlled else None)
+        return cls(
+            zeros, jnp.asarray(-jnp.inf, float), points, zeros, zeros if controlled else None
+        )
 
     @property
     def worth(self) -> Array:
