@@ -47,7 +47,10 @@ def fit(key: Array, sample: Sample, first: Mixture, spread: Array, is_event: boo
 
 
 def _with_histograms(mixture: Mixture, halves: Sample) -> Mixture:
-    """Give them a share of the draws, if that clearly lowers the held-out second moment."""
+    """Give them a share of the draws, if that clearly lowers the held-out second moment.
+
+    Five phases on the seams of their priors then take a third of the calls.
+    """
     half = len(halves.weights) // 2
     bins, points = Histograms.of(halves.points[:, :half], halves.weights[:half]), halves.points
     shares, log_target = jnp.asarray(_BINNED_SHARES, float), halves.log_target - halves.log_total
@@ -101,8 +104,10 @@ def balance(mixture: Mixture, sample: Sample) -> tuple[Mixture, Array]:
     shares = jnp.where(
         (present[-1] > 0) & (moment(shares) > _LEAST_GAIN * moment(alone)), alone, shares
     )
-    # The soft law keeps the variance finite, and a sample says little of what it is good for.
-    shares = shares.at[SOFT].max(_LEAST_GUARD * shares[:BLIND].sum())
+    # The soft law keeps the variance finite, and a small sample says little of what it is good for.
+    # Without the larger guard, a concave boundary at 5000 calls is missed in one run of five.
+    guard = _LEAST_GUARD * jnp.where(sample.size > 500, 1, 4)
+    shares = shares.at[SOFT].max(guard * shares[:BLIND].sum())
     shares = scaled(shares.at[BLIND].max(2 * _LEAST_GUARD * has_parts))
     modes = replace(modes, shares=shares[:-1])
     log_density = jnp.logaddexp(jax.nn.logsumexp(logs + jnp.log(shares)[:, None], axis=0), log_wide)

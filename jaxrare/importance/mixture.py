@@ -183,7 +183,7 @@ class Mixture:
         return self._with_others(points, self.log_own_density(points))
 
     def log_density_and_control(self, points: Points) -> tuple[Array, Array]:
-        """With a variate of mean zero: the cores' part of the density, less their part of the draws.
+        """With a variate of mean zero: the cores' part of the density, less that of the draws.
 
         Where the cores fit the target, it follows the weights almost exactly.
         """

@@ -152,6 +152,7 @@ class Search:
         complete &= (state.size > 0) & (self._unexplained(state) == 0) & (state.net_arrivals > 0)
         complete &= state.seen >= _ENOUGH_HITS / 2
         scouted = count(state.scouts.hits[: self.scouts]) >= _ENOUGH_HITS
+        # Draws under a wide law find a mode behind a jump, where no search arrives.
         cooling = ~complete & scouted & ~(accounted & (many | cuts_alone) & (state.size > 0))
         spread = jnp.where(cooling, state.spread, 1)
 
@@ -299,7 +300,8 @@ class Search:
         scouts, many = state.scouts, state.size >= _MANY
         radii = jnp.sqrt(sums(scouts.points**2, axis=0)[0] / self.model.dimension)
         merits = jnp.where(self._open(state), -radii - 100 * (scouts.reach > _LEANS), -jnp.inf)
-        # Where no scout is in the event, the highest may still lead there.
+        # Where no scout is in the event, the highest may still lead there. At 5000 calls the least
+        # of eight inputs would otherwise give 0.
         blind = ~scouts.hits.any() & (state.size == 0) & (state.waves < 2)
         merits = jnp.where(blind, jnp.nan_to_num(scouts.scores, nan=-jnp.inf), merits)
         merits, picks = jax.lax.top_k(merits, self.lanes)
@@ -314,7 +316,8 @@ class Search:
         searches = jax.vmap(Nearest.start, (1, 0))(points, started)
 
         waves = state.waves + 1
-        # A thin event is seldom hit, and a second mode as thin needs its chance too.
+        # A thin event is seldom hit, and a second mode as thin needs its chance too. Without
+        # that, half of the runs on a convex boundary at 5000 calls warn.
         scouting = (waves < 2) | ((state.seen < 2 * _ENOUGH_HITS) & (waves < _MOST_SCOUTING))
         # Many modes take many scouts, drawn with those that are known in mind.
         scouting |= many & ~enough & ((~started.all() & scouts.fruitful) | ~scouts.among_many)

@@ -52,6 +52,9 @@ def test_histograms_have_the_density_of_their_draws():
     points, _ = jax.jit(lambda key: mixture.draw(key, 200_000))(jax.random.key(0))
     weights = jnp.exp(log_normal(points) - jax.jit(mixture.log_density)(points))
     assert max(deviation(weights * square, 1) for square in (1, *points**2)) < 4
+    log_density, controls = jax.jit(mixture.log_density_and_control)(points)
+    np.testing.assert_allclose(np.exp(log_normal(points) - log_density), weights, rtol=1e-4)
+    assert deviation(controls, 0) < 4
 
 
 def test_a_short_cut_among_many_failures_takes_few_calls():

@@ -168,6 +168,13 @@ def test_draws_recover_from_walks_that_stick_behind_a_floor():
     assert estimate.details["method"] == "importance" and abs(estimate.value / truth - 1) < 4 * 0.01
 
 
+def test_a_control_variate_takes_out_most_of_the_error():
+    """The reported error takes no credit for it, so plain draws would give a mean square of 1."""
+    runs = [ask(seed, method="auto") for seed in range(16)]
+    pulls = [(run.value / gaussian(0.1, 0.1) - 1) / run.relative_error for run in runs]
+    assert np.mean(np.square(pulls)) < stats.chi2.ppf(0.005, 16) / 16
+
+
 def test_a_gradient_is_as_fine_as_all_of_the_draws():
     """The score's slope in its width has a deviation of 14, so 512 samples would give 0.6."""
     slope = jax.grad(lambda width: ask(method="auto", width=width).log_value)(0.1)
