@@ -119,7 +119,7 @@ class ImportanceSampling:
         )
 
     def step(self, state: DrawState) -> DrawState:
-        """Draw one batch and, if that ends a round before the last, fit the proposal to it."""
+        """Draw one batch and, before the last round, fit the proposal to it."""
         learning = ~peek(state.last)
         keys, points, strict, *densities = self._propose(state)
         scores = scores_at(self.model, self.sign, points, strict)
@@ -167,15 +167,7 @@ class ImportanceSampling:
             undefined=jnp.logaddexp(state.undefined, doubt),
             offender=jnp.where(doubt > state.undefined, points[:, worst], state.offender),
         )
-        # A round of uneven weights says too little to fit to, so it goes on for its part of a
-        # quarter of all batches.
-        enough = state.lanes.worth * (1 + _GOOD_VARIANCE) >= self.batch
-        enough |= 4 * self._most_rounds * (state.batches + 1) > self.effort.usual
-        return state, scores, enough & ~state.last & ~self._failed(state)
-
-    @property
-    def _most_rounds(self) -> Array:
-        return jnp.clip(self.effort.usual // 16, *_MOST_ROUNDS)
+        return state, scores, ~state.last & ~self._failed(state)
 
     def progress(self, state: DrawState) -> Progress:
         """Where the run stands."""
@@ -347,9 +339,8 @@ class ImportanceSampling:
         best = (usable & (~on_target | (errors[1] < errors[0]))).astype(jnp.int32)
 
         good = errors[best] ** 2 * draws < _GOOD_VARIANCE
-        spent_enough = (state.rounds >= self._most_rounds) | (
-            4 * state.rounds > effort.usual - state.fitting
-        )
+        spent_enough = state.rounds >= jnp.clip(effort.usual // 16, *_MOST_ROUNDS)
+        spent_enough |= 4 * state.rounds > effort.usual - state.fitting
         last = on_target & (
             (good & (state.rounds >= effort.rounds)) | spent_enough | (both.size == 0)
         )

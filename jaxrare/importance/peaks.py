@@ -26,7 +26,7 @@ from jaxrare.runtime.engine import Progress
 from jaxrare.runtime.pieces import branch, peek, piece
 
 _CLIMBS, _REFINEMENTS, _WIDE_REFINEMENTS, _MOST_WAVES = 12, 19, 3, 64
-_FIRST_RATE, _FIRST_GAIN, _WIDEST, _SCREENED = 0.1, 3.0, 1.5, 64
+_FIRST_RATE, _WIDEST, _SCREENED = 0.1, 1.5, 64
 # A peak has settled when Newton's step is shorter than this many of its deviations.
 _SETTLED = 0.5
 # A dip of fewer nats than this does not part two hills.
@@ -156,7 +156,8 @@ class Peaks:
         return jnp.where(usable, heights, -jnp.inf), jnp.where(usable, gradients, 0)
 
     def _starts(self, key: Array, state: PeakState) -> Points:
-        """Draws of the prior. A quarter are the best of many, which finds a needle among hills.
+        """Draws of the prior. A quarter are the best of many, which finds a needle among hills,
+        such as the frequency of a sinusoid.
 
         After the first wave, another quarter are the best ends with one input drawn afresh. That
         finds a mode's twin across the seam of a periodic input.
@@ -183,11 +184,9 @@ class Peaks:
         key, draw_key = noise.split(state.key, 2)
         points = self._starts(draw_key, state)
 
-        def climb(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def climb(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             points, heights, gradients, rates = carry
             (steepness,) = sums(gradients**2, axis=0)
-            # The first step is short enough for a rugged slope, and measures its curvature.
-            rates = jnp.where(turn == 1, jnp.minimum(rates, _FIRST_GAIN / steepness), rates)
             step = gradients * jnp.minimum(rates, steepness**-0.5)
             new_heights, new_gradients = self._posterior(points + step, rates**0.5)
             length, bend = sums(step**2, step * (gradients - new_gradients), axis=0)

@@ -39,12 +39,6 @@ class Lanes:
         )
 
     @property
-    def worth(self) -> Array:
-        """Kish's effective number of lanes."""
-        total, squares = sums(self.totals, self.totals**2)
-        return total**2 / jnp.maximum(squares, 1e-30)
-
-    @property
     def controlled_mean(self) -> Array:
         """The mean total, less what a regression on the controls puts down to chance.
 

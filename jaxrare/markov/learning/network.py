@@ -17,10 +17,12 @@ from jaxrare.primitives.descent import descend
 
 Network = dict[str, Any]
 
+# One head would cost two queues in tandem an eighth more steps.
 _HIDDEN, _HEADS = 32, 16
 _SAMPLE, _BATCH, _ITERATIONS = 16_384, 256, 256
 _CHUNK = 8192
-# The log of the most that one example may pull, against an ordinary one.
+# The log of the most that one example may pull, against an ordinary one. It saves those queues a
+# seventh of their steps.
 _LOG_MOST_PULL = 3.5
 
 

@@ -17,6 +17,7 @@ from jaxrare.primitives.descent import descend
 from jaxrare.primitives.pytrees import pytree
 
 ITERATIONS = 200
+# Both steady the fit for a walk that may end far out on either side.
 _STIFFNESS = 0.1
 _UNSEEN_WEIGHT = 0.3
 

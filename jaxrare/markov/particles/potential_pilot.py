@@ -27,6 +27,7 @@ from jaxrare.runtime.engine import Progress
 
 ROUNDS = 4
 _BINS = 64
+# Without this share, a walk that may end far out on either side is mostly ok and wrong.
 _EVEN_SHARE = 0.25
 # Below 1, later rounds look somewhat wider than the last fit would.
 _FOCUS = 0.5

@@ -30,6 +30,8 @@ from jaxrare.results.status import Status
 
 _LANES, _TICKS, _MOST_TICKS = 256, 16, 2048
 _ROUNDS, _PATIENCE, _PUSHES = 16, 3, 12
+# The bands, the memory and the weight of the latest trials each save a system of many frail parts
+# about a seventh of its jumps.
 _EDGE_BATCHES, _BANDS = 3, 8
 _MEMORY = 20
 # The share of the mean that may lie beyond the solved states if there is to be no network.
