@@ -96,3 +96,20 @@ RUNS = {
     ),
     "mean_hitting_time": _run(rare.mean_hitting_time, 501_500.0, PAIR, jnp.abs, at_least=2),
 }
+
+
+def simulated(log=None, **controls):
+    model = rare.Model(rare.external(lambda x: x["strength"] - x["load"], log=log), beam.INPUTS)
+    return rare.probability(0, model, below=0.0, **{"max_evaluations": 200} | controls)
+
+
+# Other tests go through RUNS too. These forms of a question store something more.
+_SHORTFALL = beam.MARGIN.mean() + beam.MARGIN.std() * stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4
+STORED_RUNS = RUNS | {
+    "shortfall": _run(rare.mean, _SHORTFALL, beam.MODEL, tail=1e-4, walks=2048),
+    "given": Run(
+        lambda **controls: beam.failure(given=beam.MODEL, **controls),
+        beam.MARGIN.cdf(-beam.MARGIN.var()),
+    ),
+    "surrogate": Run(simulated, beam.TRUTH),
+}

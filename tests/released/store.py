@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jaxrare as rare
 from jaxrare.results.archive import FORMAT_VERSION
-from tests.released.runs import RUNS
+from tests.released.runs import RUNS, STORED_RUNS, simulated
 
 DATA = Path(__file__).parent / "data"
 
@@ -16,13 +16,15 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", rare.UntrustedWarning)
     folder = DATA / f"v{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
-    for name, run in RUNS.items():
+    for name, run in STORED_RUNS.items():
         if not (saved := folder / f"{name}.npz").exists():
             whole = run.ask()
             whole.save(saved)
             pilot = int(whole.details.get("pilot_evaluations", 0))
             half = (whole.evaluations + pilot) // 2
-            if whole.details.get("method") == "importance":
+            if whole.details.get("method") == "importance" and name in RUNS:
                 run.ask(checkpoint=folder / f"{name}-checkpoint-draws.npz")
             if half:  # A count that simplification settles has no run to interrupt.
                 run.ask(checkpoint=folder / f"{name}-checkpoint.npz", max_evaluations=half)
+    if not (log := folder / "calls.csv").exists():
+        simulated(log, max_evaluations=40)

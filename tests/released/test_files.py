@@ -10,12 +10,12 @@ import pytest
 import jaxrare as rare
 from jaxrare.runtime.checkpoint import Checkpoint
 from tests.checks import assert_near
-from tests.released.runs import RUNS
+from tests.released.runs import STORED_RUNS, simulated
 from tests.released.store import DATA
 
 STORED = [
     (int(file.parent.name[1:]), name)
-    for name in RUNS
+    for name in STORED_RUNS
     for file in sorted(DATA.glob(f"v*/{name}.npz"))
 ]
 
@@ -24,7 +24,7 @@ STORED = [
 def test_an_estimate_loads_whole(version, name):
     file = DATA / f"v{version}" / f"{name}.npz"
     estimate = rare.Estimate.load(file)
-    assert_near(estimate, RUNS[name].truth)
+    assert_near(estimate, STORED_RUNS[name].truth)
     loaded = {np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(estimate)}
     with np.load(file) as arrays:
         assert json.loads(arrays["manifest"].tobytes())["version"] == version
@@ -35,13 +35,24 @@ def test_an_estimate_loads_whole(version, name):
     "stored", sorted(DATA.glob("v*/*-checkpoint*.npz")), ids=lambda f: f"{f.parent.name}-{f.stem}"
 )
 def test_a_checkpoint_resumes(stored, tmp_path, monkeypatch):
-    file, name = shutil.copy(stored, tmp_path), stored.stem.split("-")[0]
+    for part in stored.parent.glob(f"{stored.name}*"):
+        shutil.copy(part, tmp_path)
+    file, name = tmp_path / stored.name, stored.stem.split("-")[0]
     restored = []
     restore = Checkpoint.restore
     monkeypatch.setattr(
         Checkpoint, "restore", lambda *arguments: restored.append(1) or restore(*arguments)
     )
-    assert_near(RUNS[name].ask(checkpoint=file), RUNS[name].truth)
+    estimate = STORED_RUNS[name].ask(checkpoint=file)
+    assert_near(estimate, STORED_RUNS[name].truth)
+    recalled = len(estimate.details.get("call_scores", ())) > estimate.evaluations
     # The search of version 2 is gone, so an event keeps its walks and draws afresh.
     redone = stored.parent.name == "v2" and stored.stem.endswith("-draws") and name != "evidence"
-    assert restored or redone
+    assert restored or redone or recalled
+
+
+@pytest.mark.parametrize("stored", sorted(DATA.glob("v*/calls.csv")), ids=lambda f: f.parent.name)
+def test_a_log_of_calls_is_read_whole(stored, tmp_path, recwarn):
+    scores = np.loadtxt(stored, delimiter=",", skiprows=1, usecols=2)
+    estimate = simulated(shutil.copy(stored, tmp_path), max_evaluations=32)
+    np.testing.assert_array_equal(estimate.details["call_scores"][: len(scores)], scores)
