@@ -89,17 +89,24 @@ def evidence_estimate(
     method: Method | None,
     estimator: Estimator | None = None,
     weights: Weights | None = None,
+    named: dict[str, Any] | None = None,
 ) -> Estimate:
-    """An evidence, before any warning about it."""
+    """An evidence, before any warning about it. A checkpoint also stores what is ``named``."""
     estimator = estimator or Estimator("ideal", None, None, None)
-    ask = partial(
-        _evidence, key, method, estimator, (estimator.truncation, estimator.stop, weights)
-    )
+    identity = {"question": "evidence"} | estimator.identity() | (named or {})
+    settings = estimator.truncation, estimator.stop, weights
+    ask = partial(_evidence, key, method, estimator, identity, settings)
     return precisely(ask, model, options, splitting.plan_of(options))
 
 
 def _evidence(
-    key: Any, method: Any, estimator: Estimator, settings: Any, model: Any, options: Options
+    key: Any,
+    method: Any,
+    estimator: Estimator,
+    identity: dict[str, Any],
+    settings: Any,
+    model: Any,
+    options: Options,
 ) -> tuple[Estimate, Basis]:
     plan, truncation = splitting.plan_of(options), estimator.truncation
     splitting.choose_sampler(model, options.get("sampler"))
@@ -128,7 +135,7 @@ def _evidence(
             options = options | Options(walks=_affordable_walks(engine, plan))
         return splitting.population(model, goal, plan, options, **_USUAL)
 
-    key, identity = as_key(key), {"question": "evidence"} | estimator.identity()
+    key = as_key(key)
     if truncation is not None:
         inner = population(plan, options, False)
         engine, plan = estimator.replicate(inner, plan)

@@ -50,9 +50,14 @@ def probability(
         shared["max_seconds"] = max(plan.deadline - time.monotonic(), 1e-9)
     xp: Any = jnp if is_traced(whole._outcome) else np
     floor = xp.nan_to_num(whole.log_value, neginf=0) - _DEPTH
+    if plan.checkpoint is not None:
+        # A resumed run has a finer evidence, but must go on with the floor that it began with.
+        if (saved := plan.saved("floor")) is None and whole.status >= Status.EVALUATION_LIMIT:
+            del shared["checkpoint"]
+        floor = float(floor if saved is None else saved)
     restricted = Model(_Within(model, data, limits), model.dimension, params=floor)
     try:
-        part = evidence_estimate(keys[1], restricted, shared, method)
+        part = evidence_estimate(keys[1], restricted, shared, method, named={"floor": floor})
     except NanScoreError as error:
         state = jnp.asarray(error.input, float)
         blameless = not has_raised(model) and not np.isnan(_signed(model, 1.0, state))
