@@ -165,6 +165,7 @@ def _seed(
         child = replace(
             parent, mean=parent.mean + way * (point - parent.mean), log_weight=-jnp.log(size + 0.0)
         )
+        child = _shortened(child, point) if floor is None else child
         # The next seed avoids points that are about as near as two draws of one component.
         near = jax.nn.sigmoid((2 * inputs + way * square - distances) / (2 * inputs) ** 0.5)
         return put(parts, slot, child), needs * (1.01 - near)
@@ -174,4 +175,21 @@ def _seed(
     total = jnp.log(jnp.exp(parts.log_weight).sum())
     return replace(
         mixture, components=replace(parts, log_weight=parts.log_weight - total), size=size
+    )
+
+
+def _shortened(component: Component, point: Array) -> Component:
+    """Cut the long axes, and move to the point along them. Two modes make a long axis.
+
+    The value does not need this, but ``mode_shares`` would merge four skewed modes into one.
+    """
+    scales = component.scales[:-1]
+    usual = jnp.exp(jnp.log(scales).mean())
+    along = product(component.axes, point - component.mean) * (scales > 1.3 * usual)
+    scales = component.scales.at[:-1].set(jnp.minimum(scales, jnp.maximum(usual, scales / 4)))
+    return replace(
+        component,
+        mean=component.mean + product(along, component.axes),
+        scales=scales,
+        halo_scales=shapes.posterior_halo(scales),
     )
