@@ -38,6 +38,8 @@ def pytest_configure(config):
 LONG_RUNS = (
     *(f"{name}/" for name in ("counting", "experiments", "importance", "means", "tails", "walks")),
     "surrogates/",
+    "released/test_files.py::test_a_checkpoint_resumes[v3-surrogate",
+    "released/test_files.py::test_a_log",
     "test_docs.py::test_examples_run[simulators",
     "runtime/test_devices",
     "runtime/test_driver.py::test_stopping",
