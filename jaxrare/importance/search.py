@@ -38,9 +38,9 @@ _SAME_POINT = 0.4
 # From this many modes on, the search is for those that matter and no longer for all. One matters
 # if it has this share of the probability, and all together should have this much.
 _MANY, _MATTERS, _ACCOUNTED = 64, 3e-5, 0.3
-# More modes than this can hold every scout, and so hide the rest. A sum of 100 claims would stop at
-# some 60 on a budget. So the search does not end before it has tried scouts that avoid them.
-_HIDING = 32
+# More modes than this can hold every scout, and so hide the rest: at 5000 calls, the greatest of 20
+# inputs would often lose one. So the search goes on until it has tried scouts that avoid them.
+_HIDING = 12
 # A mode explains a sample that reaches this share of the way to it, or the second among many. One
 # that falls short starts a search, and one short of the third share is a doubt.
 _EXPLAINS, _EXPLAINS_AMONG_MANY, _LEANS = 0.9, 0.97, 0.5

@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration import systems
+from experiments.calibration.events import EVENTS
 from tests.checks import assert_near
 
 
@@ -28,6 +29,15 @@ def test_dozens_of_modes_do_not_hide_the_rest():
     ask, truth = systems.SYSTEMS["100 claims"]
     for seed in (2, 19):
         assert_near(ask(seed, max_evaluations=97_000), truth, errors=2)
+
+
+def test_twenty_modes_do_not_hide_one_another_on_a_small_budget():
+    """A search that stops when its scouts are explained loses one of them in a fifth of runs."""
+    event = EVENTS["max of 20 > 6"]
+    for seed in range(30):
+        estimate = event.estimate(seed, max_evaluations=5000)
+        assert_near(estimate, event.truth)
+        assert len(estimate.details["mode_shares"]) == 20
 
 
 def test_a_fault_tree_names_its_cut_sets(tmp_path):
