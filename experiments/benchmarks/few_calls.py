@@ -15,20 +15,29 @@ from experiments.calibration.simulators import GROUPS, SIMULATORS
 from experiments.reporting import Calibration, Percent, print_table
 from jaxrare.models.widening import widened
 
+_BLOCK = 32
 
-def _margin(event: Event) -> Callable[[np.ndarray], float]:
-    """A function of standard normals that is negative on failure."""
+
+def _margins(event: Event) -> Callable[[np.ndarray], np.ndarray]:
+    """A function of rows of standard normals that is negative on failure."""
     ((side, limit),) = event.limit.items()
     sign, limit = (1 if side == "below" else -1), limit - 0.5 * (side == "at_least")
     with jax.enable_x64():
-        score = jax.jit(lambda model, u: model.evaluate(u[None], np.ones(1, bool))[0][0])
+        score = jax.jit(lambda model, u: model.evaluate(u, np.ones(len(u), bool))[0])
         score = functools.partial(score, widened(event.model))
 
-    def margin(normals: np.ndarray) -> float:
+    def margins(rows: np.ndarray) -> np.ndarray:
+        blocks = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK, rows.shape[1]))
         with jax.enable_x64():
-            return sign * (float(score(normals)) - limit)
+            scores = np.array([score(block) for block in blocks]).ravel()
+        return sign * (scores[: len(rows)] - limit)
 
-    return margin
+    return margins
+
+
+def outside(event: Event) -> rare.Model:
+    """The event's score as a black box, which fails below zero."""
+    return rare.Model(rare.external(_margins(event), batched=True), event.model.dimension)
 
 
 def _error(ratios: np.ndarray) -> Percent:
@@ -38,7 +47,7 @@ def _error(ratios: np.ndarray) -> Percent:
 def row(name: str, runs: int, calls: int) -> dict[str, Any]:
     """The errors, coverage and cost of jaxrare. The first run, which compiles, is not timed."""
     event, seconds = SIMULATORS[name], []
-    model = rare.Model(rare.external(_margin(event)), event.model.dimension)
+    model = outside(event)
 
     def ask(seed: int) -> rare.Estimate:
         began = time.process_time()
@@ -62,7 +71,7 @@ def peer_row(peer: str, name: str, runs: int, calls: int) -> dict[str, Any]:
     from experiments.benchmarks.few_calls_peers import PEERS
 
     event, began = SIMULATORS[name], time.process_time()
-    ask = functools.partial(PEERS[peer], _margin(event), event.model.dimension, calls)
+    ask = functools.partial(PEERS[peer], _margins(event), event.model.dimension, calls)
     error = _error(np.array([ask(seed) for seed in range(runs)]) / event.truth)
     return {"real error": error, "CPU seconds": (time.process_time() - began) / runs}
 

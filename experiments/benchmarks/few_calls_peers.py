@@ -1,4 +1,4 @@
-"""OpenTURNS on a small budget. A margin takes standard normals, and is negative on failure."""
+"""OpenTURNS on a small budget. A margin takes rows of normals, and is negative on failure."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import openturns as ot
 from openturns import experimental
 
-Margin = Callable[[np.ndarray], float]
+Margin = Callable[[np.ndarray], np.ndarray]
 
 
 def _event(function: Any) -> Any:
@@ -18,7 +18,7 @@ def _event(function: Any) -> Any:
 def _function(margin: Margin, inputs: int, seed: int) -> Any:
     ot.Log.Show(ot.Log.NONE)
     ot.RandomGenerator.SetSeed(seed)
-    return ot.PythonFunction(inputs, 1, lambda u: [margin(np.array(u))])
+    return ot.PythonFunction(inputs, 1, lambda u: margin(np.array([u])))
 
 
 def by_form(margin: Margin, inputs: int, calls: int, seed: int) -> float:

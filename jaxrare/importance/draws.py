@@ -229,7 +229,7 @@ class ImportanceSampling:
             scores=lanes.scores,
             weights=lanes.totals / jnp.maximum(lanes.totals.sum(), 1e-30),
             components=state.mixture.components,
-            proposal=None if self.integrand.is_event else state.mixture,
+            proposal=state.mixture if self.integrand.keeps_proposal else None,
             offender=state.offender,
             **details,
         )

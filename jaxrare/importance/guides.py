@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxrare.importance.draw_state import Effort, Guide
 from jaxrare.importance.draws import ImportanceSampling
+from jaxrare.importance.exploring import CHECKED_WALKS
 from jaxrare.importance.methods import Sizes
 from jaxrare.importance.mixture import Mixture
 from jaxrare.importance.modes import LAWS, Modes, capacity
@@ -37,7 +38,7 @@ def walks_sample(task: Task, walks: Result | None, comparison: Comparison) -> tu
         return _no_walks(task.model, 2)
     xp: Any = jnp if is_traced(walks.pooled) else np
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), task.found(walks))
-    rows = take(rows, slice(None, None, -(-len(rows["scores"]) // task.checked_walks)))
+    rows = take(rows, slice(None, None, -(-len(rows["scores"]) // CHECKED_WALKS)))
     weights = rows["weights"] * (
         (walks.pooled.status < Status.EXTINCT) | (not task.integrand.is_event)
     )

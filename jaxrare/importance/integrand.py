@@ -19,6 +19,10 @@ class Integrand(Protocol):
     def blind_share(self) -> float:
         """The least relative error, where the walks missed a part or are not trusted."""
 
+    @property
+    def keeps_proposal(self) -> bool:
+        """Whether the report is to hold the law of the draws."""
+
     def log_value(self, scores: Array, level: Array) -> Array:
         """The log of the function."""
 

@@ -35,7 +35,7 @@ class Drawn:
         sound: Its weights are even enough to be trusted.
         seen_variance: The relative variance of one draw, and ``forecast_variance`` its forecast.
         states: One draw from each lane, with its score and its weight.
-        proposal: The law of a posterior's draws.
+        proposal: The law of the draws, where more are to be made from it.
         curve: An event's tail short of its threshold.
         quantiles: Those near a quantile, and ``log_tail_error`` the error of the tail there.
     """

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.importance.exploring import CHECKED_WALKS
 from jaxrare.importance.integrand import Integrand
 from jaxrare.importance.methods import Sizes
 from jaxrare.importance.sample import Sample
@@ -42,7 +41,6 @@ class Task:
         search_share: The search's part of the calls after the walks.
         walks_share: The walks' part of a budget. Below 1, the draws go on if they are cut off.
         least_walks: The later stages are sized for at least so many walks.
-        checked_walks: The most walks, of all runs together, that those stages are given.
     """
 
     model: Model
@@ -58,7 +56,6 @@ class Task:
     search_share: float = 0.25
     walks_share: float = 1.0
     least_walks: int = 0
-    checked_walks: int = CHECKED_WALKS
 
     def stops_at(self, walks: Result) -> Any:
         """Whether the walks met a fault or a limit that ends the whole run."""

@@ -34,6 +34,7 @@ class Likelihood:
     is_event = False
     # Climbs are no systematic search. Where the walks are no check, a faint part may be left.
     blind_share = 0.01
+    keeps_proposal = True
 
     def log_value(self, scores: Array, level: Array) -> Array:
         """The log-likelihood."""

@@ -32,9 +32,10 @@ def signed_scores(model: ScoredModel, sign: Any, states: Any, active: Array) -> 
 
 
 @piece(shared=False)
-def scores_of(model: ScoredModel, sign: Any, states: Any) -> Array:
-    """The signed score of every state."""
-    return signed_scores(model, sign, states, jnp.ones(len(jax.tree.leaves(states)[0]), bool))
+def scores_of(model: ScoredModel, sign: Any, states: Any, active: Any = True) -> Array:
+    """The signed score of every state, or of those that are ``active``."""
+    lanes = len(jax.tree.leaves(states)[0])
+    return signed_scores(model, sign, states, jnp.broadcast_to(active, lanes))
 
 
 @piece(shared=False)

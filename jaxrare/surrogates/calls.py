@@ -7,21 +7,27 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.models.call_log import columns_of
 from jaxrare.models.external import External
-from jaxrare.models.model import Model, has_raised, outside_of
-from jaxrare.models.probe import scores_at, variables_of
+from jaxrare.models.model import Model, has_raised, lenient, outside_of
+from jaxrare.models.probe import scores_of, variables_of
 from jaxrare.results.status import Status
 from jaxrare.runtime import driver
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.progress import ProgressBar
 from jaxrare.runtime.run import PilotStopped
+from jaxrare.surrogates.inversion import normals_of
 
-_NEWTON_STEPS, _DIFFERENCE = 80, 1e-4
+LEAST_BUDGET = 32
+# A score is stepped if this share of its calls tie, or the rest of them on several plateaus.
+_MOSTLY = 0.8
+
+
+class Strayed(Exception):
+    """A resumed run asks for other calls than it first made, as on another machine or release."""
 
 
 class Calls:
@@ -39,24 +45,42 @@ class Calls:
         self.real, self._bar = jnp.result_type(float), ProgressBar(plan.progress)
         self._outside: External | None = outside_of(model)
         self._file = plan.checkpoint and plan.checkpoint.of_run(key, identity())
+        self._stored: list[tuple[np.ndarray, np.ndarray]] = []
         if self._file and (kept := self._file.content.get("earlier")):
+            self._saved = kept["all"]
             # The budget shapes every batch, so under another one the calls are merely data.
             self._stored = kept["batches"] if kept["budget"] == self.budget else []
             self._add(*kept["known" if self._stored else "all"])
-        else:
-            self._stored = []
         self._known = self.points, self.scores
+        # The log's rows that are yet to be replayed, and the tags of those that cannot be.
+        self._awaited, self._strays = set[tuple[float, ...]](), set[str]()
+
+    @property
+    def tied(self) -> np.ndarray:
+        """The calls whose finite score another point has too. A smooth score has none."""
+        distinct = self.scores[np.unique(self.points.round(6), axis=0, return_index=True)[1]]
+        values, repeats = np.unique(distinct[np.isfinite(distinct)], return_counts=True)
+        return np.isin(self.scores, values[repeats > 1])
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether the score moves in steps, which no smooth process can follow.
+
+        One that is clipped, or gives a fixed number for a collapse, has only a plateau or two.
+        """
+        tied = self.tied
+        plateaus = len(np.unique(self.scores[tied]))
+        return bool(tied.mean() > _MOSTLY or (plateaus > 2 and tied.mean() > 1 - _MOSTLY))
 
     def recall(self, question: Any, first_batch: Callable[[], np.ndarray]) -> None:
         """Take in the log's earlier rows. Those of this very question are replayed instead."""
         if self._outside is None or (log := self._outside.log) is None:
             return
-        names, row = columns_of(
-            variables_of(self.model, np.zeros((1, self.model.dimension))), self.model.params
-        )
+        self.budget = self.plan.max_evaluations
+        names, row = self._columns(np.zeros((1, self.model.dimension)))
         inputs, scores, tags = log.table(names, row[0])
         base = "q" + hashlib.sha256(repr((question, self.budget)).encode()).hexdigest()[:8]
-        points = _normals_of(self.model, inputs) if len(scores) else self.points
+        points = normals_of(self.model, inputs) if len(scores) else self.points
         for turn in range(len(scores) + 1):
             log.tag = tag = f"{base}-{turn:02}"
             own = [place for place, other in enumerate(tags) if other == tag]
@@ -64,27 +88,42 @@ class Calls:
             usable = ~np.isnan(points[:first]).any(1)
             self.points, self.scores = self._known
             self._add(points[:first][usable], self._signed(scores[:first][usable]))
-            proposed = columns_of(variables_of(self.model, first_batch()), self.model.params)[1]
-            if not own or (proposed[:, : inputs.shape[1]] == inputs[first]).all(1).any():
+            proposed = self._columns(first_batch())[1][:, : inputs.shape[1]]
+            if not own or (tag not in self._strays and (proposed == inputs[first]).all(1).any()):
+                self._awaited = set(map(tuple, inputs[own].tolist()))
                 return
-            # A spreadsheet has rounded them, so they cannot be replayed. They still count.
-            self.budget = max(self.budget - len(own), self.plan.max_evaluations // 4)
+            # They cannot be replayed, as when a spreadsheet has rounded them.
+            self._charge(len(own))
+
+    def restart(self) -> None:
+        """After straying, begin again with all earlier calls as data."""
+        if self._awaited:
+            self._strays.add(self._outside.log.tag)  # type: ignore[union-attr]
+        elif self._stored:
+            self._charge(sum(len(scores) for _, scores in self._stored))
+        if self._stored:
+            self._known, self._stored = self._saved, []
+        (self.points, self.scores), self.made, self.batches = self._known, 0, 0
 
     def make(self, points: np.ndarray, far: bool = False) -> np.ndarray:
         """Call the score side by side. It may break down at ``far`` points without harm."""
         if time.monotonic() > self.plan.deadline:
             raise PilotStopped(Status.TIME_LIMIT)
-        if self.batches < len(self._stored) and np.array_equal(
-            self._stored[self.batches][0], points
-        ):
-            scores = self._stored[self.batches][1]
-        else:
-            scores = self._called(points, far)
-            self._stored[self.batches :] = [(points, scores)]
+        if self._awaited:
+            width = len(next(iter(self._awaited)))
+            rows = set(map(tuple, self._columns(points)[1][:, :width].tolist()))
+            if not rows & self._awaited:
+                raise Strayed
+            self._awaited -= rows
+        if is_new := self.batches == len(self._stored):
+            self._stored.append((points, self._called(points, far)))
+        elif not np.array_equal(self._stored[self.batches][0], points):
+            raise Strayed
+        scores = self._stored[self.batches][1]
         self._add(points, scores)
         self.made, self.batches = self.made + len(points), self.batches + 1
         self._bar.show(self.made / self.budget, self.made, self.news)
-        if self._file:
+        if self._file and is_new:
             kept = {"budget": self.budget, "known": self._known, "batches": self._stored}
             kept["all"] = self.points, self.scores
             dataclasses.replace(self._file, stage="calls", earlier=kept).save(None, None)
@@ -100,20 +139,30 @@ class Calls:
 
     def _called(self, points: np.ndarray, far: bool) -> np.ndarray:
         # With a rule for NaN, an exception is one too.
-        strict: Any = np.full(len(points), not far and self.model.nan == "raise")
+        strict = not far and self.model.nan == "raise"
+        # An outside score is not called for padding, so batches of all sizes share one program.
+        size = len(points) if self._outside is None else 1 << self.budget.bit_length()
         if self._outside is not None:
             done = itertools.count(self.made + 1)
             self._outside.watcher = lambda: self._bar.show(
                 (n := next(done)) / self.budget, n, self.news
             )
-        with jax.enable_x64(self.real.itemsize == 8), driver.watched(self.plan):
-            states: Any = points.astype(self.real)
-            sign = self.real.type(self.sign)
-            scores = np.array(scores_at(self.model, sign, states.T, strict)).astype(float)
+        with driver.watched(self.plan):
+            states = np.resize(points, (size, points.shape[1])).astype(self.real)
+            active = np.arange(size) < len(points)
+            model = self.model if strict else lenient(self.model)
+            padded = scores_of(model, self.real.type(self.sign), states, active)
+            scores = np.array(padded, float)[active]
             undefined = np.isnan(scores)
             if has_raised(self.model) or (undefined.any() and not far) or undefined.all():
                 self.model.raise_failure(states[undefined.argmax()])
         return scores
+
+    def _columns(self, points: np.ndarray) -> tuple[list[str], np.ndarray]:
+        return columns_of(variables_of(self.model, points), self.model.params)
+
+    def _charge(self, calls: int) -> None:
+        self.budget = max(self.budget - calls, self.plan.max_evaluations // 4, LEAST_BUDGET)
 
     def _signed(self, scores: np.ndarray) -> np.ndarray:
         meaning = {"raise": np.nan, "safe": -np.inf, "failed": np.inf}[self.model.nan]
@@ -121,22 +170,3 @@ class Calls:
 
     def _add(self, points: np.ndarray, scores: np.ndarray) -> None:
         self.points, self.scores = np.vstack([self.points, points]), np.append(self.scores, scores)
-
-
-def _normals_of(model: Model, inputs: np.ndarray) -> np.ndarray:
-    """The normals behind rows of inputs, by Gauss and Newton's method; NaN where there are none."""
-    size = model.dimension
-    normals, moves = np.zeros((len(inputs), size)), _DIFFERENCE * np.eye(size + 1, size)
-    for _ in range(_NEWTON_STEPS):
-        around = (normals[:, None] + moves).reshape(-1, size).astype(jnp.result_type(float))
-        values = columns_of(variables_of(model, around), None)[1].reshape(len(inputs), size + 1, -1)
-        slopes = np.nan_to_num(values[:, :-1] - values[:, -1:]).mT / _DIFFERENCE
-        units = np.linalg.norm(slopes, axis=2) + 1e-9 * np.nan_to_num(abs(inputs)) + 1e-300
-        gaps = np.nan_to_num((inputs - values[:, -1]) / units, nan=1e3).clip(-1e3, 1e3)
-        if abs(gaps).max() < 1e-9:
-            break
-        steps = (np.linalg.pinv(slopes / units[..., None]) @ gaps.clip(-0.5, 0.5)[..., None])[
-            ..., 0
-        ]
-        normals = (normals + steps).clip(-30, 30)
-    return np.where(abs(gaps).max(1, keepdims=True) < 0.01, normals, np.nan)

@@ -9,88 +9,116 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy import special
 
+from jaxrare.importance.task import Finished
 from jaxrare.results.status import Status
-from jaxrare.surrogates.learning import Explored, Learner
+from jaxrare.surrogates.learning import Learner, proposal_of
+from jaxrare.surrogates.pools import Pool
 from jaxrare.surrogates.scouts import any_apart
 
-# Draws come from where the score may reach the level within this many deviations. A failure near
-# that edge shows that the band is too narrow.
-_BAND, _EDGE = 4.0, 3.0
 # This share of the draws ignores the doubt.
 _EVEN = 0.15
-_FEWEST_SCOUTS, _ROUGHEST, _REPLICAS = 24, 0.25, 2
+# A failure that was predicted to be this many deviations short shows that the doubt is too small.
+_EDGE = 3.0
+# The pool grows to at most so many times its first size, or until its error is this small.
+_MOST_POOLS, _FINE = 12, 0.0025
+# An answer is ok only with so many scouts, and up to this relative error.
+_FEWEST_SCOUTS, _ROUGHEST = 24, 0.25
+# The relative error of a surrogate that does not explain the calls.
+_UNCHECKED = 0.5
+_ENOUGH_FOR_MODES = 8192
 
 
 @dataclasses.dataclass(frozen=True)
 class Corrected:
-    """The surrogate's own answer, and the factor that corrects it, with its relative error."""
+    """The probability of the learner's level, with its relative error.
 
-    surrogate: Explored
-    factor: float
+    Attributes:
+        explored: What the walks found of the surrogate's own event, and ``pool`` draws of it.
+    """
+
+    value: float
     error: float
     status: Status
+    explored: Finished
+    pool: Pool
 
 
 class Correction:
     """The draws are planned first, so that a poor surrogate can be dropped before they are made."""
 
-    def __init__(self, learner: Learner) -> None:
-        self._learner = learner
-        self.own = learner.explore(learner.model(0.0), _REPLICAS, True)
-        # The more calls there are left, the more draws there must be to pick them from.
-        replicas = int(np.clip((learner.calls.budget - learner.calls.made) // 64, 2, 16))
-        self._band = learner.explore(learner.model(_BAND), replicas, False)
-        self.seen = bool(self.own.weights.any() and self._band.weights.any())
-        if self.seen:
-            mean, deviation = learner.predict(self._band.states)
-            self._sides = mean / (learner.caution * deviation)
-            masses = self._band.weights / self._band.weights.sum()
-            # In units of the surrogate's probability.
-            masses = masses * math.exp(
-                min(self._band.estimate.log_value - self.own.estimate.log_value, 50)
-            )
-            doubts = masses * (special.ndtr(-abs(self._sides) / 2) + 1e-12)
-            self._chances = (1 - _EVEN) * doubts / doubts.sum() + _EVEN * masses / masses.sum()
-            self._masses, self.doubt = masses, doubts.sum()
+    def __init__(self, learner: Learner, explored: Finished, pool: Pool) -> None:
+        self._learner, self._explored, self._pool = learner, explored, pool
+        self._level = learner.surrogate.warped_level
+        self._own, self._own_error = pool.probability(self._level)
+        self._doubts = pool.doubts(self._level) / self._own
+
+    @classmethod
+    def of(cls, learner: Learner) -> "Correction | None":
+        """There is none if the surrogate never fails."""
+        surrogate, calls = learner.surrogate, learner.calls
+        band, explored = learner.band(), learner.explore(0.0)
+        if band is None or (own := proposal_of(explored)) is None:
+            return None
+        pools = [Pool.drawn(learner.random, [own, band], surrogate.predict)]
+        value, error = pools[0].probability(surrogate.warped_level)
+        doubt = pools[0].doubts(surrogate.warped_level).sum() / max(value, 1e-300)
+        # The pool's error should be small beside that of the correction.
+        wanted = max(doubt / (calls.budget - calls.made) ** 0.5 / 2, _FINE)
+        for _ in range(int(min((error / wanted) ** 2, _MOST_POOLS - 1))):
+            pools.append(Pool.drawn(learner.random, [own, band], surrogate.predict))
+        pool = Pool.joined(pools)
+        if learner.tail is not None:
+            surrogate.aim(pool.levels(learner.tail))
+        return cls(learner, explored, pool) if pool.probability(surrogate.warped_level)[0] else None
 
     @property
     def is_promising(self) -> bool:
         """Whether the surrogate explains all calls, and leaves little in doubt."""
-        return self.seen and self.doubt < 1 and not self._misses_a_mode()
+        return self._doubts.sum() < 1 and not self._misses_a_mode()
 
-    def _misses_a_mode(self) -> bool:
-        learner, own = self._learner, self.own
-        return learner.unexplained() > 0 or any_apart(learner.upsets, own.states, own.weights)
+    def skip(self) -> Corrected:
+        """The surrogate's own answer, which nothing has checked."""
+        error = _UNCHECKED + self._doubts.sum()
+        return Corrected(self._own, error, Status.SEARCH_INCOMPLETE, self._explored, self._pool)
 
     def finish(self) -> Corrected:
         """Spend the rest of the budget."""
-        learner, calls = self._learner, self._learner.calls
-        if not self.seen:
-            return Corrected(self.own, 1.0, math.inf, Status.SEARCH_INCOMPLETE)
-        number = calls.budget - calls.made
+        learner, pool, calls = self._learner, self._pool, self._learner.calls
+        number, sides = calls.budget - calls.made, pool.sides(self._level)
+        masses = pool.weights / self._own
+        # The even draws also check where the surrogate is sure to be safe, but not far out.
+        evenly = np.minimum(masses, np.quantile(masses[sides >= 0], 0.9))
+        chances = _EVEN * evenly / evenly.sum()
+        chances += (1 - _EVEN) * self._doubts / self._doubts.sum()
         # Strata run through the sides, from surely safe to surely failed.
-        order = np.argsort(self._sides)
+        order = np.argsort(sides)
         marks = (np.arange(number) + learner.random.random(number)) / number
-        picks = order[np.searchsorted(np.cumsum(self._chances[order]), marks * (1 - 1e-12))]
+        picks = order[np.searchsorted(np.cumsum(chances[order]), marks * (1 - 1e-9))]
         distinct, copies = np.unique(picks, return_inverse=True)
-        fails = (calls.make(self._band.states[distinct]) >= learner.level)[copies]
-        sides, weights = self._sides[picks], self._masses[picks] / self._chances[picks]
+        fails = (calls.make(pool.points[distinct]) >= learner.surrogate.level)[copies]
+        sides, weights = sides[picks], masses[picks] / chances[picks] / number
         terms = weights * (fails * 1.0 - (sides >= 0))
-        factor, plain = 1 + terms.mean(), weights * fails
+        factor, plain = 1 + terms.sum(), weights * fails
         # Behind a jump the surrogate can be wrong at most draws, which then do better without it.
         if factor <= 0 or plain @ plain < terms @ terms:
-            terms, factor = plain, plain.mean()
+            terms, factor = plain, plain.sum()
         # Draws that all agree do not show that none would differ, so a few are taken to.
-        variance = ((terms**2).sum() + 3 * np.median(weights) ** 2) / number**2
-        variance += terms.mean() ** 2 * self._band.estimate.relative_error**2
-        variance += self.doubt**2 / len(np.unique(self._band.states[self._chances > 0], axis=0))
+        variance = 3 * np.median(weights) ** 2 + (factor * self._own_error) ** 2
         # A mode that no scout met may still be there.
-        variance += self.own.estimate.relative_error**2 + 1 / (learner.scouts + 1) ** 2
-        error = math.sqrt(variance) / factor if factor > 0 else math.inf
+        variance += 1 / (learner.scouts + 1) ** 2
+        surprises = fails & (sides < -_EDGE)
+        surprised = terms[surprises].sum() ** 2 > variance + (terms[~surprises] ** 2).sum()
+        error = math.sqrt(variance + terms @ terms) / factor if factor > 0 else 1e3
         status = Status.UNEVEN_WEIGHTS if error > _ROUGHEST else Status.OK
-        unknown = self._misses_a_mode() or (fails & (sides < -_EDGE)).any() or learner.has_ties
-        if unknown or learner.scouts < _FEWEST_SCOUTS or not self.own.estimate.ok:
+        unknown = surprised or calls.has_steps or self._misses_a_mode()
+        if unknown or learner.scouts < _FEWEST_SCOUTS or not learner.is_thorough:
             status = Status.SEARCH_INCOMPLETE
-        return Corrected(self.own, factor or weights.min() / number, error, status)
+        value = self._own * (factor or weights.min())
+        return Corrected(value, error, status, self._explored, pool)
+
+    def _misses_a_mode(self) -> bool:
+        learner, pool, part = self._learner, self._pool, slice(_ENOUGH_FOR_MODES)
+        weights = pool.weights[part] * (pool.means[part] >= self._level)
+        unexplained = learner.surrogate.unexplained()
+        return unexplained > 0 or any_apart(learner.upsets, pool.points[part], weights)

@@ -1,211 +1,291 @@
-"""A Gaussian process for the score over the standard normals. It needs float64.
+"""A Gaussian process for the score over the standard normals.
 
 The score is warped by ``asinh((s - shift) / width)``, which ranges from no change to a logarithm.
 The kernel is a sum: a constant, linear and square terms, a Matérn 5/2 with a length for each input,
 and one more along two directions that are learnt. That last one is what serves in many inputs.
 The warp and the kernel maximise the marginal likelihood together (Snelson, Rasmussen and
 Ghahramani, "Warped Gaussian processes").
+
+It is written in NumPy, since it needs float64 on any device and its matrices grow with each batch.
 """
 
-from dataclasses import replace
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jax.scipy import linalg
-from jaxtyping import Array, Float
+import threadpoolctl
+from jaxtyping import Float
 from scipy import optimize
+from scipy.linalg import blas, lapack
 
-from jaxrare.primitives.pytrees import pytree
-from jaxrare.runtime.pieces import QUICK
+Rows = Float[np.ndarray, "points inputs"]
 
-_DIRECTIONS, _ITERATIONS = 2, 40
+_DIRECTIONS, _CONSTANT = 2, 4.0
+# The most evaluations of the likelihood from an earlier kernel. A new one gets twice as many.
+_EVALUATIONS = 30
 # Normals are divided by this, so that the calls lie at distances of about one.
 _UNIT = 4.0
+# Predictions are made for so many points at a time, which stay in the processor's cache.
+_BLOCK = 256
+
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
 
-@pytree
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """On matrices this small, BLAS's threads only wait for each other."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@dataclasses.dataclass(frozen=True)
+class Warp:
+    """An increasing map of scores, which takes ``centre`` to 0 and ``centre ± scale`` 2 apart.
+
+    Attributes:
+        shift: Where it bends, and ``log_width`` over what range, in units of ``scale``.
+    """
+
+    centre: float
+    scale: float
+    shift: float = 0.0
+    log_width: float = 1.0
+
+    def __call__(self, scores: Any) -> Any:
+        """Scores as the process models them."""
+        low, middle, high = np.arcsinh(self._ends)
+        return 2 * (np.arcsinh(self._reduced(scores)) - middle) / (high - low)
+
+    def inverse(self, values: Any) -> Any:
+        """The scores that have these warped values."""
+        low, middle, high = np.arcsinh(self._ends)
+        reduced = np.sinh(values * (high - low) / 2 + middle)
+        return self.centre + self.scale * (self.shift + math.exp(self.log_width) * reduced)
+
+    def restated(self, centre: float, scale: float) -> "Warp":
+        """With the same bend, for scores that are standardised anew.
+
+        A warp near a logarithm bends just below the least score. Left as it was, that bend could
+        land among the scores, and the fit would not recover.
+        """
+        shift = (self.centre + self.scale * self.shift - centre) / scale
+        return Warp(centre, scale, shift, self.log_width + math.log(self.scale / scale))
+
+    def derivatives(self, scores: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        """Those of the warped scores in ``shift`` and ``log_width``; the log Jacobian, and its."""
+        reduced = np.append(self._ends, self._reduced(scores))
+        moves = -np.stack([np.full(len(reduced), math.exp(-self.log_width)), reduced])
+        squares = 1 + reduced**2
+        changes, span = moves / np.sqrt(squares), np.ptp(np.arcsinh(reduced[:3]))
+        stretch = (changes[:, 2] - changes[:, 0]) / span
+        slopes = 2 * (changes[:, 3:] - changes[:, 1:2]) / span - np.outer(stretch, self(scores))
+        number = len(scores)
+        log_jacobian = -number * (math.log(span) + self.log_width) - np.log(squares[3:]).sum() / 2
+        pull = -number * (stretch + np.array([0, 1])) - moves[:, 3:] @ (reduced / squares)[3:]
+        return slopes, log_jacobian, pull
+
+    @property
+    def _ends(self) -> np.ndarray:
+        return (np.array([-1, 0, 1]) - self.shift) / math.exp(self.log_width)
+
+    def _reduced(self, scores: Any) -> Any:
+        return ((scores - self.centre) / self.scale - self.shift) / math.exp(self.log_width)
+
+
+@dataclasses.dataclass(frozen=True)
 class Kernel:
-    """All that is fitted.
+    """The prior covariance of warped scores.
 
     Attributes:
         log_sizes: The deviations of the linear, square and two Matérn terms, and of the noise.
         log_rates: One over the length for each input.
     """
 
-    log_sizes: Float[Array, " 5"]
-    log_rates: Float[Array, " inputs"]
-    directions: Float[Array, "inputs directions"]
-    shift: Array
-    log_width: Array
+    log_sizes: Float[np.ndarray, " 5"]
+    log_rates: Float[np.ndarray, " inputs"]
+    directions: Float[np.ndarray, "inputs directions"]
 
-    def between(self, left: Array, right: Array) -> Float[Array, "left right"]:
-        """The prior covariance, without the noise."""
-        left, right, sizes = left / _UNIT, right / _UNIT, jnp.exp(2 * self.log_sizes)
-        rates = jnp.exp(self.log_rates)
-        terms = [jnp.hstack([x * sizes[0] ** 0.5, x**2 * sizes[1] ** 0.5]) for x in (left, right)]
-        return (
-            4.0
-            + terms[0] @ terms[1].T
-            + sizes[2] * _matern(left * rates, right * rates)
-            + sizes[3] * _matern(left @ self.directions, right @ self.directions)
-        )
+    @property
+    def noise(self) -> float:
+        """Its variance."""
+        return math.exp(2 * self.log_sizes[4])
 
-    def variances(self, points: Array) -> Array:
+    def features(self, points: Rows) -> tuple[Rows, Rows, Rows]:
+        """The polynomial's terms, and the coordinates of each Matérn term."""
+        points, (linear, square) = points / _UNIT, np.exp(self.log_sizes[:2])
+        terms = [linear * points, square * points**2, np.full((len(points), 1), _CONSTANT**0.5)]
+        return np.hstack(terms), points * np.exp(self.log_rates), points @ self.directions
+
+    def between(self, left: tuple[Rows, ...], right: tuple[Rows, ...]) -> np.ndarray:
+        """For two sets of features, without the noise."""
+        total = left[0] @ right[0].T
+        for term in (1, 2):
+            total += _matern(_gaps(left[term], right[term]), self.log_sizes[term + 1])[0]
+        return total
+
+    def variances(self, features: tuple[Rows, ...]) -> np.ndarray:
         """The diagonal of the same."""
-        squares, sizes = (points / _UNIT) ** 2, jnp.exp(2 * self.log_sizes)
-        return 4.0 + (sizes[0] * squares + sizes[1] * squares**2).sum(-1) + sizes[2] + sizes[3]
-
-    def warped(self, values: Array) -> Array:
-        """Standardised scores as the process models them."""
-        width = jnp.exp(self.log_width)
-        ends = jnp.arcsinh((jnp.array([-1, 0, 1]) - self.shift) / width)
-        return 2 * (jnp.arcsinh((values - self.shift) / width) - ends[1]) / (ends[2] - ends[0])
-
-    def unwarped(self, values: Array) -> Array:
-        """The inverse."""
-        width = jnp.exp(self.log_width)
-        ends = jnp.arcsinh((jnp.array([-1, 0, 1]) - self.shift) / width)
-        return self.shift + width * jnp.sinh(values * (ends[2] - ends[0]) / 2 + ends[1])
+        return (features[0] ** 2).sum(1) + np.exp(2 * self.log_sizes[2:4]).sum()
 
 
-@pytree
 class Process:
-    """A kernel conditioned on calls. Rows beyond those in use have no effect.
+    """A kernel conditioned on calls."""
 
-    Attributes:
-        centre: The scores' median, and ``scale`` their spread.
-        whitener: The inverse of the Cholesky factor of the calls' covariance.
-        weights: That covariance's inverse times the warped scores.
-    """
+    def __init__(self, kernel: Kernel, warp: Warp, points: Rows, scores: np.ndarray) -> None:
+        self.kernel, self.warp, self._features = kernel, warp, kernel.features(points)
+        covariance = kernel.between(self._features, self._features)
+        self._whitener = lapack.dtrtri(_factor(covariance, kernel.noise), lower=1)[0]
+        self._weights = self._whitener.T @ (self._whitener @ warp(scores))
 
-    kernel: Kernel
-    points: Float[Array, "capacity inputs"]
-    centre: Any
-    scale: Any
-    whitener: Float[Array, "capacity capacity"]
-    weights: Float[Array, " capacity"]
+    @one_thread()
+    def mean(self, points: Rows) -> np.ndarray:
+        """That of the warped score."""
+        return np.concatenate([self._cross(block) @ self._weights for block in self._split(points)])
 
-    def warped(self, scores: Any) -> Array:
-        """Scores in the units of ``predict``."""
-        return self.kernel.warped((scores - self.centre) / self.scale)
-
-    def unwarped(self, values: Any) -> Array:
-        """The inverse."""
-        return self.centre + self.scale * self.kernel.unwarped(values)
-
-    def predict(self, points: Array) -> tuple[Array, Array]:
+    @one_thread()
+    def predict(self, points: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the deviation of the warped score."""
-        cross = self.kernel.between(points, self.points)
-        left = self.kernel.variances(points) - ((cross @ self.whitener.T) ** 2).sum(1)
-        noise = jnp.exp(2 * self.kernel.log_sizes[4])
-        return cross @ self.weights, jnp.sqrt(jnp.maximum(left, 0) + noise)
+        means, variances = [], []
+        for block in self._split(points):
+            cross = self._cross(block)
+            means.append(cross @ self._weights)
+            white = self._whitened(cross)
+            variances.append(self.kernel.variances(block) - np.einsum("ij,ij->j", white, white))
+        return np.concatenate(means), np.sqrt(np.concatenate(variances).clip(0) + self.kernel.noise)
 
-    def covariance(self, points: Array) -> Array:
+    @one_thread()
+    def covariance(self, points: Rows) -> np.ndarray:
         """That of the warped scores, without the noise."""
-        white = self.kernel.between(points, self.points) @ self.whitener.T
-        return self.kernel.between(points, points) - white @ white.T
+        features = self.kernel.features(points)
+        white = self._whitened(self._cross(features))
+        return self.kernel.between(features, features) - white.T @ white
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, each call's residual when it is predicted from the others, and deviation."""
-        precisions = np.maximum(np.square(self.whitener).sum(0), 1e-300)
-        return np.asarray(self.weights) / precisions, precisions**-0.5
+        """Each call's residual when it is predicted from the others, and its deviation."""
+        precisions = np.square(self._whitener).sum(0)
+        return self._weights / precisions, precisions**-0.5
+
+    def _split(self, points: Rows) -> Iterator[tuple[Rows, ...]]:
+        features = self.kernel.features(points)
+        for start in range(0, max(len(points), 1), _BLOCK):
+            yield tuple(part[start : start + _BLOCK] for part in features)
+
+    def _cross(self, features: tuple[Rows, ...]) -> np.ndarray:
+        return self.kernel.between(features, self._features)
+
+    def _whitened(self, cross: np.ndarray) -> np.ndarray:
+        return blas.dtrmm(1.0, self._whitener, cross.T, lower=1, overwrite_b=1)
 
 
-def fit(
-    points: np.ndarray, scores: np.ndarray, capacity: int, earlier: Process | None, afresh: bool
-) -> Process:
+@one_thread()
+def fit(points: Rows, scores: np.ndarray, earlier: Process | None, afresh: bool) -> Process:
     """Fit from the earlier kernel and, if ``afresh``, from a new one too. Scores must be finite."""
-    centre = np.median(scores)
-    scale = np.quantile(abs(scores - centre), 0.75) or np.ptp(scores) or 1.0
-    values, spare = (scores - centre) / scale, capacity - len(scores)
-    used = np.arange(capacity) < len(scores)
-    data: Any = np.pad(points, [(0, spare), (0, 0)]), np.pad(values, (0, spare)), used
-    starts = [] if earlier is None else [_restated(earlier, centre, scale)]
+    centre, inputs = float(np.median(scores)), points.shape[1]
+    scale = float(np.quantile(abs(scores - centre), 0.75) or np.ptp(scores) or 1.0)
+    starts = []
+    if earlier is not None:
+        starts.append((earlier.kernel, earlier.warp.restated(centre, scale), _EVALUATIONS))
     if afresh or not starts:
-        starts.append(_first_kernel(points, values))
-    sizes = np.cumsum([np.size(leaf) for leaf in jax.tree.leaves(starts[0])])
-    bounds = [(-9, 4)] * sizes[0] + [(-6, 3)] * (sizes[1] - sizes[0])
-    bounds += [(-20, 20)] * (sizes[3] - sizes[1]) + [(-4, 4)]
+        kernel = _first_kernel(points, np.arcsinh((scores - centre) / scale))
+        starts.append((kernel, Warp(centre, scale), 2 * _EVALUATIONS))
+    bounds = [(-9, 4)] * 5 + [(-6, 3)] * inputs
+    bounds += [(-20, 20)] * (inputs * _DIRECTIONS + 1) + [(-4, 4)]
 
-    def kernel_of(numbers: np.ndarray) -> Kernel:
-        parts: Any = np.split(numbers, sizes[:-1])
-        log_sizes, log_rates, directions, shift, log_width = parts
-        directions = directions.reshape(-1, _DIRECTIONS)
-        return Kernel(log_sizes, log_rates, directions, shift[0], log_width[0])
-
-    def loss(numbers: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, *_ = _assess(kernel_of(numbers), *data)
-        return (float(value), np.asarray(gradient)) if np.isfinite(value) else (1e9, 0 * numbers)
+    def unpacked(numbers: np.ndarray) -> tuple[Kernel, Warp]:
+        directions = numbers[5 + inputs : -2].reshape(inputs, _DIRECTIONS)
+        kernel = Kernel(numbers[:5], numbers[5 : 5 + inputs], directions)
+        return kernel, Warp(centre, scale, *numbers[-2:])
 
     ends = [
         optimize.minimize(
-            loss,
-            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(start)]),
+            lambda numbers: loss(*unpacked(numbers), points, scores),
+            np.hstack([*map(np.ravel, vars(kernel).values()), warp.shift, warp.log_width]),
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,
-            options={"maxfun": _ITERATIONS * (1 if earlier and start is starts[0] else 2)},
+            options={"maxfun": evaluations, "ftol": 1e-4},
         )
-        for start in starts
+        for kernel, warp, evaluations in starts
     ]
-    kernel = kernel_of(min(ends, key=lambda end: end.fun).x)
-    return Process(kernel, data[0], centre, np.float64(scale), *_assess(kernel, *data)[2:])
+    return Process(*unpacked(min(ends, key=lambda end: end.fun).x), points, scores)
 
 
-def _restated(process: Process, centre: float, scale: float) -> Kernel:
-    """Its kernel, with the same warp of scores that are standardised anew.
+def loss(kernel: Kernel, warp: Warp, points: Rows, scores: np.ndarray) -> tuple[float, np.ndarray]:
+    """Minus the log of the marginal posterior, and its gradient in the fields of both in turn.
 
-    A warp near a logarithm bends just below the least score. Left as it was, that bend could land
-    among the scores, and the fit would not recover.
+    With the covariance ``K`` and ``a = K^-1 y``, the derivative in ``K`` is ``(K^-1 - a a') / 2``.
     """
-    kernel = process.kernel
-    shift = (process.centre + process.scale * kernel.shift - centre) / scale
-    return replace(kernel, shift=shift, log_width=kernel.log_width + np.log(process.scale / scale))
+    terms, *coordinates = kernel.features(points)
+    gaps = [_gaps(each, each) for each in coordinates]
+    materns = [_matern(*pair) for pair in zip(gaps, kernel.log_sizes[2:4], strict=True)]
+    factor = _factor(terms @ terms.T + materns[0][0] + materns[1][0], kernel.noise)
+    values = warp(scores)
+    weights = lapack.dpotrs(factor, values, lower=1)[0]
+    lower = lapack.dpotri(factor, lower=1)[0]
+    twice = lower.T + np.tril(lower, -1) - np.outer(weights, weights)
+
+    inputs, sizes, pulls = points.shape[1], [], []
+    by_term = np.einsum("ij,ij->j", twice @ terms, terms)
+    for own, gap, (matern, decay) in zip(coordinates, gaps, materns, strict=True):
+        sizes.append(np.vdot(twice, matern))
+        bonds = (1 + gap) * decay * twice
+        pulls.append(5 / 3 * (bonds @ own - bonds.sum(1)[:, None] * own))
+    slopes, log_jacobian, pull = warp.derivatives(scores)
+    # Few calls say little about each length, so the lengths are drawn together.
+    apart = kernel.log_rates - kernel.log_rates.mean()
+    penalty = apart @ apart / 4 + (kernel.directions**2).sum() / 8
+    gradient = [
+        by_term[:-1].reshape(2, inputs).sum(1),
+        sizes,
+        np.trace(twice) * kernel.noise,
+        (pulls[0] * coordinates[0]).sum(0) + apart / 2,
+        (points.T @ pulls[1] / _UNIT + kernel.directions / 4).ravel(),
+        slopes @ weights - pull,
+    ]
+    value = weights @ values / 2 + np.log(np.diag(factor)).sum() - log_jacobian + penalty
+    return value, np.hstack(gradient)
 
 
-def _matern(left: Array, right: Array) -> Array:
-    squares = (left**2).sum(1)[:, None] + (right**2).sum(1) - 2 * left @ right.T
-    gaps = jnp.sqrt(5 * jnp.maximum(squares, 1e-20))
-    return (1 + gaps + gaps**2 / 3) * jnp.exp(-gaps)
+def _factor(covariance: np.ndarray, noise: float) -> np.ndarray:
+    """Cholesky's. Rounding errs in proportion to each variance, so the noise is at least that."""
+    covariance.flat[:: len(covariance) + 1] += noise + 1e-12 * covariance.diagonal()
+    return np.linalg.cholesky(covariance)
 
 
-def _first_kernel(points: np.ndarray, values: np.ndarray) -> Kernel:
+def _gaps(left: Rows, right: Rows) -> np.ndarray:
+    """The distances, times the root of 5."""
+    squares = left @ (-10 * right.T)
+    squares += 5 * np.einsum("ij,ij->i", left, left)[:, None]
+    squares += 5 * np.einsum("ij,ij->i", right, right)
+    return np.sqrt(np.abs(squares, out=squares), out=squares)
+
+
+def _matern(gaps: np.ndarray, log_size: float) -> tuple[np.ndarray, np.ndarray]:
+    """``size² (1 + r + r² / 3) exp(-r)``, and the same without the polynomial."""
+    decay = 2 * log_size - gaps
+    np.exp(decay, out=decay)
+    values = gaps * (1 / 3)
+    values += 1
+    values *= gaps
+    values += 1
+    values *= decay
+    return values, decay
+
+
+def _first_kernel(points: Rows, values: np.ndarray) -> Kernel:
     """The directions start along the best plane, and where what it leaves curves most.
 
     That is Li's principal Hessian direction.
     """
-    inputs, values = points.shape[1], np.arcsinh(values)
+    inputs = points.shape[1]
     design = np.column_stack([points, np.ones(len(points)), (points**2).sum(1)])
     numbers = np.linalg.lstsq(design, values)[0]
     curvatures, axes = np.linalg.eigh(points.T * (values - design @ numbers) @ points)
     slope = numbers[:inputs] / (np.linalg.norm(numbers[:inputs]) + 1e-12)
     directions = np.column_stack([slope, axes[:, abs(curvatures).argmax()]])
     rates = np.full(inputs, -0.5 * np.log(inputs))
-    numbers = np.log([0.5, 0.1, 0.3, 1.0, 0.01]), rates, directions, 0.0, 1.0
-    return Kernel(*numbers)  # type: ignore[arg-type]
-
-
-@jax.jit(compiler_options=QUICK)
-def _assess(kernel: Kernel, points: Array, values: Array, used: Array) -> tuple[Array, ...]:
-    """Minus the log of the marginal posterior and its gradient; the whitener and the weights."""
-
-    def parts(kernel: Kernel) -> tuple[Array, Array, Array]:
-        covariance = jnp.where(used & used[:, None], kernel.between(points, points), 0)
-        covariance += jnp.diag(jnp.where(used, jnp.exp(2 * kernel.log_sizes[4]), 1))
-        warped, slopes = jax.jvp(kernel.warped, (values,), (jnp.ones_like(values),))
-        # Few calls say little about each length, so the lengths are drawn together.
-        penalty = ((kernel.log_rates - kernel.log_rates.mean()) ** 2).sum() / 4
-        penalty += (kernel.directions**2).sum() / 8
-        return covariance, warped * used, penalty - (used * jnp.log(slopes)).sum()
-
-    (covariance, warped, rest), pull_back = jax.vjp(parts, kernel)
-    factor = jnp.linalg.cholesky(covariance)
-    whitener = linalg.solve_triangular(factor, jnp.eye(len(used)), lower=True) * used
-    inverse = whitener.T @ whitener
-    weights = inverse @ warped
-    value = weights @ warped / 2 + jnp.log(jnp.diag(factor)).sum() + rest
-    (gradient,) = pull_back(((inverse - jnp.outer(weights, weights)) / 2, weights, jnp.ones(())))
-    return value, ravel_pytree(gradient)[0], whitener, weights
+    return Kernel(np.log([0.5, 0.1, 0.3, 1.0, 0.01]), rates, directions)

@@ -40,7 +40,7 @@ class InEvent:
 
     threshold: Any
 
-    is_event, blind_share = True, 0.0
+    is_event, blind_share, keeps_proposal = True, 0.0, False
     log_value = staticmethod(_log_indicator)
 
     def aim(self, scores: Array, log_ratios: Array, level: Array) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ class NearQuantile:
 
     log_tail: Any
 
-    is_event, blind_share = True, 0.0
+    is_event, blind_share, keeps_proposal = True, 0.0, False
     log_value = staticmethod(_log_indicator)
 
     def aim(self, scores: Array, log_ratios: Array, level: Array) -> tuple[Array, Array]:

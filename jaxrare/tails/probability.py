@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.importance import finish, methods
-from jaxrare.importance.exploring import exploring
 from jaxrare.importance.methods import Method
-from jaxrare.importance.task import Task, basis_rows
-from jaxrare.importance.verdict import Comparison
+from jaxrare.importance.task import basis_rows
 from jaxrare.models.derivatives import attach
 from jaxrare.models.model import Model
 from jaxrare.models.precision import precisely
@@ -18,16 +16,14 @@ from jaxrare.models.rounding import Basis
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.estimate import Estimate
-from jaxrare.runtime.controls import Plan, as_key
+from jaxrare.runtime.controls import as_key
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import leaving_transforms
-from jaxrare.tails import boundary, few_calls, findings, search
-from jaxrare.tails.integrands import InEvent
+from jaxrare.tails import boundary, few_calls, findings
+from jaxrare.tails.event_task import event_task
 from jaxrare.tails.second_try import or_redrawn
-from jaxrare.tails.tail_goal import Tail
 from jaxrare.tails.thresholds import Event
 from jaxrare.walks import splitting
-from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
 
 
@@ -47,16 +43,10 @@ def prior_probability(
                 "tail", estimate.relative_error, states, weights, limits[event.name]
             )
 
-        def learnt() -> tuple[Estimate, Basis]:
-            insists = method == "surrogate"
-            estimate = few_calls.probability(key, model, event, plan, insists, tail_estimate)
-            return estimate, Basis("tail", estimate.relative_error, level=limits[event.name])
-
-        return (
-            few_calls.or_else(learnt, directly, plan, options)
-            if by_surrogate
-            else or_redrawn(directly, model, options, method, levels)
-        )
+        if not by_surrogate:
+            return or_redrawn(directly, model, options, method, levels)
+        attempt = few_calls.probability(key, model, event, plan, method == "surrogate")
+        return few_calls.or_else(attempt, directly, plan, options)
 
     return precisely(ask, model, options, plan, dear=by_surrogate)
 
@@ -68,16 +58,8 @@ def tail_estimate(
     options: Options,
     levels: Any = None,
     method: Method | None = None,
-    shown: Model | None = None,
-    **effort: Any,
 ) -> tuple[Estimate, Any]:
-    """A probability, before any warning about it, and the states and weights that it rests on.
-
-    Args:
-        shown: A model of the same normals, in whose variables the samples are to be given. The
-            walks then run by the same programs under every method.
-        effort: Fields of the ``Task``.
-    """
+    """A probability, before any warning about it, and the states and weights that it rests on."""
     plan = splitting.plan_of(options)
     splitting.choose_sampler(model, options.get("sampler"))
     method = methods.resolve(method, model, plan, options, levels)
@@ -92,21 +74,7 @@ def tail_estimate(
             raise ValueError(f"Given levels need ties='strict'; got {options['ties']!r}.")
         options = options | {"ties": "strict"}
 
-    def population(plan: Plan, options: Options, explores: bool) -> Population:
-        tail = Tail(event.floor, event.threshold)
-        goal = exploring(tail, model, plan, explores or shown is not None, differentiable)
-        return splitting.population(model, goal, plan, options, sign=event.sign, levels=levels)
-
-    task = Task(
-        model,
-        event.sign,
-        InEvent(event.threshold),
-        {"question": "probability"} | event.named(),
-        population,
-        lambda walks: Comparison.of(walks, event.floor),
-        search.for_design_points,
-        **effort,
-    )
+    task = event_task(model, event, levels, differentiable)
     explores = levels is not None or methods.can_explore(plan, options)
     key = as_key(key)
     with leaving_transforms((key, model, event.floor, levels), differentiable):
@@ -115,7 +83,7 @@ def tail_estimate(
     if is_traced(finished.outcome):
         estimate = replace(estimate, **findings.traced_samples(finished, model))
     else:
-        estimate = findings.describe(estimate, finished, shown or model, event)
+        estimate = findings.describe(estimate, finished, model, event)
     rows = basis_rows(finished, _kept) if isinstance(model, Model) else (None, None)
     if not differentiable:
         return estimate, rows

@@ -28,7 +28,6 @@ from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import leaving_transforms, own_settings
 from jaxrare.tails import boundary, few_calls, search
 from jaxrare.tails.integrands import NearQuantile
-from jaxrare.tails.probability import tail_estimate
 from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
 from jaxrare.tails.second_try import or_redrawn
 from jaxrare.tails.thresholds import is_scalar
@@ -68,15 +67,9 @@ def quantile(
     def ask(model: Any, options: Options) -> tuple[Estimate, Basis]:
         if not by_surrogate:
             return or_redrawn(partial(directly, model), model, options, method)
-
-        def learnt() -> tuple[Estimate, Basis]:
-            asked = float(tail), -1.0 if lower else 1.0, plan, method == "surrogate"
-            estimate = few_calls.quantile(key, model, *asked, (tail_estimate, _quantile))
-            return estimate, Basis(
-                "quantile", estimate.details["log_tail_error"], level=estimate.value
-            )
-
-        return few_calls.or_else(learnt, partial(directly, model), plan, options)
+        asked = float(tail), -1.0 if lower else 1.0, plan, method == "surrogate"
+        attempt = few_calls.quantile(key, model, *asked)
+        return few_calls.or_else(attempt, partial(directly, model), plan, options)
 
     return deliver(precisely(ask, model, options, plan, dear=by_surrogate))
 

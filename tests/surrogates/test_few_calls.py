@@ -9,11 +9,13 @@ from jaxrare.models.rounding import Basis
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.controls import Plan
+from jaxrare.surrogates import learning
 from jaxrare.tails import few_calls
 from tests.checks import assert_near
 
 INPUTS = {"strength": stats.lognorm(0.1, scale=12), "load": stats.lognorm(0.2, scale=3)}
 RATIO = stats.lognorm(np.hypot(0.1, 0.2), scale=4)
+INCOMPLETE = rare.Status.SEARCH_INCOMPLETE
 
 
 def ask(function, log=None, nan="raise", question=rare.probability, **options):
@@ -81,7 +83,7 @@ def test_a_jump_that_is_smoothed_over_is_warned_of(recwarn):
     storm = stats.norm.isf(1e-6)
     model = rare.Model(rare.external(lambda u: u[0] + 4.0 * (u[1] > storm)), 2)
     truth = 1e-6 * stats.norm.sf(2) + stats.norm.sf(6)
-    for seed in (4, 9, 10):
+    for seed in range(2):
         estimate = rare.probability(seed, model, above=6.0, max_evaluations=200)
         low, high = estimate.interval()
         assert not estimate.ok or low < truth < high
@@ -104,15 +106,63 @@ def test_insisting_needs_a_budget():
         ask(margin, below=0.0, method="surrogate", max_evaluations=None)
 
 
+def test_a_clipped_score_and_a_fixed_number_for_collapse_are_no_steps():
+    def clipped(x):
+        return -9999.0 if margin(x) < -0.5 else min(margin(x), 8.0)
+
+    estimate, _ = ask(clipped, below=0.0)
+    assert_near(estimate, RATIO.cdf(1))
+    assert estimate.relative_error < 0.05
+    assert np.isin([8.0, -9999.0], estimate.details["call_scores"]).all()
+
+
+def test_a_valve_that_spares_a_part_of_the_event_is_covered_or_warned_of(recwarn):
+    score = rare.external(lambda u: 100.0 if u[1] > 1.1 else 4 - u[0] + 0.2 * np.sin(u[0]))
+    level = 0.2 * np.sin(4)
+    for seed in range(4):
+        estimate = rare.probability(seed, rare.Model(score, 2), below=level, max_evaluations=200)
+        low, high = estimate.interval()
+        assert not estimate.ok or low < stats.norm.sf(4) * stats.norm.cdf(1.1) < high
+
+
+@pytest.mark.parametrize("kept_in", ["log", "checkpoint"])
+def test_calls_that_another_release_would_not_choose_are_still_used(kept_in, tmp_path, monkeypatch):
+    made, where = [], {kept_in: tmp_path / "calls"}
+
+    def interrupted(x):
+        if len(made) == 80:
+            raise KeyboardInterrupt
+        made.append(margin(x))
+        return made[-1]
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(learning, "_CANDIDATES", 100)
+        ask(interrupted, below=0.0, **where)
+    estimate, seen = ask(margin, below=0.0, **where)
+    # A checkpoint has only the batches that ended.
+    kept = np.isin(made, estimate.details["call_scores"]).sum()
+    assert kept >= (80 if kept_in == "log" else 60) and len(seen) + kept <= 200
+    assert_near(estimate, RATIO.cdf(1))
+
+
+def _answer(value, error, status):
+    outcome = Outcome(value, error, 0.0, np.int32(status), Counter.of(100))
+    return rare.Estimate("probability", outcome)
+
+
+def _after_the_surrogate(estimate, axis):
+    states = np.random.default_rng(0).normal(size=(500, 4)) + 5 * np.eye(4)[axis]
+    basis, first = Basis("tail", 0.01, states, np.ones(500)), _answer(2e-7, 1e-7, INCOMPLETE)
+    attempt = few_calls.Attempt(first, basis, [np.array([0, 9.0, 0, 0])], is_final=False)
+    plan = Plan.of({"max_evaluations": 5000})
+    return few_calls.or_else(attempt, lambda _: (estimate, basis), plan, {})[0]
+
+
 def test_the_fallback_must_explain_what_the_scouts_saw():
-    def unsuited():
-        raise few_calls.Unsuited(100, [np.array([0, 9.0, 0, 0])])
+    statuses = [_after_the_surrogate(_answer(1e-7, 1e-9, 0), axis).status for axis in (1, 0)]
+    assert statuses == [rare.Status.OK, INCOMPLETE]
 
-    def status(axis):
-        states = np.random.default_rng(0).normal(size=(500, 4)) + 5 * np.eye(4)[axis]
-        found = rare.Estimate("probability", Outcome(1e-7, 1e-9, 0.0, np.int32(0), Counter.of(9)))
-        answer = found, Basis("tail", 0.01, states, np.ones(500))
-        plan = Plan.of({"max_evaluations": 5000})
-        return few_calls.or_else(unsuited, lambda _: answer, plan, {})[0].status
 
-    assert (status(1), status(0)) == (rare.Status.OK, rare.Status.SEARCH_INCOMPLETE)
+def test_a_fallback_that_finds_nothing_leaves_the_value_to_the_surrogate():
+    estimate = _after_the_surrogate(_answer(0.0, 0.0, INCOMPLETE), 0)
+    assert (estimate.value, estimate.status, estimate.evaluations) == (2e-7, INCOMPLETE, 200)

@@ -7,8 +7,8 @@ INDEX = 5.5
 
 
 def waves(inputs, seed):
-    random = np.random.default_rng(seed)
-    return np.vstack([scouts.far_points(random, inputs, 18, INDEX) for _ in range(2)])
+    far = scouts.Scouts(np.random.default_rng(seed), inputs)
+    return np.vstack([far.wave(18, INDEX) for _ in range(2)])
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ def waves(inputs, seed):
     ids=["corner", "axis", "half-space"],
 )
 def test_the_scouts_of_200_calls_enter_a_hidden_mode(inputs, fails):
-    assert np.mean([fails(waves(inputs, seed)).any() for seed in range(200)]) > 0.93
+    assert np.mean([fails(waves(inputs, seed)).any() for seed in range(200)]) > 0.96
 
 
 def test_a_symmetric_score_does_not_tie_on_them():
