@@ -42,7 +42,7 @@ def by_form(margin: Margin, inputs: int, calls: int, seed: int) -> float:
 def by_kriging(margin: Margin, inputs: int, calls: int, seed: int) -> float:
     """Active learning by the U function on subset samples, until it stops or the calls run out.
 
-    The last surrogate is then sampled with 200,000 points a level, so that the error is its own.
+    The last surrogate is then sampled with 200,000 points a level, which leaves an error of 1%.
     """
     function, first = _function(margin, inputs, seed), calls // 5
     design = ot.LHSExperiment(ot.JointDistribution([ot.Uniform(-4, 4)] * inputs), first).generate()

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 from jaxrare.models.call_log import columns_of
 from jaxrare.models.external import External
@@ -24,6 +25,8 @@ from jaxrare.surrogates.inversion import normals_of
 LEAST_BUDGET = 32
 # A score is stepped if this share of its calls tie, or the rest of them on several plateaus.
 _MOSTLY = 0.8
+# Plateaus that are this share of the scores' spread apart come from rounding.
+_FINE = 0.05
 
 
 class Strayed(Exception):
@@ -57,10 +60,14 @@ class Calls:
 
     @property
     def tied(self) -> np.ndarray:
-        """The calls whose finite score another point has too. A smooth score has none."""
+        """The calls on a plateau, where several points have one finite score."""
         distinct = self.scores[np.unique(self.points.round(6), axis=0, return_index=True)[1]]
         values, repeats = np.unique(distinct[np.isfinite(distinct)], return_counts=True)
-        return np.isin(self.scores, values[repeats > 1])
+        plateaus = values[repeats > 1]
+        # A simulator that prints four digits ties too, but to a process that is only noise.
+        if len(plateaus) > 2 and np.median(np.diff(plateaus)) < _FINE * stats.iqr(values):
+            plateaus = plateaus[:0]
+        return np.isin(self.scores, plateaus)
 
     @property
     def has_steps(self) -> bool:

@@ -100,7 +100,8 @@ class Learner:
             if turn == _ROUNDS or (settled and waves == len(_SCOUTING)):
                 return
             chosen = self._most_telling(pool, shares.each)
-            calls.news = f"about {guess:.2g}" if guess and self.tail is None else ""
+            answer = guess if self.tail is None else calls.sign * self.surrogate.level
+            calls.news = f"about {answer:.3g}" if guess else ""
             scouted = waves < len(_SCOUTING) and (settled or turn == _SCOUTING[waves])
             if scouted:
                 waves += 1

@@ -116,6 +116,18 @@ def test_a_clipped_score_and_a_fixed_number_for_collapse_are_no_steps():
     assert np.isin([8.0, -9999.0], estimate.details["call_scores"]).all()
 
 
+def test_a_score_with_few_digits_is_not_taken_for_steps():
+    estimate, _ = ask(lambda x: round(x["strength"] / x["load"], 2), below=1.0)
+    assert_near(estimate, RATIO.cdf(0.995))
+    assert len(np.unique(estimate.details["call_scores"])) < 150
+
+
+def test_fifty_calls_give_a_value_but_too_few_scouts_to_be_ok():
+    with pytest.warns(rare.UntrustedWarning, match="search_incomplete"):
+        estimate, seen = ask(margin, below=0.0, max_evaluations=50)
+    assert len(seen) <= 50 and estimate.value == pytest.approx(RATIO.cdf(1), rel=0.1)
+
+
 def test_a_valve_that_spares_a_part_of_the_event_is_covered_or_warned_of(recwarn):
     score = rare.external(lambda u: 100.0 if u[1] > 1.1 else 4 - u[0] + 0.2 * np.sin(u[0]))
     level = 0.2 * np.sin(4)
