@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import spatial, stats
 
 from jaxrare.models.call_log import columns_of
 from jaxrare.models.external import External
@@ -26,7 +26,8 @@ LEAST_BUDGET = 32
 # A score is stepped if this share of its calls tie, or the rest of them on several plateaus.
 _MOSTLY = 0.8
 # Plateaus that are this share of the scores' spread apart come from rounding.
-_FINE = 0.05
+_ROUNDING = 0.05
+_SAME_POINT = 1e-3
 
 
 class Strayed(Exception):
@@ -48,26 +49,31 @@ class Calls:
         self.real, self._bar = jnp.result_type(float), ProgressBar(plan.progress)
         self._outside: External | None = outside_of(model)
         self._file = plan.checkpoint and plan.checkpoint.of_run(key, identity())
+        # The checkpoint's batches, which are replayed, and all of its calls.
         self._stored: list[tuple[np.ndarray, np.ndarray]] = []
+        self._saved = self.points, self.scores
         if self._file and (kept := self._file.content.get("earlier")):
             self._saved = kept["all"]
             # The budget shapes every batch, so under another one the calls are merely data.
-            self._stored = kept["batches"] if kept["budget"] == self.budget else []
+            if kept["budget"] == self.budget:
+                self._stored, self.budget = kept["batches"], kept.get("left", self.budget)
             self._add(*kept["known" if self._stored else "all"])
+        # The calls that the run starts from, besides those of the log.
         self._known = self.points, self.scores
         # The log's rows that are yet to be replayed, and the tags of those that cannot be.
         self._awaited, self._strays = set[tuple[float, ...]](), set[str]()
 
     @property
+    def step(self) -> float:
+        """The usual gap between the score's plateaus, or zero if it has at most two."""
+        return float(np.median(gaps)) if len(gaps := np.diff(self._plateaus)) > 1 else 0.0
+
+    @property
     def tied(self) -> np.ndarray:
-        """The calls on a plateau, where several points have one finite score."""
-        distinct = self.scores[np.unique(self.points.round(6), axis=0, return_index=True)[1]]
-        values, repeats = np.unique(distinct[np.isfinite(distinct)], return_counts=True)
-        plateaus = values[repeats > 1]
-        # A simulator that prints four digits ties too, but to a process that is only noise.
-        if len(plateaus) > 2 and np.median(np.diff(plateaus)) < _FINE * stats.iqr(values):
-            plateaus = plateaus[:0]
-        return np.isin(self.scores, plateaus)
+        """The calls on a plateau. A score's printed digits tie too, but are only noise to a fit."""
+        values = np.unique(self.scores[np.isfinite(self.scores)])
+        is_rounded = self.step > 0 and self.step < _ROUNDING * stats.iqr(values)
+        return np.isin(self.scores, self._plateaus) & (not is_rounded)
 
     @property
     def has_steps(self) -> bool:
@@ -87,14 +93,17 @@ class Calls:
         names, row = self._columns(np.zeros((1, self.model.dimension)))
         inputs, scores, tags = log.table(names, row[0])
         base = "q" + hashlib.sha256(repr((question, self.budget)).encode()).hexdigest()[:8]
-        points = normals_of(self.model, inputs) if len(scores) else self.points
+        points = normals_of(self.model, inputs) if len(scores) else self.points[:0]
+        usable = np.flatnonzero(~np.isnan(points).any(1))
+        # A twin in the fit would predict a call even where the others could not.
+        usable = usable[spatial.KDTree(self._known[0]).query(points[usable])[0] > _SAME_POINT]
         for turn in range(len(scores) + 1):
             log.tag = tag = f"{base}-{turn:02}"
             own = [place for place, other in enumerate(tags) if other == tag]
             first = min(own, default=len(scores))
-            usable = ~np.isnan(points[:first]).any(1)
+            rows = usable[usable < first]
             self.points, self.scores = self._known
-            self._add(points[:first][usable], self._signed(scores[:first][usable]))
+            self._add(points[rows], self._signed(scores[rows]))
             proposed = self._columns(first_batch())[1][:, : inputs.shape[1]]
             if not own or (tag not in self._strays and (proposed == inputs[first]).all(1).any()):
                 self._awaited = set(map(tuple, inputs[own].tolist()))
@@ -108,8 +117,7 @@ class Calls:
             self._strays.add(self._outside.log.tag)  # type: ignore[union-attr]
         elif self._stored:
             self._charge(sum(len(scores) for _, scores in self._stored))
-        if self._stored:
-            self._known, self._stored = self._saved, []
+        self._known, self._stored = self._saved, []
         (self.points, self.scores), self.made, self.batches = self._known, 0, 0
 
     def make(self, points: np.ndarray, far: bool = False) -> np.ndarray:
@@ -131,8 +139,8 @@ class Calls:
         self.made, self.batches = self.made + len(points), self.batches + 1
         self._bar.show(self.made / self.budget, self.made, self.news)
         if self._file and is_new:
-            kept = {"budget": self.budget, "known": self._known, "batches": self._stored}
-            kept["all"] = self.points, self.scores
+            kept = {"budget": self.plan.max_evaluations, "left": self.budget, "known": self._known}
+            kept |= {"batches": self._stored, "all": (self.points, self.scores)}
             dataclasses.replace(self._file, stage="calls", earlier=kept).save(None, None)
         return scores
 
@@ -161,9 +169,17 @@ class Calls:
             padded = scores_of(model, self.real.type(self.sign), states, active)
             scores = np.array(padded, float)[active]
             undefined = np.isnan(scores)
-            if has_raised(self.model) or (undefined.any() and not far) or undefined.all():
+            hopeless = undefined.all() and not np.isfinite(self.scores).any()
+            if has_raised(self.model) or (undefined.any() and not far) or hopeless:
                 self.model.raise_failure(states[undefined.argmax()])
         return scores
+
+    @property
+    def _plateaus(self) -> np.ndarray:
+        """The finite scores that several points share."""
+        distinct = self.scores[np.unique(self.points.round(6), axis=0, return_index=True)[1]]
+        values, repeats = np.unique(distinct[np.isfinite(distinct)], return_counts=True)
+        return values[repeats > 1]
 
     def _columns(self, points: np.ndarray) -> tuple[list[str], np.ndarray]:
         return columns_of(variables_of(self.model, points), self.model.params)

@@ -114,7 +114,7 @@ class Correction:
         unknown = surprised or calls.has_steps or self._misses_a_mode()
         if unknown or learner.scouts < _FEWEST_SCOUTS or not learner.is_thorough:
             status = Status.SEARCH_INCOMPLETE
-        value = self._own * (factor or weights.min())
+        value = min(self._own * (factor or weights.min()), 1.0)
         return Corrected(value, error, status, self._explored, pool)
 
     def _misses_a_mode(self) -> bool:

@@ -93,7 +93,9 @@ class Warp:
         return (np.array([-1, 0, 1]) - self.shift) / math.exp(self.log_width)
 
     def _reduced(self, scores: Any) -> Any:
-        return ((scores - self.centre) / self.scale - self.shift) / math.exp(self.log_width)
+        reduced = ((scores - self.centre) / self.scale - self.shift) / math.exp(self.log_width)
+        # Some simulators give 1e300 for a failure, whose square would overflow.
+        return np.where(np.isinf(scores), reduced, np.clip(reduced, -1e100, 1e100))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -112,8 +112,9 @@ class Surrogate:
             mean[rows], errors[rows], counts[rows] = values[rows] - residuals, abs(residuals), True
         unforeseen = calls.scores >= self.level
         unforeseen &= level - mean > _SURPRISE * self.caution * deviation
-        # As where a relief valve opens. Further out, a call that breaks down says nothing.
-        spared = np.isin(np.arange(len(sided)), self._chosen) & sided & (calls.scores < self.level)
+        # As where a relief valve opens. But far out, a call that breaks down says nothing.
+        spared = np.isin(np.arange(len(sided)), self._chosen) | np.isfinite(values)
+        spared &= sided & (calls.scores < self.level)
         unforeseen |= spared & (mean - level > _SURPRISE * self.caution * deviation)
         jumps = ~sided & (errors > _JUMP_DEVIATIONS * deviation)
         jumps &= errors**2 > _JUMP_SIZE * margin * deviation

@@ -63,7 +63,13 @@ def is_chosen(method: Any, model: Any, plan: Plan, options: Options, levels: Any
     if method == "surrogate" and lacking:
         raise ValueError(f"method='surrogate' needs {lacking[0]}.")
     if method in (None, "auto") and plan.saved("question") is not None:
-        return plan.saved("method") == "surrogate"
+        resumes = plan.saved("method") == "surrogate"
+        if resumes and plan.max_evaluations < LEAST_BUDGET:
+            raise ValueError(
+                f"The checkpoint is of a surrogate, which needs max_evaluations of at least "
+                f"{LEAST_BUDGET}; got {plan.max_evaluations}."
+            )
+        return resumes
     if lacking or method not in (None, "auto"):
         return method == "surrogate"
     if options.get("walks") is not None or sets_the_moves(options) or input_map(model).has_steps:
@@ -126,8 +132,8 @@ def _learn(
     seed = np.asarray(jax.random.key_data(key)).tolist()
 
     def identity() -> dict[str, Any]:
-        # A fingerprint of the score would cost calls that the budget does not have.
-        return question | {"method": "surrogate"} | model.fingerprint(scored=False)
+        # The fingerprint of an outside score would cost calls that the budget does not have.
+        return question | {"method": "surrogate"} | model.fingerprint(not is_external(model))
 
     calls, explorer = Calls(model, sign, plan, key, identity), Explorer(model.dimension)
     with contextlib.closing(calls):

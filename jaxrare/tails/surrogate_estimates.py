@@ -70,7 +70,10 @@ def quantile(learner: Learner, found: Corrected | None, tail: float) -> Estimate
     wanted = (LOG_OFFSETS - excess).clip(-1e3, 1e3)
     grid = np.interp(wanted, offsets, levels) - slope * (wanted - wanted.clip(*offsets[[0, -1]]))
     error = min(math.hypot(found.error, 0.1 * excess), 1e3)
-    outcome = _outcome(learner, found, sign * grid[CENTRE], slope * error, 0.0)
+    # The quantile of a rounded score is one of its steps, which the surrogate runs between.
+    step = learner.calls.step
+    grid -= step * np.sign(LOG_OFFSETS)
+    outcome = _outcome(learner, found, sign * grid[CENTRE], slope * error + step / 2, 0.0)
     details = {"log_offsets": LOG_OFFSETS, "quantiles": sign * grid, "log_tail_error": error}
     return Estimate("quantile", outcome, details=details | _details(learner, found))
 

@@ -10,6 +10,7 @@ from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.controls import Plan
 from jaxrare.surrogates import learning
+from jaxrare.surrogates.calls import Calls
 from jaxrare.tails import few_calls
 from tests.checks import assert_near
 
@@ -128,18 +129,36 @@ def test_fifty_calls_give_a_value_but_too_few_scouts_to_be_ok():
     assert len(seen) <= 50 and estimate.value == pytest.approx(RATIO.cdf(1), rel=0.1)
 
 
-def test_a_valve_that_spares_a_part_of_the_event_is_covered_or_warned_of(recwarn):
-    score = rare.external(lambda u: 100.0 if u[1] > 1.1 else 4 - u[0] + 0.2 * np.sin(u[0]))
-    level = 0.2 * np.sin(4)
-    for seed in range(4):
-        estimate = rare.probability(seed, rare.Model(score, 2), below=level, max_evaluations=200)
+@pytest.mark.parametrize("opens", [-np.inf, 4.15], ids=["across the boundary", "in a pocket"])
+def test_a_valve_that_spares_a_part_of_the_event_is_covered_or_warned_of(opens, recwarn):
+    model = rare.Model(rare.external(lambda u: 99.0 if min(u - [opens, 0.5]) > 0 else 4 - u[0]), 2)
+    truth = stats.norm.sf(4) - stats.norm.sf(max(opens, 4)) * stats.norm.sf(0.5)
+    for seed in range(3):
+        estimate = rare.probability(seed, model, below=0.0, max_evaluations=200)
         low, high = estimate.interval()
-        assert not estimate.ok or low < stats.norm.sf(4) * stats.norm.cdf(1.1) < high
+        assert not estimate.ok or low < truth < high
 
 
-@pytest.mark.parametrize("kept_in", ["log", "checkpoint"])
+def test_the_quantile_of_a_rounded_score_is_covered(recwarn):
+    def rounded(x):
+        return round(x["strength"] / x["load"], 2)
+
+    low, high = ask(rounded, question=rare.quantile, tail=1e-7, lower=True)[0].interval()
+    assert 0.95 * high < low < round(RATIO.ppf(1e-7), 2) < high
+
+
+def test_far_calls_may_all_break_down_once_others_have_worked():
+    model = rare.Model(rare.external(lambda u: u[0] if u @ u < 20 else np.nan), 2)
+    calls = Calls(model, 1.0, Plan.of({"max_evaluations": 32}), 0, dict)
+    with pytest.raises(rare.NanScoreError):
+        calls.make(np.full((3, 2), 5.0), far=True)
+    calls.make(np.eye(2), far=True)
+    assert np.isnan(calls.make(np.full((3, 2), 5.0), far=True)).all()
+
+
+@pytest.mark.parametrize("kept_in", ["log", "checkpoint", "log and checkpoint"])
 def test_calls_that_another_release_would_not_choose_are_still_used(kept_in, tmp_path, monkeypatch):
-    made, where = [], {kept_in: tmp_path / "calls"}
+    made, where = [], {name: tmp_path / name for name in kept_in.split(" and ")}
 
     def interrupted(x):
         if len(made) == 80:
@@ -153,8 +172,16 @@ def test_calls_that_another_release_would_not_choose_are_still_used(kept_in, tmp
     estimate, seen = ask(margin, below=0.0, **where)
     # A checkpoint has only the batches that ended.
     kept = np.isin(made, estimate.details["call_scores"]).sum()
-    assert kept >= (80 if kept_in == "log" else 60) and len(seen) + kept <= 200
+    assert kept >= (80 if "log" in kept_in else 60) and len(seen) + kept <= 200
+    # Only the origin is chosen twice.
+    assert len(estimate.details["call_scores"]) <= len(seen) + kept + 1
     assert_near(estimate, RATIO.cdf(1))
+
+
+def test_a_checkpoint_needs_a_budget_that_a_surrogate_can_use(tmp_path, recwarn):
+    ask(margin, below=0.0, max_evaluations=32, checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="at least 32; got 10"):
+        ask(margin, below=0.0, max_evaluations=10, checkpoint=tmp_path / "run")
 
 
 def _answer(value, error, status):
