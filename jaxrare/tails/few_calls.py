@@ -33,6 +33,8 @@ _MOST_IN_JAX, _MOST_OUTSIDE, _MOST_INPUTS = 1000, 20_000, 50
 # With so many calls left, design points or walks can take over from a poor surrogate. With 1000,
 # too few scouts meet a stepped or yes/no score's event, and most runs give 0.
 _ENOUGH_WITHOUT = 2048
+# The largest relative error of a tail at which a surrogate is still of use.
+_FAIR = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,12 +43,14 @@ class Attempt:
 
     Attributes:
         is_final: If not, the score does not suit a surrogate, and other methods have calls enough.
+        sign: The way in which a mode that it lacks would move the answer.
     """
 
     estimate: Estimate
     basis: Basis
     upsets: list[np.ndarray]
     is_final: bool
+    sign: float = 1.0
 
 
 def is_chosen(method: Any, model: Any, plan: Plan, options: Options, levels: Any = None) -> bool:
@@ -86,10 +90,12 @@ def or_else(
     if attempt.is_final:
         return first, attempt.basis
     estimate, basis = other(options | plan.afresh(first.evaluations))
-    # A mode behind a jump in 20 inputs leaves the other method with nothing, not even the rest.
-    error = np.nan_to_num(estimate.relative_error, nan=np.inf)
-    if not estimate.ok and first.relative_error < error:
-        return charged(first, estimate.evaluations), attempt.basis
+    # Draws that miss a part come out too low. So where both warn, a fair surrogate stands unless
+    # they have found more. Behind a jump in 20 inputs they find nothing, and on a truss too little.
+    if not estimate.ok and attempt.basis.error < _FAIR:
+        nearest = min(attempt.sign * end for end in estimate.interval())
+        if not nearest > attempt.sign * first.value:
+            return charged(first, estimate.evaluations), attempt.basis
     # The other method must account for the failures that the surrogate could not.
     if estimate.ok and any_apart(attempt.upsets, basis.states, basis.weights):
         doubted = replace(estimate._outcome, status=np.int32(Status.SEARCH_INCOMPLETE))
@@ -115,7 +121,7 @@ def quantile(
     learner, found, is_final = _learn(key, model, sign, math.nan, question, plan, insists)
     estimate = surrogate_estimates.quantile(learner, found, tail)
     basis = Basis("quantile", estimate.details["log_tail_error"], level=estimate.value)
-    return Attempt(estimate, basis, learner.upsets, is_final)
+    return Attempt(estimate, basis, learner.upsets, is_final, sign)
 
 
 def _learn(

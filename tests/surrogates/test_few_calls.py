@@ -202,6 +202,7 @@ def test_the_fallback_must_explain_what_the_scouts_saw():
     assert statuses == [rare.Status.OK, INCOMPLETE]
 
 
-def test_a_fallback_that_finds_nothing_leaves_the_value_to_the_surrogate():
-    estimate = _after_the_surrogate(_answer(0.0, 0.0, INCOMPLETE), 0)
-    assert (estimate.value, estimate.status, estimate.evaluations) == (2e-7, INCOMPLETE, 200)
+@pytest.mark.parametrize(("found", "stands"), [(0.0, 2e-7), (1e-7, 2e-7), (4e-7, 4e-7)])
+def test_where_both_warn_the_surrogate_stands_unless_the_fallback_found_more(found, stands):
+    estimate = _after_the_surrogate(_answer(found, found / 10, INCOMPLETE), 0)
+    assert (estimate.value, estimate.status, estimate.evaluations) == (stands, INCOMPLETE, 200)
