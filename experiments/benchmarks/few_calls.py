@@ -1,5 +1,6 @@
 """Outside scores on a small budget: jaxrare, or one of OpenTURNS' methods for the same calls."""
 
+import contextlib
 import functools
 import time
 from collections.abc import Callable
@@ -67,13 +68,19 @@ def row(name: str, runs: int, calls: int) -> dict[str, Any]:
 
 
 def peer_row(peer: str, name: str, runs: int, calls: int) -> dict[str, Any]:
-    """The error of one of OpenTURNS' methods."""
+    """The error of one of OpenTURNS' methods. A run in which it raises is left out."""
     from experiments.benchmarks.few_calls_peers import PEERS
 
-    event, began = SIMULATORS[name], time.process_time()
+    event, began, values = SIMULATORS[name], time.process_time(), []
     ask = functools.partial(PEERS[peer], _margins(event), event.model.dimension, calls)
-    error = _error(np.array([ask(seed) for seed in range(runs)]) / event.truth)
-    return {"real error": error, "CPU seconds": (time.process_time() - began) / runs}
+    for seed in range(runs):
+        with contextlib.suppress(TypeError, RuntimeError):
+            values.append(ask(seed))
+    return {
+        "real error": _error(np.array(values) / event.truth),
+        "raised": runs - len(values),
+        "CPU seconds": (time.process_time() - began) / runs,
+    }
 
 
 @click.command(help=__doc__)
