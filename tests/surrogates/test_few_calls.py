@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
+from jaxrare.models import rounding
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
@@ -59,6 +60,13 @@ def test_a_run_is_right_and_goes_on_from_its_log(tmp_path):
         other, _ = ask(margin, file, at_most=0.0, max_evaluations=32)
     assert len(other.details["call_scores"]) == estimate.evaluations + other.evaluations
     assert other.value == pytest.approx(RATIO.cdf(1), rel=0.05)
+
+
+def test_a_score_in_jax_on_a_device_without_float64(monkeypatch):
+    monkeypatch.setattr(rounding, "has_float64", lambda: False)
+    estimate = rare.probability(0, rare.Model(margin, INPUTS), below=0.0, max_evaluations=200)
+    assert_near(estimate, RATIO.cdf(1))
+    assert (estimate.details["method"], estimate.details["precision"]) == ("surrogate", "float32")
 
 
 def test_a_quantile_with_calls_that_fail():
