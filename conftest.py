@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import tempfile
+from concurrent.futures import Executor, Future
 from importlib.metadata import version
 from pathlib import Path
 
@@ -16,11 +17,18 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="jaxrare-tests-")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
-# The older code generator of this XLA compiles a third faster, and with both cores busy a module
-# compiles sooner in one piece. The notebooks run on the defaults.
+# The older code generator of this XLA compiles a third faster, and LLVM's lowest level without its
+# dearest passes a third again. With both cores busy, a module compiles sooner in one piece. The
+# notebooks run on the defaults.
 if version("jaxlib").startswith("0.10."):
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    flags = [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_backend_optimization_level=1",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_backend_extra_options=xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Each full collection walks everything that JAX has cached so far.
 gc.set_threshold(100_000)
@@ -54,6 +62,23 @@ def pytest_runtest_setup(item):
     plain &= "markov" not in item.nodeid
     jax.config.update("jax_disable_most_optimizations", plain)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
+
+
+class _Idle(Executor):
+    def submit(self, *_):
+        job = Future()
+        job.set_result(None)
+        return job
+
+
+@pytest.fixture(autouse=True)
+def compile_on_demand(request, monkeypatch):
+    """Every branch is still traced ahead, but no core is free to compile those that are not taken.
+
+    The tests of the runtime and of the command line leave that on.
+    """
+    if not request.node.nodeid.startswith(("tests/runtime/", "tests/test_cli")):
+        monkeypatch.setattr("jaxrare.runtime.pieces.ThreadPoolExecutor", lambda _: _Idle())
 
 
 @pytest.fixture

@@ -21,12 +21,13 @@ from jaxrare.walks.splitting import Options
 
 # An outside score explores with three quarters of the usual walks, and draws with the calls saved.
 _OUTSIDE_WALKS, _OUTSIDE_TOTAL = 3 / 4, 1.25
+# The walks for a common event end at once. This many batches halve its error.
 _LEAST_BATCHES = 10
 # Walks that were dear, as on a wide plateau, are no reason to make more draws than this.
 _MOST_USUAL_BATCHES = 2**10
 # A relative error that is rough, and the walks that explore for it.
 _ROUGH, _ROUGH_WALKS = 0.01, 3072
-# The search's share of a budget with no room for walks.
+# The search's share of a budget with no room for walks. With a quarter, a convex boundary warns.
 _LONE_SEARCH_SHARE = 0.45
 
 
@@ -43,6 +44,7 @@ def explorer(task: Task, plan: Plan, options: Options) -> tuple[Population, floa
         engine = task.population(plan, options | fewer, True)
     if options.get("patience") is None:
         # Waiting on a plateau must leave room for the draws, which find a rare value sooner.
+        # Else a fault tree takes 16 times the calls, and a yes/no score spends a whole budget.
         patience = int(engine.patience) // (64 if input_map(model).has_steps else 1)
         patience = min(max(patience, 8 * engine.walks), int(engine.patience))
         if options.get("walks") is None:

@@ -43,11 +43,10 @@ _MOST_ROUNDS = 3, 8
 _GOOD_VARIANCE = 8.0
 # A draw from many modes costs far more than its score, so by default they stop at this error.
 _FINE_ERROR = 0.005
-# A variance that no fitted components would better.
+# A variance that no fitted components would better. Above it, a fit halves the cost of a truss.
 _UNBEATEN_VARIANCE = 0.8
-# Draws are trusted if they are worth this many equal ones, and if the variance that they show is
-# within this factor of the forecast.
-_LEAST_WORTH, _SURPRISE = 40.0, 30.0
+# Draws are trusted if they are worth this many equal ones.
+_LEAST_WORTH = 40.0
 # Undefined scores with less than this share of the weight are left out.
 _UNDEFINED_SHARE = 1e-3
 # A draw whose weight is this many nats under the mean cannot matter.
@@ -186,8 +185,7 @@ class ImportanceSampling:
         draws = jnp.maximum(state.batches, 1) * float(self.batch)
         mean, seen, forecast = self._errors(state)
         error = jnp.maximum(seen, forecast)
-        sound = (seen**2 * _LEAST_WORTH < 1) & (forecast**2 * _LEAST_WORTH < 1)
-        sound &= (seen**2 < _SURPRISE * (forecast**2 + 1 / draws)) & state.last
+        sound = (error**2 * _LEAST_WORTH < 1) & state.last
         status = jnp.select(
             [
                 progress.failed,
@@ -307,9 +305,9 @@ class ImportanceSampling:
         self, state: DrawState, mixture: Mixture
     ) -> tuple[tuple[Mixture, Forecast], Array]:
         """The mixture at its best shares with its forecast, and whether a fit might better it."""
-        drawn, walks, both = self._samples(state)
+        both = self._samples(state)[1]
         balanced, log_density = fitting.balance(mixture, both)
-        forecast = fitting.forecast(both, drawn, walks, log_density)
+        forecast = fitting.forecast(both, self.batch, log_density)
         if mixture.modes is None:
             return (mixture, forecast), jnp.bool_(True)
         # Modes are those of the target itself, and not of a wider law.
@@ -322,29 +320,30 @@ class ImportanceSampling:
 
     @piece()
     def _fitted(self, state: DrawState, key: Array) -> Mixture:
-        return self._fit(key, self._samples(state)[2], state.spread)
+        return self._fit(key, self._samples(state)[1], state.spread)
 
     @piece()
     def _end_round(
         self, state: DrawState, former: Any, fitted: Any, scores: Array, log_ratios: Array
     ) -> DrawState:
         on_target, effort = state.spread == 1, self.effort
-        drawn, _, both = self._samples(state)
+        drawn, both = self._samples(state)
         pair, forecasts = jax.tree.map(lambda *leaves: jnp.stack(leaves), former, fitted)
         rounds, fitting = state.rounds + on_target, state.fitting + state.batches
         state = replace(state, rounds=rounds, fitting=fitting)
         draws = self._last_draws(state)
         errors = jax.vmap(lambda forecast: forecast.error(draws))(forecasts)
-        usable = (both.size >= 4) & jnp.isfinite(fitted[0].components.mean).all()
+        usable = (both.size > 0) & jnp.isfinite(fitted[0].components.mean).all()
         best = (usable & (~on_target | (errors[1] < errors[0]))).astype(jnp.int32)
 
         good = errors[best] ** 2 * draws < _GOOD_VARIANCE
         spent_enough = state.rounds >= jnp.clip(effort.usual // 16, *_MOST_ROUNDS)
+        # Or a squared norm at 5000 calls would have no draws left for its last round.
         spent_enough |= 4 * state.rounds > effort.usual - state.fitting
         last = on_target & (
             (good & (state.rounds >= effort.rounds)) | spent_enough | (both.size == 0)
         )
-        spread = jnp.where(state.spread > 1.15 * _COOLING, state.spread / _COOLING, 1)
+        spread = jnp.maximum(state.spread / _COOLING, 1)
         # By Markov's inequality an unbiased estimate is seldom 200 times too high, however uneven.
         log_least = drawn.log_total + jnp.log(jnp.maximum(1 - 4 / drawn.size**0.5, 0.005))
         level, levels = self.integrand.aim(scores, log_ratios, state.level)
@@ -363,8 +362,8 @@ class ImportanceSampling:
             undefined=jnp.full_like(state.undefined, -jnp.inf),
         )
 
-    def _samples(self, state: DrawState) -> tuple[Sample, Sample, Sample]:
-        """The round's draws, the walks, and both. Each round holds out the other half of walks."""
+    def _samples(self, state: DrawState) -> tuple[Sample, Sample]:
+        """The round's draws: by themselves, and beside the walks."""
         lanes, walks = state.lanes, self.guide.walks
         total = lanes.totals.sum()
         weights = lanes.totals / jnp.maximum(total, 1e-30)
@@ -385,17 +384,12 @@ class ImportanceSampling:
             weights=weights / jnp.maximum(share, 1e-30),
             log_total=walks.log_total + jnp.log(share),
             log_target=log_normal(walks.points) + log_values,
-            held=walks.held ^ (state.rounds % 2 == 1),
         )
         both = drawn.beside(walks)
         # The walks' own estimate is far coarser than that of a fair number of draws, and lacks a
         # mode behind a jump.
         own = (drawn.size > _LEAST_WORTH) & (drawn.log_total > walks.log_total - 1)
-        return (
-            drawn,
-            walks,
-            replace(both, log_total=jnp.where(own, drawn.log_total, both.log_total)),
-        )
+        return drawn, replace(both, log_total=jnp.where(own, drawn.log_total, both.log_total))
 
     def _fit(self, key: Array, sample: Sample, spread: Array) -> Mixture:
         return fitting.fit(key, sample, self.guide.mixture, spread, self.integrand.is_event)

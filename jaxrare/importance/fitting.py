@@ -11,7 +11,6 @@ from jaxrare.importance.histograms import Histograms
 from jaxrare.importance.mixture import WIDE_SHARE, Mixture, log_normal
 from jaxrare.importance.modes import BLIND, SOFT, product
 from jaxrare.importance.sample import LARGE_RATIO, Forecast, Sample
-from jaxrare.importance.tally import in_units
 from jaxrare.primitives import noise
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import when
@@ -114,14 +113,15 @@ def balance(mixture: Mixture, sample: Sample) -> tuple[Mixture, Array]:
     return replace(mixture, modes=modes, size=mixture.size * (shares[-1] > 0)), log_density
 
 
-def forecast(both: Sample, drawn: Sample, walks: Sample, log_density: Array) -> Forecast:
-    """The worst forecast from the held-out draws, the held-out walks, and the other walks."""
+def forecast(both: Sample, draws: int, log_density: Array) -> Forecast:
+    """The worst forecast from the held-out draws, the held-out walks, and the other walks.
+
+    The first ``draws`` points of ``both`` are draws.
+    """
     log_ratios = both.log_target - both.log_total - log_density
-    of_walks = jnp.arange(len(log_ratios)) >= len(drawn.weights)
+    of_walks = jnp.arange(len(log_ratios)) >= draws
     groups = jnp.stack([~of_walks & both.held, of_walks & both.held, of_walks & ~both.held])
     weights = both.weights * groups
-    masses = in_units(jnp.stack([drawn.log_total, *2 * [walks.log_total]]), both.log_total)
-    # A group stands for the whole target, unless its source found much less than the other did.
-    weights *= (jnp.minimum(2 * masses, 1) / jnp.maximum(sums(weights)[0], 1e-30))[:, None]
+    weights /= jnp.maximum(sums(weights)[0], 1e-30)[:, None]
     each = jax.vmap(Forecast.of, (None, 0))(log_ratios, weights)
     return jax.tree.map(lambda leaf: leaf.max(0), each)

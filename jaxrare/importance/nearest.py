@@ -4,7 +4,8 @@ Each step minimises ``|x|^2 / 2`` on the linearised boundary. With the identity 
 the Lagrangian, this is the iteration of Hasofer, Lind, Rackwitz and Fiessler, which diverges where
 the boundary is curved. So the Hessian is learnt by BFGS, and a step that raises the merit
 ``|x|^2 / 2 + c |gap|`` is shortened. Only the gradient's direction enters the Hessian, which makes
-it blind to the score's scale.
+it blind to the score's scale. At 5000 calls, a convex boundary always warns without BFGS, and a
+corner loses more of its value without the merit.
 """
 
 import jax.numpy as jnp
@@ -101,18 +102,17 @@ class Nearest:
         step = multiplier * pushed - pulled
         reach, distance = _dots((step, step), (new.point, new.point))
         length = jnp.where(taken, jnp.minimum(self.length / _SHORTER, 1), self.length * _SHORTER)
+        # Where a score is nearly flat, the full step would call it at absurd inputs.
         step *= length * jnp.minimum(1, (1 + 0.7 * distance**0.5) / reach**0.5)
-        # Where the score is flat or undefined from the start, a point nearer the origin is tried.
-        lost = ~taken & ~begun
         later = Nearest(
-            trial=jnp.where(lost, 0.7 * point, new.point + step),
+            trial=jnp.where(taken | begun, new.point + step, point),
             anchor=new,
             multiplier=abs(multiplier),
-            length=jnp.where(lost, 1, length),
+            length=length,
             updates=updates,
             along=jnp.where(narrow | wide, along, self.along),
             width=jnp.where(narrow | wide, variance**0.5, self.width),
-            running=~arrived & (turn < jnp.where(lost, 2, MOST_TURNS - 1)),
+            running=(taken | begun) & ~arrived & (turn < MOST_TURNS - 1),
             arrived=arrived & (height > -_GAP),
         )
         return choose(self.running, later, self)

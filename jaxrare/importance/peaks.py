@@ -31,8 +31,6 @@ _FIRST_RATE, _WIDEST, _SCREENED = 0.1, 1.5, 64
 _SETTLED = 0.5
 # A dip of fewer nats than this does not part two hills.
 _VALLEY = 0.5
-# A fall of this many nats within a deviation is to a floor, such as -1e30.
-_CLIFF = 1e8
 
 
 @pytree
@@ -192,7 +190,8 @@ class Peaks:
             length, bend = sums(step**2, step * (gradients - new_gradients), axis=0)
             higher, secant = new_heights >= heights, jnp.where(bend > 0, length / bend, 2 * rates)
             secant = jnp.where(higher, secant, jnp.minimum(secant, rates / 3))
-            # A step that rounding has swallowed says nothing about the curvature.
+            # A step that rounding has swallowed says nothing about the curvature. Heeding it costs
+            # a curved ridge ten times the variance.
             rates = jnp.where(length > 1e-4 * rates, secant, rates).clip(1e-12, 1)
             new = points + step, new_heights, new_gradients
             return *(jnp.where(higher, *pair) for pair in zip(new, carry, strict=False)), rates
@@ -216,11 +215,9 @@ class Peaks:
         def pick(slot: Array, carry: tuple[_Ends, Array]) -> tuple[_Ends, Array]:
             chosen, heights = carry
             top = replace(take(ends, jnp.argmax(heights)), heights=heights.max())
-            (gaps,) = sums((ends.points - top.points) ** 2)
             middles = (ends.points + top.points).T / 2
             halfway = scores_at(self.model, 1.0, middles) + log_normal(middles)
             same = halfway > (heights + top.heights) / 2 - _VALLEY
-            same |= gaps <= 9 * len(top.points) * top.rates
             return put(chosen, slot, top), jnp.where(same, -jnp.inf, heights)
 
         return jax.lax.fori_loop(0, self.peaks, pick, (like, ends.heights))[0]
@@ -266,10 +263,12 @@ class Peaks:
         means = state.best.points + sums((scales * pulls)[..., None] * axes, axis=1)[0]
         best = replace(state.best, points=means, heights=heights.mean(1) + reach**2 / 2)
         # A peak whose arms leave the support draws them in.
-        usable = jnp.isfinite(best.heights + steps) & (best.heights > state.best.heights - _CLIFF)
+        usable = jnp.isfinite(best.heights + steps)
         # Against a constraint they get too short to see a bend, so a short step proves nothing.
+        # Six ordered parameters at 100,000 calls would be `ok` and far too low.
         steps = jnp.where(values.max(1) < 0.1, jnp.inf, steps)
-        # Long arms count only where they find about the bends that the short ones did.
+        # Long arms count only where they find about the bends that the short ones did, which they
+        # do not across a constraint.
         usable &= (reach == 1) | (abs(jnp.log(values)) < 1).all(1)
         new = best, axes, scales, jnp.where(reach == 1, steps, state.steps)
         old = state.best, state.axes, state.scales / jnp.where(reach == 1, 2, 1), state.steps

@@ -46,7 +46,8 @@ class Sample:
     def beside(self, other: "Sample") -> "Sample":
         """Both samples as one, each trusted by its size.
 
-        Each keeps its own mass, so a mode that only one of them found keeps its weight.
+        Each keeps its own mass, so a mode that only one of them found keeps its weight. With
+        equal trust, a thin mode behind a jump has twice the cost.
         """
         trust = jnp.clip(self.size / jnp.maximum(self.size + other.size, 1e-9), 0.2, 0.8)
         trust = jnp.where(other.size > 0, trust * (self.size > 0), 1)

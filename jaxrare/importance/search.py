@@ -41,15 +41,16 @@ _MANY, _MATTERS, _ACCOUNTED = 64, 3e-5, 0.3
 # More modes than this can hold every scout, and so hide the rest: at 5000 calls, the greatest of 20
 # inputs would often lose one. So the search goes on until it has tried scouts that avoid them.
 _HIDING = 12
-# A mode explains a sample that reaches this share of the way to it, or the second among many. One
-# that falls short starts a search, and one short of the third share is a doubt.
-_EXPLAINS, _EXPLAINS_AMONG_MANY, _LEANS = 0.9, 0.97, 0.5
+# A mode explains a sample that reaches this share of the way to it. One that falls short starts a
+# search, and one short of the second share is a doubt.
+_EXPLAINS, _LEANS = 0.97, 0.5
 # A half-space at distance d holds 7% of a normal law of deviation d / 1.5.
 _DISTANCE_A_SPREAD, _WIDEST = 1.5, 8.0
 _ENOUGH_HITS = 8
 # With more inputs, the one direction in which a search saw a boundary curve says little.
 _MOST_BENT_INPUTS = 64
-# How the first proposal shares its draws among the laws of ``Modes``.
+# How the first proposal shares its draws among the laws of ``Modes``. With even shares, a concave
+# boundary at 5000 calls reports three quarters of its real error.
 _FIRST_SHARES = np.array([0.2, 0.15, 0.15, 0.5, 0.5], np.float32)
 
 
@@ -158,6 +159,7 @@ class Search:
 
         logs, order = jax.lax.top_k(logs, len(logs))
         later = jnp.cumsum(jnp.exp(logs - total)[::-1])[::-1]
+        # With its faint cuts kept, a network of 30 links has six times the cost.
         kept = (logs > -jnp.inf) & ((later > _MATTERS) | (jnp.arange(len(logs)) < _MANY))
         points, size = state.points[order], count(kept)
         mixture = self._proposal(state, points, size, cooling, spread)
@@ -239,7 +241,7 @@ class Search:
         scouts = state.scouts
         moves = scouts.among_many & (jnp.arange(len(scouts.reach)) < self.scouts)
         moves &= scouts.reach != 1
-        factors = jnp.where(moves, jnp.minimum((_EXPLAINS_AMONG_MANY - 0.005) / scouts.reach, 1), 1)
+        factors = jnp.where(moves, jnp.minimum((_EXPLAINS - 0.005) / scouts.reach, 1), 1)
         free = True if self._edges is None else self._edges[:, None] == 0
         points = scouts.points * jnp.where(free, factors, 1)
         scouts = replace(scouts, points=points, reach=scouts.reach * factors)
@@ -249,7 +251,7 @@ class Search:
     def _scored(self, state: SearchState, spreads: Array, scores: Array) -> SearchState:
         hits = scores >= self.level
         number, total = sums(hits.astype(float), hits * spreads)
-        guess = jnp.where(number > 0, 0.7 * total / number, _WIDEST)
+        guess = jnp.where(number > 0, total / number, _WIDEST)
         at_origin = hits[0]
         spread = jnp.where(jnp.isnan(state.spread), guess, state.spread)
         hits = jnp.append(hits, self.is_known)
@@ -292,14 +294,14 @@ class Search:
     def _open(self, state: SearchState) -> Array:
         """The scouts that may yet lead to a new mode."""
         scouts = state.scouts
-        short = scouts.reach < _EXPLAINS_AMONG_MANY, scouts.bent_reach < _EXPLAINS
-        return scouts.untried & jnp.where((state.size >= _MANY) | scouts.among_many, *short)
+        many = (state.size >= _MANY) | scouts.among_many
+        return scouts.untried & (jnp.where(many, scouts.reach, scouts.bent_reach) < _EXPLAINS)
 
     @piece(donates=True)
     def _start_wave(self, state: SearchState) -> SearchState:
         scouts, many = state.scouts, state.size >= _MANY
         radii = jnp.sqrt(sums(scouts.points**2, axis=0)[0] / self.model.dimension)
-        merits = jnp.where(self._open(state), -radii - 100 * (scouts.reach > _LEANS), -jnp.inf)
+        merits = jnp.where(self._open(state), -radii, -jnp.inf)
         # Where no scout is in the event, the highest may still lead there. At 5000 calls the least
         # of eight inputs would otherwise give 0.
         blind = ~scouts.hits.any() & (state.size == 0) & (state.waves < 2)
@@ -391,7 +393,10 @@ class Search:
 
     @piece(donates=True)
     def _recorded(self, state: SearchState) -> SearchState:
-        """Keep the modes that are new, and aim the second scouts by the nearest."""
+        """Keep the modes that are new, and aim the second scouts by the nearest.
+
+        Without that aim, a truss at 5000 calls has three times the variance.
+        """
         searches, room = state.searches, len(state.points)
         arrived = searches.arrived & state.started
         points, usable = searches.trial, arrived

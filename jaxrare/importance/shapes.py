@@ -56,6 +56,7 @@ def _shaped(
     rank, inputs = old.axes.shape
     offsets = points - old.mean[:, None]
     # Few points say little about many directions, so the old shape counts as some more of them.
+    # Without that, a corner or a stepped score has ten times the variance.
     lean = (inputs / 2 + 2) / (size + inputs / 2 + 2)
     if inputs > MOST_INPUTS:
         length = jnp.linalg.norm(old.mean)

@@ -20,7 +20,8 @@ from jaxrare.runtime.driver import Result
 _APART = 4.5
 # Exploring counts as thorough if it rests on this many families, or equal draws.
 _THOROUGH = 48
-# All of n families miss a mode with the share 3 / n once in 20 runs. That is two such errors.
+# All of n families miss a mode with the share 3 / n once in 20 runs. That is two such errors. The
+# power grid needs this, since its search seldom ends.
 _UNEXPLORED = 1.5
 
 
@@ -55,8 +56,7 @@ class Comparison:
         xp: Any = jnp if is_traced(walks.pooled) else np
         log_mass, error = _in_logs(walks.pooled, xp)
         ended = (walks.pooled.status < Status.EXTINCT) & (walks.pooled.mantissa > 0)
-        margin = _APART * error * _student(walks.pooled) + 0.01
-        log_most = xp.where(ended, log_mass, xp.inf) + margin
+        log_most = xp.where(ended, log_mass, xp.inf) + _APART * error
         return cls(level, log_mass, xp.where(walks.pooled.status == 0, error, xp.inf), log_most)
 
 
@@ -92,7 +92,7 @@ def judge(
             _in_logs(one, xp) if comparison.positive else (one.mantissa, one.error)
             for one in (ours, walks)
         )
-        apart = _APART * xp.hypot(first_error, second_error * _student(walks))
+        apart = _APART * xp.hypot(first_error, second_error)
         lower, higher = ended & (first < second - apart), ended & (first > second + apart)
     sound, drawn = details.sound.all(), (details.draws.min() > 0) & (ours.mantissa != 0)
     drawn &= ours.status != Status.NAN_SCORE
@@ -119,11 +119,6 @@ def judge(
     if method == "importance":
         by_draws = drawn
     return jax.tree.map(lambda a, b: xp.where(by_draws, a, b), ours, walks), by_draws
-
-
-def _student(walks: Outcome) -> Any:
-    """About how much further Student's law reaches than the normal, far out."""
-    return 1 + 10 / (walks.degrees + 1e-3)
 
 
 def _in_logs(outcome: Outcome, xp: Any) -> tuple[Any, Any]:

@@ -94,7 +94,8 @@ def _missed_share(program: Program, key: Array, stride: Array) -> Array:
     ladder = jnp.array([0, *depths, np.inf], float)
     given, heights = jax.vmap(jax.vmap(leap, (None, 0, None)), (0, None, 0))(picks, ladder, states)
     logs = leaps.log_worths[jnp.searchsorted(leaps.levels, heights, "right")]
-    # A level's worth is a mean over states that overshot it, so the lowest are worth less.
+    # A level's worth is a mean over states that overshot it, so the lowest are worth less. At
+    # full worth, a Gaussian walk with large steps warns in half of its runs.
     logs -= jnp.where(logs < leaps.log_worths[-1], np.log(2), 0)
     sound = jnp.isfinite(given)
     logs = jnp.where(sound & (heights > leaps.floor), logs, -jnp.inf)

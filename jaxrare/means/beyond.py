@@ -90,9 +90,7 @@ class Beyond:
         volume = replace(volume, log_tail=volume.log_tail - start.log_tail)
         integral = replace(self.integral, pivot=start.pivot)
         excess = integral.absorb(excess, replace(generation, volume=volume))
-        short = spans & (start.share * generation.walks.scores.size < 8)
-        patience = jnp.where(short, generation.patience, excess.patience)
-        return BeyondTally(start, excess, excess.done, excess.fraction, patience)
+        return BeyondTally(start, excess, excess.done, excess.fraction, excess.patience)
 
     def report(self, tally: BeyondTally, snapshot: Snapshot) -> tuple[Outcome, dict[str, Any]]:
         """The mean, with the pivot and a weighted sample of the part that it is taken over."""

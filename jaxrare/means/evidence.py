@@ -181,7 +181,8 @@ def _affordable_walks(usual: Population, plan: Plan) -> int:
     """As many as can go through a usual number of rounds on their part of the budget."""
     each_round = usual.moves * usual.sampler.cost * _USUAL["usual_share"]
     affordable = _WALKS_SHARE * methods.rounded_budget(plan) / (_ROUNDS * each_round)
-    # The draws give the accuracy, and a walk's cost grows as the square of the inputs.
+    # The draws give the accuracy, and a walk's cost grows as the square of the inputs. The usual
+    # walks would take a regression with 30 coefficients nine times as long.
     inputs = usual.model.size
     calls = _WALKS_CALLS * max(_MANY_INPUTS / inputs, 1) ** 2 * usual.walks / _USUAL["usual_walks"]
     affordable = min(affordable, plan.devices * calls / ((_ROUNDS + 3 * inputs) * each_round))

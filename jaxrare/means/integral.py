@@ -131,7 +131,8 @@ class Integral:
         if self.stopping.adds_live_walks:
             sums, log_scale = choose(stop, (whole, log_whole), (sums, log_scale))
 
-        # A score that overflows ends the run. That is harmless only if the mean had converged.
+        # A score that overflows ends the run. That is harmless only if the mean had converged, as
+        # under a Pareto law of index 1.25.
         overflow = ~jnp.isfinite(sums.total) | (generation.level == jnp.inf)
         sums, log_scale = choose(overflow, (tally.sums, tally.log_scale), (sums, log_scale))
         converged = (tally.rise < 0.95 * tally.run) & (tally.remainder < _NEGLIGIBLE)
@@ -255,7 +256,10 @@ class Integral:
         return jnp.where(whole.size > 0, share, 1 if self.pivot is None else jnp.exp(log_weight))
 
     def _patience(self, generation: Generation, sums: Sums, remainder: Array) -> Array:
-        """Wait long on a plateau while nothing is found, and briefly once it cannot matter."""
+        """Wait long on a plateau while nothing is found, and briefly once it cannot matter.
+
+        Waiting in full would cost a capped loss eight times the calls, and a Pareto law twice.
+        """
         # A floor such as -1e30 stands for nothing, though a walk or two may have started off it.
         floor = (generation.volume.rounds == 0) & (
             generation.walks.scores >= generation.level

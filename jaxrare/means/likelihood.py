@@ -90,6 +90,7 @@ def task(
         _compare,
         _search,
         _found,
+        # With one round, eight schools at 30,000 calls have half as much error again.
         least_rounds=2,
         total=1.8,
         search_share=0.45,
@@ -100,6 +101,7 @@ def task(
 def _compare(walks: Result | None) -> Comparison:
     assert walks is not None
     covered = walks.details["remainder"].max() < _PASSED
+    # Six ordered parameters keep few families. Asking for more would leave them to the walks.
     return replace(Comparison.of(walks, 0.0), covered=covered, least_ancestors=FEWEST_ANCESTORS)
 
 

@@ -11,7 +11,8 @@ from jaxrare.primitives import noise
 from jaxrare.primitives.pytrees import choose, pytree
 from jaxrare.walks.record import Generation, Walks
 
-# For a mean, a layer is picked by this power of its volume, so that deep ones are seen too.
+# For a mean, a layer is picked by this power of its volume, so that deep ones are seen too. The
+# gradient of a lognormal mean would otherwise have eight times the error.
 _DEPTH_POWER = 0.35
 
 

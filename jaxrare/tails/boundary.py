@@ -61,8 +61,7 @@ def _boundary(by_draws: Any, sources: Any, threshold: Any) -> Linearisation:
     dense &= weights.max() < _HEAVIEST
 
     inside = jnp.where(excess < near, weights, 0)
-    decay = 12 * (0.5 - jnp.sum(inside * jnp.minimum(excess / near, 1)) / inside.sum())
-    decay = decay * (1 + decay**2 / 60) + 1e-6
+    decay = 12 * (0.5 - jnp.sum(inside * jnp.minimum(excess / near, 1)) / inside.sum()) + 1e-6
     hazard = inside.sum() / near * decay / -jnp.expm1(-decay)
 
     inside = jnp.where((excess <= far) & (excess < jnp.inf), weights, 0)

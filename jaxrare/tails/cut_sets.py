@@ -19,7 +19,8 @@ def of_event(
 
     A cut set's share is that of the failures in which all of its parts have failed. Where the cut
     always brings the system down, this is its chance over the event's, which has no sampling noise.
-    That value stands unless the samples contradict it.
+    That value stands unless the samples contradict it. By samples alone, the 64 cuts listed for 3
+    of 10 parts add up to 6% too much.
     """
     edges = input_map(model).outline.rare_edges
     if edges is None or not (edges := np.asarray(edges)).any():

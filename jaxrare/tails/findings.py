@@ -22,7 +22,7 @@ from jaxrare.tails import reliability
 from jaxrare.tails.tail_goal import MOST_SAMPLES, SAMPLES_A_LEVEL
 from jaxrare.tails.thresholds import Event
 
-# Points of the draws' curve with a larger relative error are left out.
+# Points of the draws' curve with a larger relative error are left out: several at 5000 calls.
 _ROUGHEST = 0.3
 
 

@@ -21,7 +21,7 @@ _CURVE_POINTS = 14
 _COARSE = 0.05
 # The tail is recorded at these offsets from the log of its target, and the proposal aims at one.
 _RECORDED, _AIMED = np.linspace(0.9, -0.9, 31), 0.3
-_SORTED_DRAWS, _LEAST_WORTH = 2048, 12
+_SORTED_DRAWS = 2048
 
 
 def _log_indicator(scores: Array, level: Array) -> Array:
@@ -77,13 +77,10 @@ class NearQuantile:
         """Levels at which the weighted tail of some draws is near its target."""
         number = min(scores.size, _SORTED_DRAWS)
         scores, order = jax.lax.top_k(scores[:number], number)
-        weights = jnp.exp(jnp.minimum(log_ratios[order] - self.log_tail, 30)) / number
-        tails = jnp.cumsum(weights)
+        tails = jnp.cumsum(jnp.exp(jnp.minimum(log_ratios[order] - self.log_tail, 30)) / number)
         shares = jnp.exp(np.append(_RECORDED, _AIMED))
         ranks = jnp.minimum(sums(tails < shares[:, None])[0], number - 1)
-        inside = jnp.where(jnp.arange(number) <= ranks[-1], weights, 0)
-        sure = inside.sum() ** 2 > _LEAST_WORTH * jnp.sum(inside**2)
-        return jnp.where(sure, scores[ranks[-1]], level), scores[ranks[:-1]]
+        return scores[ranks[-1]], scores[ranks[:-1]]
 
     def report(self, outcome: Outcome, tail: LevelSums, draws: Array) -> tuple[Outcome, Any]:
         """Invert the recorded tail. It falls straight down at an atom, and in logs in between."""

@@ -52,7 +52,8 @@ def sensitivities(
 def _modes(model: Model, states: np.ndarray, weights: np.ndarray, finished: Finished) -> Any:
     """Each sample belongs to the nearest mode. Importance factors are squared direction cosines.
 
-    A mode whose design point the search did not reach is given by its centre instead.
+    A mode whose design point the search did not reach is given by its centre instead. A
+    stepped score has no other.
     """
     assert finished.draws is not None
     points = list(finished.search.points[: finished.search.mixture.modes.size])

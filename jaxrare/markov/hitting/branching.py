@@ -29,7 +29,7 @@ from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
 
 _TICKS = 64
-_FEWEST_SCOUTS = 8
+_FEWEST_SCOUTS = 32
 
 
 @pytree
@@ -88,7 +88,7 @@ class BranchingPaths:
     @property
     def scouts(self) -> int:
         """How many extra paths run to their end in each stage, to place the next level."""
-        return max(self.paths // 16, 4 * _FEWEST_SCOUTS)
+        return max(self.paths // 16, _FEWEST_SCOUTS)
 
     def init(self, key: Array) -> BranchingState:
         """Independent paths, facing the level of the lowest among them."""
@@ -265,7 +265,7 @@ class _Stage:
 
 
 def _median_above(peaks: Array, level: Array) -> Array:
-    """The median of the peaks above the level; the level itself if they are too few to tell."""
+    """The median of the peaks above the level; the level itself if there are none."""
     above = count(peaks > level)
     median = jax.lax.top_k(peaks, len(peaks))[0][above // 2]
-    return jnp.where(above >= _FEWEST_SCOUTS, median, level)
+    return jnp.where(above > 0, median, level)

@@ -32,11 +32,11 @@ _PATHS, _LANES, _LEVELS = 1024, 64, 256
 _ROUNDS, _SWEEPS = 4, 4
 # The run itself has four times the paths of a round.
 _BUDGET_SHARE = 1 / 5
+# Over a single stage, the poor coordinate of two queues in tandem looks ideal.
 _LOOK_AHEAD = 8
-# A coordinate whose variance is within this factor of an ideal one's is left as it is.
+# A coordinate whose variance is within this factor of an ideal one's is left as it is. Learning
+# would cost a repair system over twice the steps.
 _GOOD_EXCESS = 1.5
-# The long run is split at levels that are farther apart, where the same flaw costs more.
-_GOOD_IN_THE_LONG_RUN = 1.2
 
 
 @pytree
@@ -174,15 +174,14 @@ def learn_coordinate(
             # A fit that there was no room to try is still the best guess.
             return numbers if runs and status == Status.EVALUATION_LIMIT else None
         latest = Genealogy.of(record)
-        good = _GOOD_IN_THE_LONG_RUN if isinstance(chain, KilledChain) else _GOOD_EXCESS
-        if not runs and latest.excess <= good:
+        if not runs and latest.excess <= _GOOD_EXCESS:
             return None
         runs.append(latest)
         fitted = _fitted(random, runs, numbers["network"] if index else None)
         numbers = _numbers(fitted, floor, 10 - 2 * latest.log_units[0], trained=True)
-        if index and latest.excess <= _GOOD_EXCESS:
+        if latest.excess <= _GOOD_EXCESS:
             break
-    return numbers if runs[-1].excess < runs[0].excess else None
+    return numbers
 
 
 def _numbers(fitted: network.Network, floor: float, depth: float, trained: bool) -> dict[str, Any]:

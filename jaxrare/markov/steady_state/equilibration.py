@@ -26,8 +26,10 @@ _TICKS = 128
 _CANDIDATES = 64
 _FEWEST_CYCLES = 8
 # A window's mean varies this little between copies once it spans about 20 correlation times.
+# Without that test, a slow spiral in the plane is `ok` and a fifth off.
 _MOST_DISAGREEMENT = 0.1
 # The count of returns is flat near its peak, and cycles from a higher level are cheaper to finish.
+# The peak itself costs a linear chain in the plane 40% more.
 _NEAR_PEAK = 0.9
 
 
@@ -169,6 +171,7 @@ class Equilibration:
         variance = window.squares.mean() / window.length - means.mean() ** 2
         changes = means + window.centre - state.means
         mixed = means.var() <= _MOST_DISAGREEMENT * variance
+        # The copies of a queue that starts far too long agree with each other while it drains.
         steady = abs(changes.mean()) <= 4 * changes.std() / self.copies**0.5
         settled = jnp.where(self.burn_in < 0, mixed & steady, age - window.length >= self.burn_in)
         recurrent = self._best(window)[1] >= _FEWEST_CYCLES * self.copies

@@ -41,7 +41,8 @@ _COPIES = 128
 _DEFAULT_ERROR, _TOLERATED_ERROR, _MOST_REPLICAS = 0.05, 0.09, 8
 # Aiming a little lower makes it rare for noise to call for a whole second replica.
 _MARGIN = 0.85
-# A window spans 20 to 40 correlation times, and the way up to a rare event takes a few.
+# A window spans 20 to 40 correlation times, and the way up to a rare event takes a few. Lives
+# of a whole window cost a fast spiral three times as much.
 _LIVES_PER_WINDOW = 8
 # With this many arrivals for each copy and window, plain paths are as cheap as splitting.
 _COMMON = 1 / 8
@@ -221,6 +222,7 @@ class LongRun:
             engine = self._splitting(found.get("coordinate"), Design(**found["design"]))
         result = run.stage("", engine)
         if self.learn and "design" in found:
+            # A chain with coarse steps needs more than its pilot foresees.
             key = jax.random.fold_in(run.key, 2**31 - 1)
             result = run.refined(result, engine, key, _TOLERATED_ERROR, _MOST_REPLICAS)
         runs = chains.checked(result, engine.chain).runs

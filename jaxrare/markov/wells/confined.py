@@ -61,32 +61,29 @@ class Towards:
         return jnp.where(self.place == TARGET, self.cores.target.heights(states)[0], nearness)
 
 
-def tally(
-    confined: Confined, seed: Seeds, states: Any, entrances: Any, ticks: Array
-) -> tuple[Any, Any, Array]:
-    """Plain paths, which start again at one of the well's ``entrances`` when they leave it.
+def tally(confined: Confined, seed: Seeds, states: Any, ticks: Array) -> tuple[Any, Array]:
+    """Plain paths, which start again at the home when they leave the well.
 
-    Returns for each its state, its latest arrival or else its first state, and its totals: the
-    arrivals at each place, the time in the event, and the time.
+    Returns for each its state and its totals: the arrivals at each place, the time in the event,
+    and the time.
     """
     model, cores = confined.model, confined.cores
     chain, clock = chains.steps_of(model), Clock(model if isinstance(model, JumpProcess) else None)
     lanes = jnp.arange(len(jax.tree.leaves(states)[0]))
 
-    def tick(time: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
-        states, arrivals, totals = carry
+    def tick(time: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        states, totals = carry
         waits = clock.durations(states)
         moved = plain_steps(model, offset(seed, lanes, time), states)
         places = jnp.where(chain.stuck(states), BROKEN, cores.places(moved))
         places = jnp.where(places == confined.well, NOWHERE, places)
         news = places[:, None] == jnp.arange(BROKEN + 1), waits * cores.target.holds(states), waits
         left = (places != NOWHERE) & (places != BROKEN)
-        after = choose(left, take(entrances, (lanes + time) % len(lanes)), moved)
-        states = choose(totals[:, BROKEN] > 0, states, after)
-        return states, choose(left, moved, arrivals), totals + jnp.column_stack(news)
+        after = choose(left, take(confined.home, None), moved)
+        return choose(totals[:, BROKEN] > 0, states, after), totals + jnp.column_stack(news)
 
     totals = jnp.zeros((len(lanes), BROKEN + 3))
-    return jax.lax.fori_loop(jnp.int32(0), ticks, tick, (states, states, totals))
+    return jax.lax.fori_loop(jnp.int32(0), ticks, tick, (states, totals))
 
 
 def _start(key: Array, confined: Confined) -> Any:

@@ -69,7 +69,10 @@ class Cores:
 
 
 def spreads(cloud: np.ndarray, if_constant: float) -> np.ndarray:
-    """Each feature's standard deviation, without the few copies that may have left the well."""
+    """Each feature's standard deviation, without the few copies that may have left the well.
+
+    Those would stretch the core of Schloegl's model, beside other species, towards its barrier.
+    """
     trimmed = np.clip(cloud, *np.quantile(cloud, [0.05, 0.95], axis=0)).std(0)
     spread = np.where(trimmed > 0, trimmed, cloud.std(0))
-    return np.maximum(np.where(spread > 0, spread, if_constant), 1e-4 * abs(cloud).mean(0))
+    return np.where(spread > 0, spread, if_constant)

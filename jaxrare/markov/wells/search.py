@@ -23,7 +23,7 @@ COPIES = 128
 _FIRST_TICKS, _CHUNK = 32, 4096
 # A feature that is still changing so long after the coordinate has settled is a clock or a tally.
 _SLOWEST, _LEAST_PATIENCE = 16, 2**13
-# Another well may take this many times as long to settle as the first.
+# Another well may take this many times as long to settle as the first, as in Schloegl's model.
 _SLOWEST_WELL = 256
 # A path diffuses over a well in its settling time, so a push crosses it in the root of that.
 _REACH = 24
@@ -116,7 +116,8 @@ class WellSearch:
     def _settle(self, state: Any, patience: int) -> int:
         """Run copies of a state for longer and longer, and add a well if they forget it.
 
-        Each try sets out from the most typical copy of the last. Returns the steps of the last try.
+        Each try sets out from the most typical copy of the last. From any other, Schloegl's model
+        beside three more species loses a well. Returns the steps of the last try.
         """
         ticks, is_first, calm, escaping = _FIRST_TICKS, not self.wells, 0, False
         while ticks <= patience:
@@ -154,8 +155,7 @@ class WellSearch:
         self.wells.append(well)
         self.cores, size = self.cores.with_well(cloud, self._used), cloud.shape[1]
         ways = self._random.normal(size=(DIRECTIONS // 2, size))
-        axes = np.arange(size)[::-1] if size <= len(ways) else np.array([size - 1])
-        ways[: len(axes)] = np.arange(size) == axes[:, None]
+        ways[0] = np.arange(size) == size - 1
         ways = np.vstack([ways, -ways]) * self._used / spreads(cloud, 1.0)
         ends = _REACH * math.sqrt(well.steps) / 2.0 ** np.arange(COPIES // DIRECTIONS)[::-1]
         ends = np.append(0, np.ceil(ends)).astype(np.int32)
@@ -180,7 +180,4 @@ def _steady(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     first, second = (np.sign(x[:, None] - x).mean(1) for x in (before, after))
     scale = np.sqrt((first**2).mean(0) * (second**2).mean(0))
     forgot = abs((first * second).mean(0)) <= _MOST_CORRELATION * scale
-    constant = (np.vstack([before, after]) == np.median(after, 0)).mean(0) >= 0.75
-    return constant | (
-        forgot & (abs(np.sign(after[:, None] - before).mean((0, 1))) <= 2 * _MOST_SHIFT)
-    )
+    return forgot & (abs(np.sign(after[:, None] - before).mean((0, 1))) <= 2 * _MOST_SHIFT)

@@ -8,7 +8,6 @@ Plain paths guess at all of these. Whichever guess matters most is then made wel
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrare.markov import chains, pilots
@@ -25,14 +24,16 @@ from jaxrare.results.status import Status
 # Takes a model, a coordinate and its threshold, and whether to count arrivals rather than time.
 Split = Callable[[Any, Any, float, bool], Outcome]
 
-# Plain paths first run for this many steps, within limits on that in settling times.
+# Plain paths first run for this many steps, within limits on that in settling times. With one such
+# time and no doublings, three wells or a shallow pair end in `other_well`.
 _TICKS, _SETTLINGS = 2**13, (1, 32)
 _CHUNK, _DOUBLINGS = 4096, 7
 # Plain paths serve for what they will see this often by their last doubling.
 _COMMON = 100
 # From so many paths on, their spread is a sound error.
 _ENOUGH = 24
-# A leg may be taken to begin at the home, which moves its length by this share of the settling.
+# A leg is taken to begin at the home, which moves its length by this share of the settling. That
+# counts in a shallow double well.
 _ENTRANCE = 1 / 8
 _NEVER, _FAR = 1e-150, 1000
 _START_BATCHES = 16
@@ -50,7 +51,6 @@ class Weighing:
         self._seen, self._final = np.zeros((size, size + 1)), np.eye(size, size + 1, dtype=bool)
         self._totals, self._settling = np.zeros((size, COPIES, BROKEN + 3)), np.zeros(size)
         self._states = [take(well.home, [0] * COPIES) for well in search.wells]
-        self._entrances, self._entries = [*self._states], np.zeros(size, int)
         self._doubled, self._statuses = np.zeros(size, int), np.zeros(self.values.shape, int)
         self._starts = self._first_places() if self._stops else np.eye(size + 1)[:1]
         for well in range(size):
@@ -120,10 +120,8 @@ class Weighing:
             for entry in zip(*np.nonzero(self.errors), strict=True):
                 low, high = base.copy(), base.copy()
                 value, error = self.values[entry], self.errors[entry]
-                # A step up alone would understate the slope, since the answer levels off.
-                both = int(error < value / 2)
-                low[entry], high[entry] = value - both * error, value + error
-                change = abs(np.log(self._answer(high) / self._answer(low))) / (1 + both)
+                low[entry], high[entry] = value, value + error
+                change = abs(np.log(self._answer(high) / self._answer(low)))
                 doubts[entry] = max(doubts[entry], change)
         return doubts
 
@@ -174,23 +172,13 @@ class Weighing:
         search, chunk, totals = self._search, min(ticks, _CHUNK), np.zeros_like(self._totals[well])
         for _ in range(-(-ticks // chunk)):
             search.run.charge(COPIES * chunk)
-            paths = search.seed(), self._states[well], self._entrances[well], np.int32(chunk)
-            self._states[well], arrivals, news = pilots.call(tally, self._confined(well), *paths)
+            paths = search.seed(), self._states[well], np.int32(chunk)
+            self._states[well], news = pilots.call(tally, self._confined(well), *paths)
             if (broken := news[:, BROKEN]).any():
                 state = take(self._states[well], broken.argmax())
                 chains.raise_failure(chains.steps_of(search.model), state)
-            self._enter(arrivals, news)
             totals += news
         return totals
-
-    def _enter(self, arrivals: Any, news: np.ndarray) -> None:
-        """Keep where paths came to each core. From there they leave sooner than from its home."""
-        for well, old in enumerate(self._entrances):
-            came = (news[:, well] > 0) & (news[:, well] == news[:, :BROKEN].sum(1))
-            if came.any():
-                both = jax.tree.map(lambda *x: np.concatenate(x), take(arrivals, came), old)
-                self._entries[well] = min(self._entries[well] + came.sum(), COPIES)
-                self._entrances[well] = take(both, np.arange(COPIES) % self._entries[well])
 
     def _split_for(self, well: int, column: int) -> None:
         is_event = column == len(self.values)

@@ -62,6 +62,21 @@ def test_a_clock_and_a_running_total_are_no_wells():
         assert len(search.WellSearch(run, run.key, chain, target, stops=False).wells) == 1
 
 
+def _regimes(key, x):
+    keys = jax.random.split(key)
+    changes = jax.random.bernoulli(keys[0], jnp.where(x[1] > 0, 1e-5, 1e-6))
+    level = 0.8 * x[0] + 0.4 * x[1] + 0.6 * jax.random.normal(keys[1])
+    return jnp.array([level, jnp.where(changes, 1 - x[1], x[1])])
+
+
+def test_a_regime_behind_one_rare_draw_is_a_well():
+    chain = rare.Chain(lambda key: jnp.zeros(2), _regimes)
+    run, target = pilots.ChainRun(10**6, 0, Plan()), TargetSet(first, np.float32(5))
+    with quick_compilation():
+        found = search.WellSearch(run, run.key, chain, target, stops=False)
+    assert list(found.homes[:, 1]) == [0, 1]
+
+
 def test_a_near_target_still_counts_the_few_paths_that_are_trapped():
     numbers = 0.03, -0.05, 0.5
     estimate = rare.mean_hitting_time(0, quartic(*numbers), jnp.asarray, at_least=0.8)
