@@ -56,8 +56,8 @@ class Lanes:
     ) -> "Lanes":
         """One more draw for each lane."""
         log_scale = jnp.maximum(self.log_scale, log_weights.max())
-        weights = in_units(log_weights, log_scale)
-        totals = self.totals * in_units(self.log_scale, log_scale) + weights
+        weights = _in_units(log_weights, log_scale)
+        totals = self.totals * _in_units(self.log_scale, log_scale) + weights
         new = (weights > 0) & (uniforms * totals <= weights)
         return Lanes(
             totals,
@@ -106,6 +106,6 @@ class LevelSums:
         )
 
 
-def in_units(logs: Array, log_unit: Array) -> Array:
+def _in_units(logs: Array, log_unit: Array) -> Array:
     """``exp(logs - log_unit)``, and zero for a log of minus infinity whatever the unit."""
     return jnp.where(logs > -jnp.inf, jnp.exp(logs - log_unit), 0)

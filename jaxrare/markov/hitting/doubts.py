@@ -16,7 +16,8 @@ from jaxrare.results.status import Status
 from jaxrare.runtime.driver import Result
 
 MOST_EXCESS = 4.0
-# A sample path that gains this many nats between two of its points has leapt.
+# A sample path that gains this many nats between two of its points has leapt. A Gaussian walk
+# in the plane with large steps does so, and would otherwise be blamed on its coordinate.
 _LEAP = 4.0
 # Leaps of light-tailed steps add this much variance harmlessly. Under a heavy tail the largest leap
 # takes over, so the error stays above this until the leaps that matter are common.

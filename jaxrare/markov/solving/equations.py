@@ -121,7 +121,7 @@ class MeanTime(_WithHomes):
 
 
 class Share(_WithHomes):
-    """The share of time in the event, over a cycle from the busiest state that has been found."""
+    """The share of time in the event, over a cycle from a busy state."""
 
     _base: int | None = None
 
@@ -136,8 +136,6 @@ class Share(_WithHomes):
         most = _BEYOND * (inside.max() + value * lengths.max()) / lengths[base]
         if cycle @ leaks > 1 / 2:  # The process was only passing through.
             self._base = None
-        elif (busiest := int((cycle * factors.totals).argmax())) != base:
-            self._base, self.homes = busiest, [*{*self.homes, base}]
         times = cycle * most + approach * value if value > 0 else cycle + approach
         escapes = factors.values(system.edges)
         return Solution(value, times @ leaks, factors.rounding, times, escapes=escapes)
