@@ -1,10 +1,10 @@
 import atexit
+import functools
 import gc
 import os
 import shutil
 import signal
 import tempfile
-from concurrent.futures import Executor, Future
 from importlib.metadata import version
 from pathlib import Path
 
@@ -37,6 +37,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_configure(config):
+    # With cores of its own, a worker's XLA does not hand work to threads that must wait for one.
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        rank, workers = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[rank % workers :: workers] or cores)
     # In pyproject.toml this filter would import JAX before the settings above are made.
     config.addinivalue_line("filterwarnings", "error::jaxrare.UntrustedWarning")
 
@@ -64,21 +69,20 @@ def pytest_runtest_setup(item):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
 
 
-class _Idle(Executor):
-    def submit(self, *_):
-        job = Future()
-        job.set_result(None)
-        return job
+@functools.cache
+def _no_rehearsal(*_):
+    """No core is free to compile the branches that are not taken."""
+    from jaxrare.runtime import pieces
+
+    if pieces.code_space.is_crowded():
+        pieces.forget()
 
 
 @pytest.fixture(autouse=True)
 def compile_on_demand(request, monkeypatch):
-    """Every branch is still traced ahead, but no core is free to compile those that are not taken.
-
-    The tests of the runtime and of the command line leave that on.
-    """
+    """The tests of the runtime and of the command line still compile ahead, as the notebooks do."""
     if not request.node.nodeid.startswith(("tests/runtime/", "tests/test_cli")):
-        monkeypatch.setattr("jaxrare.runtime.pieces.ThreadPoolExecutor", lambda _: _Idle())
+        monkeypatch.setattr("jaxrare.runtime.pieces._rehearse", _no_rehearsal)
 
 
 @pytest.fixture

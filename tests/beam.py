@@ -1,6 +1,5 @@
 """One problem with named inputs and exact answers. Tests share it, and so its compiled programs."""
 
-import functools
 import math
 import os
 import subprocess
@@ -24,13 +23,6 @@ WALKS = 2048
 def failure(key=0, model=MODEL, **options):
     """P[strength < load]."""
     return rare.probability(key, model, **{"below": 0.0, "walks": WALKS} | options)
-
-
-@functools.cache
-def spread_out(question):
-    """Another question, on several devices that do not divide its walks."""
-    options = {"quantile": {"tail": 1e-6, "devices": 4}}.get(question, {"devices": 2})
-    return getattr(rare, question)(0, MODEL, walks=2047, **options)
 
 
 def assert_same(first, second):

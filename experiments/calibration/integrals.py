@@ -27,9 +27,9 @@ def rows(names: list[str], runs: int, **options: Any) -> Iterator[dict[str, Any]
 @click.option("--max-evaluations", type=int)
 @quick_option
 def main(runs: int, names: tuple[str, ...], quick: bool, **options: Any) -> Any:
-    return print_table(
-        rows(["zero on two thirds"], 12) if quick else rows(list(names or NAMES), runs, **options)
-    )
+    if quick:
+        return print_table(rows(["zero on two thirds"], 8, walks=1024))
+    return print_table(rows(list(names or NAMES), runs, **options))
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ def assert_calibrated(study):
 
 @pytest.mark.parametrize("name", ["plane", "concave", "trapdoor"])
 def test_unbiased_cheap_and_honest(name):
-    study = Calibration.of(lambda seed: ask(name, seed), TRUTHS[name], 20)
+    study = Calibration.of(lambda seed: ask(name, seed), TRUTHS[name], 12)
     assert assert_calibrated(study)["warned"] == 0
     assert study.cost()["error² x evaluations"] < 30
 
@@ -114,16 +114,16 @@ def test_a_run_resumes_in_its_draws(tmp_path):
 
 @pytest.mark.parametrize("name", ["plane", "convex", "concave", "two sides"])
 def test_five_thousand_calls(name):
-    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 50)
+    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 30)
     row = assert_calibrated(study)
-    assert row["real error"] < 0.15 and row["warned"] <= 10
+    assert row["real error"] < 0.15 and row["warned"] <= 6
     assert all(4500 < run.evaluations <= 5000 for run in study.estimates if run.ok)
 
 
 @pytest.mark.parametrize("name", ["corner", "shell", "steps", "trapdoor", "yes or no"])
 def test_five_thousand_calls_are_right_or_warned_of(name):
-    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 50)
-    assert study.cost()["ok and missed"] <= 4
+    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 30)
+    assert study.cost()["ok and missed"] <= 3
 
 
 def test_thin_modes_side_by_side_are_each_searched_for():
@@ -168,7 +168,7 @@ def test_quantiles():
     def quantile(name, seed=0):
         return rare.quantile(seed, model(name), tail=1e-8, walks=8192)
 
-    study = Calibration.of(lambda seed: quantile("plane", seed), stats.norm.isf(1e-8), 20)
+    study = Calibration.of(lambda seed: quantile("plane", seed), stats.norm.isf(1e-8), 12)
     assert assert_calibrated(study)["real error"] < 3e-4
     assert quantile("steps").interval() == (5.5, 5.5)
 

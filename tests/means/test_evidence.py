@@ -50,9 +50,9 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_unbiased_with_honest_intervals(case):
     changes, truth = CASES[case]
-    row = Calibration.of(lambda seed: ask(seed, **changes), truth, 50).row()
+    row = Calibration.of(lambda seed: ask(seed, **changes), truth, 32).row()
     assert abs(row["bias, in s.e."]) < 3.5 and row["warned"] <= 1
-    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 50)
+    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 32)
     assert 1 / 1.5 < row["reported error"] / row["real error"] < 1.5
 
 

@@ -31,7 +31,7 @@ def _student_both_beyond(level, correlation, df):
 )
 def test_joint_tails_match_their_formulas(copula, sign, each, truth):
     model = rare.Model(_least, 2, copula=copula, params=float(sign))
-    estimate = rare.probability(0, model, above=stats.norm.isf(each))
+    estimate = rare.probability(0, model, above=stats.norm.isf(each), walks=4096)
     assert_near(estimate, truth)
     assert estimate.relative_error < 0.02
 

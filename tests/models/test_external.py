@@ -27,15 +27,6 @@ def ask(model=MODEL, **options):
     return rare.probability(0, model, above=3.0, walks=WALKS, **options)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def quick_compiles():
-    """The time of these runs goes into Python, so optimising their programs gains nothing."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.fixture
 def use(monkeypatch):
     """Change what the one wrapper does, so that its program is compiled once."""

@@ -9,6 +9,7 @@ import pytest
 import jaxrare as rare
 from jaxrare.results import archive
 from tests import beam, toy
+from tests.released.runs import RUNS
 
 
 def path_expectation():
@@ -20,9 +21,9 @@ def path_expectation():
 
 
 QUESTIONS = {
-    "probability": beam.failure,
-    "quantile": lambda: beam.spread_out("quantile"),
-    "evidence": lambda: beam.spread_out("evidence"),
+    "probability": lambda: beam.failure(devices=2),
+    "quantile": RUNS["quantile"].ask,
+    "evidence": RUNS["evidence"].ask,
     "path_expectation": path_expectation,
     "cut short": lambda: toy.ask(replicas=2, max_evaluations=166),
     "batched": lambda: jax.vmap(toy.ask)(jax.random.split(jax.random.key(0), 3)),

@@ -24,7 +24,10 @@ def main(address, rank, checkpoint, task):
 
     options = {"steps": 10, "replicas": 3, "devices": jax.devices()}
     if task == "questions":
+        from jaxrare.runtime import pieces
         from tests.released.runs import RUNS
+
+        pieces._rehearse = lambda *_: None  # The other tasks compile ahead.
 
         estimates = {
             name: run.ask(devices=jax.devices(), checkpoint=f"{checkpoint}-{name}")

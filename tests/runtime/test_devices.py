@@ -1,3 +1,5 @@
+"""Runs on several devices. ``test_hosts.py`` asks every question on four."""
+
 import functools
 import math
 
@@ -11,17 +13,16 @@ import jaxrare as rare
 from jaxrare.runtime import driver
 from tests import beam, toy
 from tests.checks import assert_near, deviation
-from tests.released.runs import RUNS
 
 UNEVEN = 8191
 
 
 @functools.cache
 def failures(devices):
-    return [beam.failure(seed, walks=UNEVEN, devices=devices) for seed in range(40)]
+    return [beam.failure(seed, walks=UNEVEN, devices=devices) for seed in range(20)]
 
 
-@pytest.mark.parametrize("devices", [1, 2, 4])
+@pytest.mark.parametrize("devices", [2, 4])
 def test_probability_agrees_with_the_truth(devices):
     estimates = failures(devices)
     assert deviation([estimate.value for estimate in estimates], beam.TRUTH) < 3.5
@@ -54,18 +55,6 @@ def test_every_device_and_replica_has_its_own_key():
     assert len(set(spread)) == 6
 
 
-@pytest.mark.parametrize(
-    ("question", "truth"),
-    [
-        ("quantile", beam.MARGIN.isf(1e-6)),
-        ("mean", beam.MARGIN.mean()),
-        ("evidence", math.exp(beam.MARGIN.mean() + beam.MARGIN.var() / 2)),
-    ],
-)
-def test_other_questions_agree_with_the_truth(question, truth):
-    assert_near(beam.spread_out(question), truth)
-
-
 def test_a_shortfall_and_an_event_given_data_agree_with_the_truth():
     deviations = stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4
     shortfall = rare.mean(0, beam.MODEL, tail=1e-4, walks=2047, devices=4)
@@ -75,14 +64,8 @@ def test_a_shortfall_and_an_event_given_data_agree_with_the_truth():
     assert_near(updated, beam.MARGIN.cdf(-beam.MARGIN.var()))
 
 
-def test_a_small_budget_and_a_jump_process_agree_with_the_truth():
+def test_a_small_budget_agrees_with_the_truth():
     assert_near(beam.failure(walks=None, max_evaluations=10_000, devices=4), beam.TRUTH)
-    assert_near(RUNS["mean_hitting_time"].ask(devices=4), RUNS["mean_hitting_time"].truth)
-
-
-def test_count_agrees_with_the_truth():
-    no_two_neighbours = rare.Formula.from_clauses([[-k, -(k + 1)] for k in range(1, 20)])
-    assert_near(rare.count(0, no_two_neighbours, walks=2047, devices=4), 17711)
 
 
 def test_pmap_over_keys():

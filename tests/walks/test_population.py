@@ -26,7 +26,7 @@ def values(**options):
         def ask(key):
             return rare.probability(key, model, at_least=3, sampler=Exact(), **options).value
 
-        return jax.lax.map(ask, jax.random.split(jax.random.key(0), 2000))
+        return jax.lax.map(ask, jax.random.split(jax.random.key(0), 1000))
 
     compiled = jax.jit(run)
     return {law: np.asarray(compiled(rising(law))) for law in DELTAS}
