@@ -39,6 +39,6 @@ def unfused(update: Callable[[T], T], value: T, unknown: Array) -> T:
 
 
 def _always(unknown: Array) -> Array:
-    unknown = raw(unknown).ravel()[0]
+    unknown = jnp.asarray(raw(unknown)).ravel()[0]
     bits = jax.lax.bitcast_convert_type(unknown, f"uint{8 * unknown.dtype.itemsize}")
     return bits * bits != 2  # No square is 2 modulo 4.
