@@ -42,6 +42,7 @@ def pytest_configure(config):
         rank, workers = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[rank % workers :: workers] or cores)
+    config.option.loadscopereorder = False  # xdist would start the files with few, long tests last.
     # In pyproject.toml this filter would import JAX before the settings above are made.
     config.addinivalue_line("filterwarnings", "error::jaxrare.UntrustedWarning")
 
@@ -60,11 +61,20 @@ LONG_RUNS = (
 )
 
 
+def _runs_briefly(item):
+    long = item.nodeid.startswith(tuple(f"tests/{name}" for name in LONG_RUNS))
+    return not long and "markov" not in item.nodeid
+
+
+def pytest_collection_modifyitems(items):
+    """Long runs go first, or they would reuse the slow programs of the others."""
+    items.sort(key=_runs_briefly)
+
+
 def pytest_runtest_setup(item):
     import jax
 
-    plain = not item.nodeid.startswith(tuple(f"tests/{name}" for name in LONG_RUNS))
-    plain &= "markov" not in item.nodeid
+    plain = _runs_briefly(item)
     jax.config.update("jax_disable_most_optimizations", plain)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
 

@@ -213,7 +213,7 @@ def external(
 
     >>> import numpy as np, jaxrare as rare
     >>> model = rare.Model(rare.external(lambda u: np.sort(u)[:, 1], batched=True), inputs=3)
-    >>> rare.probability(0, model, above=2.0, max_evaluations=5000).ok
+    >>> rare.probability(0, model, above=2.0, max_evaluations=200).ok
     True
     """
     if not callable(function):

@@ -1,5 +1,6 @@
 """Events with more ways to fail than a fit has components."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -83,7 +84,12 @@ def test_an_outside_fault_tree_stays_within_its_budget():
 
 
 def test_a_rank_sum_is_answered_by_redrawing_inputs():
-    ask, truth = systems.SYSTEMS["rank sum"]
-    estimate = ask(0)
-    assert_near(estimate, truth)
+    inputs, chosen, level = 64, 10, 565
+    ways = np.zeros((chosen + 1, inputs * chosen))
+    ways[0, 0] = 1
+    for rank in range(inputs):
+        ways[1:, rank:] += ways[:-1, : inputs * chosen - rank].copy()
+    model = rare.Model(lambda u: jax.lax.top_k(u, chosen)[1].sum(), inputs)
+    estimate = rare.probability(0, model, at_least=level)
+    assert_near(estimate, ways[chosen, level:].sum() / ways[chosen].sum())
     assert estimate.relative_error < 0.1

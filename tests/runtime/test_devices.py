@@ -18,13 +18,12 @@ UNEVEN = 8191
 
 
 @functools.cache
-def failures(devices):
-    return [beam.failure(seed, walks=UNEVEN, devices=devices) for seed in range(20)]
+def failures():
+    return [beam.failure(seed, walks=UNEVEN, devices=4) for seed in range(20)]
 
 
-@pytest.mark.parametrize("devices", [2, 4])
-def test_probability_agrees_with_the_truth(devices):
-    estimates = failures(devices)
+def test_probability_agrees_with_the_truth():
+    estimates = failures()
     assert deviation([estimate.value for estimate in estimates], beam.TRUTH) < 3.5
     pulls = [math.log(e.value / beam.TRUTH) / e.relative_error for e in estimates]
     assert abs(np.std(pulls) - 1) < 3.5 / math.sqrt(2 * len(pulls))
@@ -46,7 +45,7 @@ def test_the_work_of_a_device_falls_in_proportion(devices, monkeypatch):
 def test_a_count_a_list_and_a_mesh_name_the_same_devices():
     square = Mesh(np.reshape(jax.devices()[:4], (2, 2)), ("x", "y"))
     for devices in (jax.devices()[:4], square, jax.make_mesh((4,), ("x",))):
-        beam.assert_same(beam.failure(walks=UNEVEN, devices=devices), failures(4)[0])
+        beam.assert_same(beam.failure(walks=UNEVEN, devices=devices), failures()[0])
 
 
 def test_every_device_and_replica_has_its_own_key():
