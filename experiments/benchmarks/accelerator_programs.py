@@ -175,7 +175,7 @@ def measure(case: device.Case, platform: str = "cuda") -> dict[str, Any]:
         "loose products": loose_products(cuda + tpu) if cuda else "",
         "waits for the host": waits,
         "turns of fixed loops": fixed,
-        "work between waits": float(f"{work / waits:.2g}"),
+        "work between waits": float(f"{work / waits:.2g}") if waits else "",
         "errors from the truth": round((estimate.value / truth - 1) / estimate.relative_error, 1),
     }
 
