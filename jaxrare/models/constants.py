@@ -10,7 +10,7 @@ from jax.extend import core
 def with_own_arrays(closed: Any) -> tuple[Any, bool]:
     """A closed jaxpr with copies of its NumPy arrays, and whether any has 32 bits.
 
-    JAX 0.10 converts such an array once, and hands that out in either precision for as long as
+    JAX converts such an array once, and hands that out in either precision for as long as
     any trace holds it. So no lasting trace of ours may hold it.
     """
     narrow = False
@@ -55,5 +55,7 @@ def _mended(jaxpr: Any, constants: list[Any]) -> Any:
             return [wide.get(id(atom), atom) for atom in atoms]
 
         equations = [one.replace(invars=renamed(one.invars)) for one in jaxpr.eqns]
-        return jaxpr.replace(constvars=renamed(jaxpr.constvars), eqns=equations)
+        jaxpr = jaxpr.replace(constvars=renamed(jaxpr.constvars), eqns=equations)
+        # In JAX 0.12 a variable is a constant only while its value is attached.
+        return core.ClosedJaxpr(jaxpr, constants).jaxpr
     return jaxpr

@@ -8,6 +8,7 @@ integer is reported.
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxtyping import Array
 _GROWING = {
     *("add", "sub", "mul", "integer_pow", "square", "pow", "shift_left", "dot_general"),
     *("reduce_sum", "reduce_prod", "cumsum", "cumprod", "scatter-add", "scatter-mul"),
-    "convert_element_type",
+    *("convert_element_type", "polynomial", "one_minus_square"),
 }
 # Operations that mean the same on floats, and the arguments that are indices rather than numbers.
 _ALSO_ON_FLOATS = dict.fromkeys(
@@ -127,7 +128,7 @@ class _Replay:
         if not (any(isinstance(value, _Count) for value in values) or _holds_power(equation)):
             return _bind(equation, values)
         if name in ("jit", "pjit"):
-            return self.run(params["jaxpr"], values)
+            return self.run(_in_signed_integers(params["jaxpr"]), values)
         counts = [_Count.of(value) for value in values]
         exact = [count.exact if isinstance(count, _Count) else count for count in counts]
         if name in _COMPARISONS:
@@ -167,6 +168,17 @@ class _Replay:
                 lost = _replay(inner[0], jax.lax.stop_gradient(values))[1]
         self.lost |= lost
         return results
+
+
+def _in_signed_integers(closed: Any) -> Any:
+    """JAX 0.12 takes ``lcm`` in unsigned integers. Hashes wrap those, so they are not watched."""
+
+    def lcm(first: Array, second: Array) -> Array:
+        return abs(first) * (abs(second) // jnp.maximum(jnp.gcd(first, second), 1))
+
+    if re.match(r"lcm at .*jax._src", closed.jaxpr.debug_info.func_src_info):
+        return jax.make_jaxpr(lcm)(*closed.in_avals)
+    return closed
 
 
 def scan_sizes(params: Any) -> list[int]:

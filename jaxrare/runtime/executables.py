@@ -4,6 +4,7 @@ JAX finds an executable by its lowered program, so a new process would still tra
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -19,8 +20,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 
 _EVENTS = threading.local()
+# JAX 0.12 compares this marker by identity. With a copy of it, the results of a stored program
+# would have a type that no loop accepts.
+copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 def is_wanted() -> bool:
