@@ -16,6 +16,9 @@ from jaxrare.runtime.driver import Result
 
 # Two groups of components are one mode if the lighter has this much of its mass in common.
 _OVERLAP, _LEAST_SHARE = 0.015, 1e-4
+# A component whose peak is this many nats under those of its neighbours lies in a valley. Without
+# this rule, two of the LogGamma posterior's four modes are merged six times as often.
+_VALLEY = 1.0
 # The dead points serve if their means are within this many deviations of the draws'.
 _AGREEING = 0.05
 
@@ -83,7 +86,8 @@ def _moments(samples: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _modes_of(states: np.ndarray, weights: np.ndarray, parts: Component) -> np.ndarray:
     """Each draw's mode. A mode is a group of the proposal's components.
 
-    The groups that overlap most are joined first.
+    The groups that overlap most are joined first. A low component in a valley is tied to only one
+    of those that rise above it, so that it does not link the two sides.
     """
     parts = take(parts, parts.log_weight > -np.inf)
     if len(parts.mean) == 1:
@@ -97,6 +101,10 @@ def _modes_of(states: np.ndarray, weights: np.ndarray, parts: Component) -> np.n
     shares = special.softmax(heights[:, None] - np.array(squares) / 2, axis=0)
     common, masses = (shares * weights) @ shares.T, shares @ weights
     modes = np.arange(len(masses))
+    for low in modes:
+        higher = np.flatnonzero(heights > heights[low] + _VALLEY)
+        others = higher[np.argsort(common[low, higher])[:-1]]
+        common[low, others] = common[others, low] = 0
     for _ in modes:
         overlaps = np.triu(common, 1) / (np.minimum.outer(masses, masses) + 1e-300)
         first, second = np.unravel_index(overlaps.argmax(), overlaps.shape)
