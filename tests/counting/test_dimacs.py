@@ -50,7 +50,7 @@ SAVED = {
     "utf-16 unmarked": PLAIN.encode("utf-16-le"),
     "utf-32": PLAIN.encode("utf-32"),
     "latin-1": ("c dots\x85 4 0\n" + PLAIN).encode("latin-1"),
-    "gzip": gzip.compress(PLAIN.encode("utf-16")),
+    "gzip": gzip.compress(PLAIN.encode("utf-16"), mtime=0),  # Else the clock gets into a test id.
     "xz": lzma.compress(PLAIN.encode()),
     "bzip2": bz2.compress(PLAIN.encode()),
 }
