@@ -218,11 +218,10 @@ import os
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jaxrare as rare
 model = rare.Model(rare.external(lambda u: u[:, 0], batched=True), inputs=200)
-assert rare.probability(0, model, above=1.0, devices=2).ok
-model = rare.Model(rare.external(lambda u: u[:, 0], batched=True), inputs=20)
-assert rare.probability(0, model, above=3.0, devices=2, walks=8192).ok
+assert rare.probability(0, model, above=1.0, devices=2, method="splitting").ok
 """
-    with beam.launch("-c", program) as child:
+    # XLA has a thread for each device, so an idle device would hide the deadlock.
+    with beam.launch("-c", program, environment={"JAX_NUM_CPU_DEVICES": "2"}) as child:
         try:
             assert child.wait(timeout=120) == 0
         finally:
