@@ -1,5 +1,4 @@
 import atexit
-import functools
 import gc
 import os
 import shutil
@@ -30,8 +29,10 @@ if version("jaxlib").startswith("0.10."):
     ]
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-# Each full collection walks everything that JAX has cached so far.
-gc.set_threshold(100_000)
+# The workers' heaps grow to gigabytes, which huge pages serve faster.
+os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
+# Each collection walks what JAX has cached since the last, and a full one all of it.
+gc.set_threshold(1_000_000, 100)
 # A shell's background job inherits an ignored SIGINT, and some tests press Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -45,6 +46,10 @@ def pytest_configure(config):
     config.option.loadscopereorder = False  # xdist would start the files with few, long tests last.
     # In pyproject.toml this filter would import JAX before the settings above are made.
     config.addinivalue_line("filterwarnings", "error::jaxrare.UntrustedWarning")
+    from tests import compiling
+
+    compiling.share_optimised_programs()
+    compiling.lower_in_one_context()
 
 
 # These spend their time in running programs. The other tests spend it in compiling them, which
@@ -55,7 +60,9 @@ LONG_RUNS = (
     "released/test_files.py::test_a_checkpoint_resumes[v3-surrogate",
     "released/test_files.py::test_a_log",
     "test_docs.py::test_examples_run[simulators",
-    "runtime/test_devices",
+    "runtime/test_devices.py::test_probability",
+    "runtime/test_devices.py::test_the_work",
+    "runtime/test_devices.py::test_a_count",
     "runtime/test_driver.py::test_stopping",
     "test_cli.py::test_demo",
 )
@@ -67,8 +74,11 @@ def _runs_briefly(item):
 
 
 def pytest_collection_modifyitems(items):
-    """Long runs go first, or they would reuse the slow programs of the others."""
-    items.sort(key=_runs_briefly)
+    """Long runs go first, or they would reuse the slow programs of the others.
+
+    The tests that make JAX forget its programs go last.
+    """
+    items.sort(key=lambda item: (_runs_briefly(item), item.path.name == "test_widening.py"))
 
 
 def pytest_runtest_setup(item):
@@ -79,20 +89,13 @@ def pytest_runtest_setup(item):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
 
 
-@functools.cache
-def _no_rehearsal(*_):
-    """No core is free to compile the branches that are not taken."""
-    from jaxrare.runtime import pieces
-
-    if pieces.code_space.is_crowded():
-        pieces.forget()
-
-
 @pytest.fixture(autouse=True)
 def compile_on_demand(request, monkeypatch):
     """The tests of the runtime and of the command line still compile ahead, as the notebooks do."""
+    from tests.compiling import no_rehearsal
+
     if not request.node.nodeid.startswith(("tests/runtime/", "tests/test_cli")):
-        monkeypatch.setattr("jaxrare.runtime.pieces._rehearse", _no_rehearsal)
+        monkeypatch.setattr("jaxrare.runtime.pieces._rehearse", no_rehearsal)
 
 
 @pytest.fixture

@@ -75,7 +75,7 @@ def evidence(
     >>> import jaxrare as rare
     >>> from jax.scipy import stats
     >>> model = rare.Model(lambda u: stats.norm.logpdf(u, 0, 0.1).sum(), inputs=2)
-    >>> abs(rare.evidence(0, model).log_value + 1.848) < 0.2
+    >>> abs(rare.evidence(0, model, walks=1024).log_value + 1.848) < 0.2
     True
     """
     estimator = Estimator("ideal" if weights is None else weights, stop, truncation, budget)

@@ -212,7 +212,7 @@ def external(
             surrogate learns from all of them.
 
     >>> import numpy as np, jaxrare as rare
-    >>> model = rare.Model(rare.external(lambda u: np.sort(u)[:, 1], batched=True), inputs=3)
+    >>> model = rare.Model(rare.external(lambda u: np.sort(u)[:, 1], batched=True), inputs=2)
     >>> rare.probability(0, model, above=2.0, max_evaluations=200).ok
     True
     """

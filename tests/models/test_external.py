@@ -202,11 +202,11 @@ def test_a_crashed_run_resumes(watch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("question", "truth"), [("mean", 0), ("evidence", np.exp(DEVIATION**2 / 2))]
+    ("question", "walks", "truth"), [("mean", 512, 0), ("evidence", 256, np.exp(DEVIATION**2 / 2))]
 )
-def test_integrals(watch, question, truth):
+def test_integrals(watch, question, walks, truth):
     calls = watch()
-    estimate = getattr(rare, question)(0, MODEL, walks=WALKS)
+    estimate = getattr(rare, question)(0, MODEL, walks=walks)
     assert_near(estimate, truth)
     assert estimate.evaluations == len(calls)
 

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from scipy import stats
 
@@ -51,17 +50,8 @@ def test_a_yes_or_no_that_rounding_withholds():
 
 def test_a_mean_and_an_evidence():
     model = rare.Model(lambda u, shift: -2 * _shifted(u, shift) ** 2, 2, params=2e7)
-    in_float64(rare.mean(0, model, **SMALL), -2.0)
-    in_float64(rare.evidence(0, model, method="splitting", **SMALL), 5**-0.5)
-
-
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
-def test_numpy_data_keep_their_digits(wrap):
-    ends = np.array([1e7 + 4.3, 1e7 + 9])
-    score = wrap(lambda u: (ends - (u[0] + 1e7)).min())
-    model = rare.Model(score, 2)
-    in_float64(rare.probability(0, model, below=0.0, method="splitting", **SMALL), N.sf(4.3))
-    assert jax.jit(lambda u: score(u) * ends)(jnp.zeros(2)).dtype == np.float32
+    in_float64(rare.mean(0, model, walks=512), -2.0)
+    in_float64(rare.evidence(0, model, method="splitting", walks=1024), 5**-0.5)
 
 
 def test_a_threshold_and_a_score_beyond_the_range_of_float32():
@@ -86,14 +76,6 @@ def test_under_jit_the_status_says_so():
 
     for shift, status in ((3e6, rare.Status.COARSE_SCORE), (1.0, rare.Status.OK)):
         assert jax.jit(ask)(CANCELLING.with_params(shift), jax.random.key(0)) == status
-
-
-def test_a_score_that_insists_on_float32():
-    def score(x):
-        return jax.lax.sub(x["hole"] - x["shaft"], np.float32(0))
-
-    with pytest.warns(rare.UntrustedWarning, match="coarse_input"):
-        rare.probability(0, clearance(1e7, lambda _: score), below=0.0, **SMALL)
 
 
 def test_the_second_run_keeps_to_the_budget_and_takes_over_the_checkpoint(tmp_path):

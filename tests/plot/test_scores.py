@@ -18,7 +18,7 @@ def close_figures():
 
 @pytest.fixture(scope="module")
 def estimate():
-    return rare.probability(0, shaped(low=1), above=5, walks=4096)
+    return rare.probability(0, shaped(low=1), above=5)
 
 
 def test_the_tail_curve_shows_the_estimate_and_its_atom(estimate):

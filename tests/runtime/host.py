@@ -25,9 +25,12 @@ def main(address, rank, checkpoint, task):
     options = {"steps": 10, "replicas": 3, "devices": jax.devices()}
     if task == "questions":
         from jaxrare.runtime import pieces
+        from tests import compiling
         from tests.released.runs import RUNS
 
-        pieces._rehearse = lambda *_: None  # The other tasks compile ahead.
+        # In the other tasks each process compiles for itself, and ahead.
+        pieces._rehearse = compiling.no_rehearsal
+        compiling.compile_on_the_first_host()
 
         estimates = {
             name: run.ask(devices=jax.devices(), checkpoint=f"{checkpoint}-{name}")

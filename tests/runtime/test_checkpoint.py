@@ -23,8 +23,14 @@ def stop_early(file, **options):
 
 
 def test_a_killed_run_resumes_to_the_unbroken_answer(file):
-    program = f"from tests import beam; beam.failure(replicas=12, checkpoint={str(file)!r})"
-    with beam.launch("-c", f"{program}; import time; time.sleep(300)") as child:
+    program = """
+import sys, time
+from tests import beam, compiling
+compiling.share_optimised_programs()
+beam.failure(replicas=12, checkpoint=sys.argv[1])
+time.sleep(300)
+"""
+    with beam.launch("-c", program, file) as child:
         deadline = time.monotonic() + 300
         while not file.exists() and child.poll() is None and time.monotonic() < deadline:
             time.sleep(0.002)

@@ -68,6 +68,7 @@ def test_a_small_budget_agrees_with_the_truth():
 
 
 def test_pmap_over_keys():
-    estimates = jax.pmap(beam.failure)(jax.random.split(jax.random.key(0), 4))
+    ask = functools.partial(beam.failure, method="splitting")
+    estimates = jax.pmap(ask)(jax.random.split(jax.random.key(0), 4))
     assert estimates.ok.all() and len(set(estimates.value)) == 4
     assert (abs(np.log(estimates.value / beam.TRUTH)) < 4 * estimates.relative_error).all()

@@ -1,6 +1,7 @@
 """Every question works under the settings that JAX's users make."""
 
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -36,12 +37,17 @@ def test_strict_checks_and_a_mesh(name):
 
 
 def test_strict_checks_under_jit():
-    def read(key):
-        estimate = beam.failure(key)
+    """Promotion is checked in tracing. ``test_tracing.py`` runs the draws under ``jit``."""
+
+    def read(key, **options):
+        estimate = beam.failure(key, **options)
         return estimate.value, estimate.log_value, estimate.relative_error, estimate.ok
 
+    walks = functools.partial(read, method="splitting")
     with strict():
-        value, _, error, ok = jax.device_get(jax.jit(read)(jax.random.key(0)))
+        types = [shape.dtype for shape in jax.eval_shape(read, jax.random.key(0))]
+        value, _, error, ok = jax.device_get(jax.jit(walks)(jax.random.key(0)))
+    assert types == [np.float32, np.float32, np.float32, bool]
     assert ok and abs(value / beam.TRUTH - 1) < 4 * error
 
 

@@ -76,7 +76,7 @@ def test_jit_and_vmap_over_keys_and_thresholds():
 
 
 def test_a_new_key_threshold_or_data_does_not_compile_again():
-    first = rare.probability(0, shaped(), above=3, walks=4096)
+    first = rare.probability(0, shaped(), above=3)
     compiled = []
 
     def listen(event, *_, **__):
@@ -87,9 +87,9 @@ def test_a_new_key_threshold_or_data_does_not_compile_again():
     key = jax.random.key(1)
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        again = rare.probability(0, models[0], above=3, walks=4096)
-        rare.probability(key, models[1], at_least=np.float64(2.5), walks=4096)
-        rare.probability(2, models[2], below=-4.0, walks=4096)
+        again = rare.probability(0, models[0], above=3)
+        rare.probability(key, models[1], at_least=np.float64(2.5))
+        rare.probability(2, models[2], below=-4.0)
         assert not compiled
         jax.jit(lambda x: x + 1)(0.0)
         assert compiled

@@ -1,0 +1,41 @@
+"""What the suite changes in order to compile less. The notebooks run without any of it."""
+
+import functools
+
+import jax
+import jaxlib
+
+from jaxrare.runtime import executables, pieces
+
+# JAX's private functions are replaced only in the version where they have been read.
+_KNOWN = jaxlib.__version__.startswith("0.10.")
+
+
+def lower_in_one_context():
+    """JAX keeps an MLIR context of a megabyte with each program, and each slows down the next."""
+    if _KNOWN:
+        from jax._src.interpreters import mlir
+
+        mlir.make_ir_context = functools.cache(mlir.make_ir_context)
+
+
+def compile_on_the_first_host():
+    """The others wait for its program under the same key, which must leave out their rank."""
+    if _KNOWN:
+        from jax._src import cache_key
+
+        cache_key._hash_accelerator_config = lambda *_: None
+        jax.config.update("jax_share_binary_between_hosts", True)
+
+
+def share_optimised_programs():
+    """Let a test that compiles without the optimiser take what a long run has stored."""
+    settings = executables.settings
+    executables.settings = lambda: settings()[1:]
+
+
+@functools.cache
+def no_rehearsal(*_):
+    """No core is free to compile the branches that are not taken."""
+    if pieces.code_space.is_crowded():
+        pieces.forget()
