@@ -43,13 +43,15 @@ def pytest_configure(config):
         rank, workers = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[rank % workers :: workers] or cores)
+        # Nor does a thread that wakes to look for work push aside the one that has some.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     config.option.loadscopereorder = False  # xdist would start the files with few, long tests last.
     # In pyproject.toml this filter would import JAX before the settings above are made.
     config.addinivalue_line("filterwarnings", "error::jaxrare.UntrustedWarning")
     from tests import compiling
 
     compiling.share_optimised_programs()
-    compiling.lower_in_one_context()
+    compiling.keep_less_with_each_program()
 
 
 # These spend their time in running programs. The other tests spend it in compiling them, which

@@ -11,12 +11,14 @@ from jaxrare.runtime import executables, pieces
 _KNOWN = jaxlib.__version__.startswith("0.10.")
 
 
-def lower_in_one_context():
-    """JAX keeps an MLIR context of a megabyte with each program, and each slows down the next."""
+def keep_less_with_each_program():
+    """JAX keeps an MLIR context of a megabyte, which slows down the next, and many tracebacks."""
     if _KNOWN:
         from jax._src.interpreters import mlir
+        from jaxlib import _jax
 
         mlir.make_ir_context = functools.cache(mlir.make_ir_context)
+        _jax.set_tracebacks_enabled(False)
 
 
 def compile_on_the_first_host():

@@ -1,3 +1,5 @@
+import functools
+
 import anesthetic
 import jax
 import jax.numpy as jnp
@@ -108,10 +110,14 @@ def test_constant_mostly_zero_and_nan_likelihoods():
         ask(edge=-2.0, outside=np.nan)
 
 
+@functools.cache
+def finished(case, seed):
+    return ask(seed, "auto", **CASES[case][0])
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_draws_finish_it(case):
-    changes, truth = CASES[case]
-    study = Calibration.of(lambda seed: ask(seed, "auto", **changes), truth, 12)
+    study = Calibration.of(lambda seed: finished(case, seed), CASES[case][1], 12)
     row = study.row()
     assert abs(row["bias, in s.e."]) < 4 and row["real error"] < 0.01 and row["warned"] == 0
     assert study.cost()["ok and missed"] <= 3
@@ -170,7 +176,7 @@ def test_draws_recover_from_walks_that_stick_behind_a_floor():
 
 def test_a_control_variate_takes_out_most_of_the_error():
     """The reported error takes no credit for it, so plain draws would give a mean square of 1."""
-    runs = [ask(seed, method="auto") for seed in range(16)]
+    runs = [finished("gaussian", seed) for seed in range(16)]
     pulls = [(run.value / gaussian(0.1, 0.1) - 1) / run.relative_error for run in runs]
     assert np.mean(np.square(pulls)) < stats.chi2.ppf(0.005, 16) / 16
 
