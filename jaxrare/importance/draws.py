@@ -2,9 +2,6 @@
 
 With ``x`` drawn from a proposal ``q`` that is fixed beforehand, the mean of the weights
 ``f(x) phi(x) / q(x)`` is unbiased for the integral of ``f`` against the normal law ``phi``.
-
-The first rounds may aim at a wider normal law, whose deviation falls to 1 round by round. Under
-it every part of an event is common, whether or not the score leads there.
 """
 
 from dataclasses import replace
@@ -22,13 +19,14 @@ from jaxrare.importance.histograms import Histograms
 from jaxrare.importance.integrand import Integrand
 from jaxrare.importance.mixture import MOST_COMPONENTS, Mixture, log_normal
 from jaxrare.importance.reports import Drawn
+from jaxrare.importance.rounds import LEAST_WORTH, UNBEATEN_VARIANCE, refit
 from jaxrare.importance.sample import Forecast, Sample
 from jaxrare.importance.tally import Lanes, LevelSums
 from jaxrare.models.model import Model
 from jaxrare.models.probe import scores_at
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.pytrees import as_array, choose, is_traced, pytree, static, take
+from jaxrare.primitives.pytrees import as_array, is_traced, pytree, static
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
@@ -36,17 +34,8 @@ from jaxrare.runtime.pieces import branch, peek, piece
 from jaxrare.walks.record import degrees_of_freedom
 
 MOST_BATCHES = 2**22
-_COOLING = 1.5
-# The rounds of fitting number at most this many, the second where there are batches to spare.
-_MOST_ROUNDS = 3, 8
-# A relative variance at which another round of fitting is not worth its draws.
-_GOOD_VARIANCE = 8.0
 # A draw from many modes costs far more than its score, so by default they stop at this error.
 _FINE_ERROR = 0.005
-# A variance that no fitted components would better. Above it, a fit halves the cost of a truss.
-_UNBEATEN_VARIANCE = 0.8
-# Draws are trusted if they are worth this many equal ones.
-_LEAST_WORTH = 40.0
 # Undefined scores with less than this share of the weight are left out.
 _UNDEFINED_SHARE = 1e-3
 # A draw whose weight is this many nats under the mean cannot matter.
@@ -87,15 +76,15 @@ class ImportanceSampling:
         return not self.integrand.is_event
 
     @property
-    def _empty_lanes(self) -> Lanes:
-        # No normal law follows an event's edge, so a control would gain it nothing.
+    def empty_lanes(self) -> Lanes:
+        """No normal law follows an event's edge, so a control would gain it nothing."""
         return Lanes.empty(self.model.dimension, self.batch, not self.integrand.is_event)
 
     @piece(light=True)
     def init(self, key: Array) -> DrawState:
         """Before any draw."""
         none, zero, guide = jnp.int32(0), jnp.zeros(()), self.guide
-        lanes = self._empty_lanes
+        lanes = self.empty_lanes
         _, levels = jax.eval_shape(self.integrand.aim, lanes.scores, lanes.scores, zero)
         bins = None if self.integrand.is_event else Histograms.unused(self.model.dimension)
         return DrawState(
@@ -125,7 +114,7 @@ class ImportanceSampling:
         state, scores, due = self._add(state, keys, points, scores, *densities)
         # In the last round the host need not wait for this batch.
         ends = (is_traced(learning) or learning) and peek(due)
-        return branch(ends, partial(self._refit, keys[2], scores, densities[1]), state)
+        return branch(ends, partial(refit, self, keys[2], scores, densities[1]), state)
 
     @piece(hot=True)
     def _propose(self, state: DrawState) -> tuple[Any, ...]:
@@ -185,7 +174,7 @@ class ImportanceSampling:
         draws = jnp.maximum(state.batches, 1) * float(self.batch)
         mean, seen, forecast = self._errors(state)
         error = jnp.maximum(seen, forecast)
-        sound = (error**2 * _LEAST_WORTH < 1) & state.last
+        sound = (error**2 * LEAST_WORTH < 1) & state.last
         status = jnp.select(
             [
                 progress.failed,
@@ -269,127 +258,28 @@ class ImportanceSampling:
         on_request = jnp.where(reached, spent, jnp.maximum(spent + 1, effort.usual))
         usual = effort.usual
         if (modes := state.mixture.modes) is not None:
-            draws = self._last_draws(state)
+            draws = self.last_draws(state)
             fine = draws / self.batch * (state.forecast.error(draws) / _FINE_ERROR) ** 2
             fine = state.fitting + 2 + jnp.minimum(fine, MOST_BATCHES).astype(jnp.int32)
             many = (modes.size > MOST_COMPONENTS) & modes.shares.any()
             # With nearly even weights, half of the usual draws are as good as all of a fit's.
-            even = state.forecast.error(draws) ** 2 * draws < _UNBEATEN_VARIANCE / 2
+            even = state.forecast.error(draws) ** 2 * draws < UNBEATEN_VARIANCE / 2
             usual = jnp.where(even & (self.guide.walks_error < jnp.inf), usual - usual // 2, usual)
             usual = jnp.where(many, jnp.minimum(usual, fine), usual)
         usual = jnp.maximum(usual, state.fitting + 1)
         wanted = jnp.where(jnp.isnan(effort.error), usual, on_request)
         promising = state.missed | (
-            state.forecast.error(self._last_draws(state)) < effort.error_to_beat
+            state.forecast.error(self.last_draws(state)) < effort.error_to_beat
         )
         promising &= jnp.isfinite(state.forecast.variances[0])
         return jnp.where(
             state.last, jnp.where(promising, wanted, state.fitting), spent + effort.usual + 1
         )
 
-    def _last_draws(self, state: DrawState) -> Array:
+    def last_draws(self, state: DrawState) -> Array:
+        """The draws that the usual effort leaves for the last round."""
         return jnp.maximum(self.effort.usual - state.fitting, 1) * float(self.batch)
 
-    def _refit(self, key: Array, scores: Array, log_ratios: Array, state: DrawState) -> DrawState:
-        """End a round: check the proposal and, unless its modes suffice, fit another."""
-        former, poor = self._checked(state, state.mixture)
-
-        def fit(_: Any) -> Any:
-            return self._checked(state, self._fitted(state, key))[0]
-
-        fitted = branch(peek(poor), fit, former)
-        return self._end_round(state, former, fitted, scores, log_ratios)
-
-    @piece()
-    def _checked(
-        self, state: DrawState, mixture: Mixture
-    ) -> tuple[tuple[Mixture, Forecast], Array]:
-        """The mixture at its best shares with its forecast, and whether a fit might better it."""
-        both = self._samples(state)[1]
-        balanced, log_density = fitting.balance(mixture, both)
-        forecast = fitting.forecast(both, self.batch, log_density)
-        if mixture.modes is None:
-            return (mixture, forecast), jnp.bool_(True)
-        # Modes are those of the target itself, and not of a wider law.
-        fits = (state.spread == 1) & ((both.weights * ~both.held).sum() > 0)
-        draws, few = self._last_draws(state), mixture.modes.size <= MOST_COMPONENTS
-        good = forecast.error(draws) ** 2 * draws < jnp.where(
-            few, _UNBEATEN_VARIANCE, _GOOD_VARIANCE
-        )
-        return (choose(fits, balanced, mixture), forecast), ~(fits & good)
-
-    @piece()
-    def _fitted(self, state: DrawState, key: Array) -> Mixture:
-        return self._fit(key, self._samples(state)[1], state.spread)
-
-    @piece()
-    def _end_round(
-        self, state: DrawState, former: Any, fitted: Any, scores: Array, log_ratios: Array
-    ) -> DrawState:
-        on_target, effort = state.spread == 1, self.effort
-        drawn, both = self._samples(state)
-        pair, forecasts = jax.tree.map(lambda *leaves: jnp.stack(leaves), former, fitted)
-        rounds, fitting = state.rounds + on_target, state.fitting + state.batches
-        state = replace(state, rounds=rounds, fitting=fitting)
-        draws = self._last_draws(state)
-        errors = jax.vmap(lambda forecast: forecast.error(draws))(forecasts)
-        usable = (both.size > 0) & jnp.isfinite(fitted[0].components.mean).all()
-        best = (usable & (~on_target | (errors[1] < errors[0]))).astype(jnp.int32)
-
-        good = errors[best] ** 2 * draws < _GOOD_VARIANCE
-        spent_enough = state.rounds >= jnp.clip(effort.usual // 16, *_MOST_ROUNDS)
-        # Or a squared norm at 5000 calls would have no draws left for its last round.
-        spent_enough |= 4 * state.rounds > effort.usual - state.fitting
-        last = on_target & (
-            (good & (state.rounds >= effort.rounds)) | spent_enough | (both.size == 0)
-        )
-        spread = jnp.maximum(state.spread / _COOLING, 1)
-        # By Markov's inequality an unbiased estimate is seldom 200 times too high, however uneven.
-        log_least = drawn.log_total + jnp.log(jnp.maximum(1 - 4 / drawn.size**0.5, 0.005))
-        level, levels = self.integrand.aim(scores, log_ratios, state.level)
-        return replace(
-            state,
-            mixture=take(pair, best).scaled(spread / state.spread),
-            spread=spread,
-            level=jnp.where(on_target & ~last, level, state.level),
-            lanes=self._empty_lanes,
-            tail=LevelSums.empty(levels, jnp.nan_to_num(both.log_total, neginf=0)),
-            forecast=choose(both.size > 0, take(forecasts, best), Forecast.unknown()),
-            batches=0 * state.batches,
-            last=last,
-            fewest=jnp.where(on_target, state.fewest, jnp.minimum(state.fewest, drawn.size)),
-            missed=state.missed | (on_target & (log_least > self.guide.log_most)),
-            undefined=jnp.full_like(state.undefined, -jnp.inf),
-        )
-
-    def _samples(self, state: DrawState) -> tuple[Sample, Sample]:
-        """The round's draws: by themselves, and beside the walks."""
-        lanes, walks = state.lanes, self.guide.walks
-        total = lanes.totals.sum()
-        weights = lanes.totals / jnp.maximum(total, 1e-30)
-        log_values = self.integrand.log_value(lanes.scores, state.level)
-        drawn = Sample(
-            points=lanes.points,
-            weights=weights,
-            log_total=jnp.log(total / self.batch / state.batches) + lanes.log_scale,
-            log_target=log_normal(lanes.points, state.spread) + log_values,
-            family_weights=weights,
-            held=jnp.arange(self.batch) % 2 == 1,
-        )
-        log_values = self.integrand.log_value(self.guide.scores, state.level)
-        weights = walks.weights * ((log_values > -jnp.inf) & (state.spread == 1))
-        share = weights.sum()
-        walks = replace(
-            walks,
-            weights=weights / jnp.maximum(share, 1e-30),
-            log_total=walks.log_total + jnp.log(share),
-            log_target=log_normal(walks.points) + log_values,
-        )
-        both = drawn.beside(walks)
-        # The walks' own estimate is far coarser than that of a fair number of draws, and lacks a
-        # mode behind a jump.
-        own = (drawn.size > _LEAST_WORTH) & (drawn.log_total > walks.log_total - 1)
-        return drawn, replace(both, log_total=jnp.where(own, drawn.log_total, both.log_total))
-
-    def _fit(self, key: Array, sample: Sample, spread: Array) -> Mixture:
+    def fit(self, key: Array, sample: Sample, spread: Array) -> Mixture:
+        """A proposal for the sample, which stands for a law of that ``spread``."""
         return fitting.fit(key, sample, self.guide.mixture, spread, self.integrand.is_event)

@@ -7,6 +7,7 @@ several modes.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,17 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.importance import modes
+from jaxrare.importance import modes, scouting
 from jaxrare.importance.mixture import MOST_COMPONENTS, WIDE_SHARE, Mixture
 from jaxrare.importance.modes import Modes, product
 from jaxrare.importance.nearest import Nearest
 from jaxrare.importance.repair import Repair
 from jaxrare.importance.reports import Found
-from jaxrare.importance.search_state import Scouts, SearchState
+from jaxrare.importance.search_state import MANY, Scouts, SearchState
 from jaxrare.importance.shapes import event_rank
 from jaxrare.models.model import Model
 from jaxrare.models.probe import Points, gradient_cost, gradients_at, scores_at
-from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import count, sums
 from jaxrare.primitives.pytrees import choose, pytree, static
@@ -35,20 +35,12 @@ from jaxrare.runtime.pieces import branch, peek, piece
 _DIFFERENCE = 0.01
 _MOST_WAVES, _IDLE_WAVES, _MOST_SCOUTING = 1024, 3, 4
 _SAME_POINT = 0.4
-# From this many modes on, the search is for those that matter and no longer for all. One matters
-# if it has this share of the probability, and all together should have this much.
-_MANY, _MATTERS, _ACCOUNTED = 64, 3e-5, 0.3
-# More modes than this can hold every scout, and so hide the rest: at 5000 calls, the greatest of 20
-# inputs would often lose one. So the search goes on until it has tried scouts that avoid them.
-_HIDING = 12
-# A mode explains a sample that reaches this share of the way to it. One that falls short starts a
-# search, and one short of the second share is a doubt.
-_EXPLAINS, _LEANS = 0.97, 0.5
+# Among many modes, one matters if it has this share of the probability, and all together should
+# have this much.
+_MATTERS, _ACCOUNTED = 3e-5, 0.3
 # A half-space at distance d holds 7% of a normal law of deviation d / 1.5.
-_DISTANCE_A_SPREAD, _WIDEST = 1.5, 8.0
+_DISTANCE_A_SPREAD = 1.5
 _ENOUGH_HITS = 8
-# With more inputs, the one direction in which a search saw a boundary curve says little.
-_MOST_BENT_INPUTS = 64
 # How the first proposal shares its draws among the laws of ``Modes``. With even shares, a concave
 # boundary at 5000 calls reports three quarters of its real error.
 _FIRST_SHARES = np.array([0.2, 0.15, 0.15, 0.5, 0.5], np.float32)
@@ -108,13 +100,13 @@ class Search:
             scouts=Scouts(points, points[0], no, no, points[0], points[0], none, no[0], no[0]),
             spread=jnp.sqrt(jnp.maximum(square, 0)) / _DISTANCE_A_SPREAD,
             repairs=None
-            if self._edges is None
+            if self.edges is None
             else Repair(lanes, lanes > 0, lanes > 0, idle * none),
             searches=jax.vmap(Nearest.start)(lanes, idle),
             started=idle,
             points=rows,
             log_chances=rows[:, 0] - jnp.inf,
-            bends=rows[:_MANY],
+            bends=rows[:MANY],
             scouting=~no[0],
             busy=no[0],
             done=no[0],
@@ -124,7 +116,7 @@ class Search:
     def step(self, state: SearchState) -> SearchState:
         """Move every search once, after starting a wave if the last one has ended."""
         starting = ~peek(state.busy)
-        state = branch(starting & peek(state.scouting), self._scout, state)
+        state = branch(starting & peek(state.scouting), partial(scouting.send_out, self), state)
         state = branch(starting, self._start_wave, state)
         if state.repairs is None:
             state = branch(peek(state.searches.running).any(), self._move, state)
@@ -143,14 +135,14 @@ class Search:
 
     def report(self, state: SearchState) -> tuple[Outcome, Found]:
         """The modes, whether they account for what was seen, and the proposal to start from."""
-        many, logs = state.size >= _MANY, state.log_chances
+        many, logs = state.size >= MANY, state.log_chances
         total = jax.nn.logsumexp(logs)
-        parts = jnp.zeros(1, bool) if self._edges is None else self._edges != 0
+        parts = jnp.zeros(1, bool) if self.edges is None else self.edges != 0
         cuts_alone = parts.all()
         accounted = (total > self.log_mass + np.log(_ACCOUNTED)) | cuts_alone
         # Among many, the search may have been cut short while it found only faint modes.
         complete = jnp.where(many, accounted & (state.done | (state.idle > 0)), state.done)
-        complete &= (state.size > 0) & (self._unexplained(state) == 0) & (state.net_arrivals > 0)
+        complete &= (state.size > 0) & (scouting.unexplained(state) == 0) & (state.net_arrivals > 0)
         complete &= state.seen >= _ENOUGH_HITS / 2
         scouted = count(state.scouts.hits[: self.scouts]) >= _ENOUGH_HITS
         # Draws under a wide law find a mode behind a jump, where no search arrives.
@@ -160,10 +152,10 @@ class Search:
         logs, order = jax.lax.top_k(logs, len(logs))
         later = jnp.cumsum(jnp.exp(logs - total)[::-1])[::-1]
         # With its faint cuts kept, a network of 30 links has six times the cost.
-        kept = (logs > -jnp.inf) & ((later > _MATTERS) | (jnp.arange(len(logs)) < _MANY))
+        kept = (logs > -jnp.inf) & ((later > _MATTERS) | (jnp.arange(len(logs)) < MANY))
         points, size = state.points[order], count(kept)
         mixture = self._proposal(state, points, size, cooling, spread)
-        cuts_listed = many & parts.any() & accounted & (self._unexplained(state) == 0)
+        cuts_listed = many & parts.any() & accounted & (scouting.unexplained(state) == 0)
         found = mixture, spread, complete, cooling, cuts_listed, points, state.size
         return self.progress(state).without_answer(), Found(*found)
 
@@ -186,14 +178,15 @@ class Search:
         mixture = Mixture.of(
             means, weights, spread + 0 * weights, event_rank(inputs), wide
         ).evened()
-        has_parts = False if self._edges is None else self._edges.any()
+        has_parts = False if self.edges is None else self.edges.any()
         shares = jnp.asarray(_FIRST_SHARES, float).at[modes.BLIND].multiply(has_parts)
         shares *= by_modes * (1 - WIDE_SHARE) / shares.sum()
-        found = Modes.of(points, size, self._edges, shares)
+        found = Modes.of(points, size, self.edges, shares)
         return replace(mixture, size=mixture.size * ~by_modes, modes=found)
 
     @property
-    def _edges(self) -> Any:
+    def edges(self) -> Any:
+        """The model's ``rare_edges``."""
         outline: Any = getattr(self.model, "outline", self.model)
         return outline.rare_edges
 
@@ -201,107 +194,11 @@ class Search:
     def _move_cost(self) -> int:
         return self.lanes * gradient_cost(self.model.dimension, self.differences)
 
-    def _unexplained(self, state: SearchState) -> Array:
-        """The scouts that no mode accounts for. The first wave's are too wide to count."""
-        scouts = state.scouts
-        doubtful = scouts.hits & ((state.size < _MANY) | ~scouts.untried)
-        return state.unexplained + count(doubtful & (scouts.reach < _LEANS)) * (state.waves > 1)
-
-    def _scout(self, state: SearchState) -> SearchState:
-        """Draw scouts: at a range of deviations until the right one is known. One is the origin."""
-        state, spreads = self._new_scouts(state)
-        state, points = self._drawn_in(self._measured(state))
-        return self._scored(state, spreads, scores_at(self.model, self.sign, points))
-
-    @piece(donates=True)
-    def _new_scouts(self, state: SearchState) -> tuple[SearchState, Array]:
-        key, draw_key = noise.split(state.key, 2)
-        ladder, spread = jnp.linspace(1, _WIDEST, self.scouts), state.spread
-        spreads = jnp.where(jnp.isnan(spread), ladder, jnp.maximum(spread, 1))
-        spreads *= jnp.arange(self.scouts) > 0
-        points = spreads * noise.normal(draw_key, (self.model.dimension, self.scouts))
-        zeros = 0 * state.scouts.reach
-        scouts = replace(
-            state.scouts,
-            points=jnp.concatenate([points, self.known], axis=1),
-            reach=zeros,
-            bent_reach=zeros,
-            checked=0 * state.size,
-            among_many=state.size > _HIDING,
-            fruitful=jnp.bool_(False),
-        )
-        return replace(state, key=key, scouts=scouts, unexplained=self._unexplained(state)), spreads
-
-    @piece(donates=True)
-    def _drawn_in(self, state: SearchState) -> tuple[SearchState, Points]:
-        """Among many half-spaces, scouts stop just short of them, so each hit shows a new one.
-
-        Without that, an oscillator under white noise needs a quarter more calls.
-        """
-        scouts = state.scouts
-        moves = scouts.among_many & (jnp.arange(len(scouts.reach)) < self.scouts)
-        moves &= scouts.reach != 1
-        factors = jnp.where(moves, jnp.minimum((_EXPLAINS - 0.005) / scouts.reach, 1), 1)
-        free = True if self._edges is None else self._edges[:, None] == 0
-        points = scouts.points * jnp.where(free, factors, 1)
-        scouts = replace(scouts, points=points, reach=scouts.reach * factors)
-        return replace(state, scouts=scouts), points[:, : self.scouts]
-
-    @piece(light=True, donates=True)
-    def _scored(self, state: SearchState, spreads: Array, scores: Array) -> SearchState:
-        hits = scores >= self.level
-        number, total = sums(hits.astype(float), hits * spreads)
-        guess = jnp.where(number > 0, total / number, _WIDEST)
-        at_origin = hits[0]
-        spread = jnp.where(jnp.isnan(state.spread), guess, state.spread)
-        hits = jnp.append(hits, self.is_known)
-        scores = jnp.append(scores, jnp.full(len(self.is_known), jnp.nan))
-        first = jnp.arange(len(state.points)) == 0
-        return replace(
-            state,
-            scouts=replace(state.scouts, scores=scores, hits=hits, untried=hits & ~at_origin),
-            seen=state.seen + number.astype(jnp.int32) * (state.waves > 0),
-            spread=jnp.maximum(spread, 1),
-            size=jnp.where(at_origin, 1, state.size),
-            log_chances=jnp.where(at_origin & first, 0, state.log_chances),
-            net_arrivals=state.net_arrivals + at_origin,
-            evaluations=state.evaluations + self.scouts,
-            scouting=state.scouting & False,
-        )
-
-    @piece(donates=True)
-    def _measured(self, state: SearchState) -> SearchState:
-        """Bring the scouts' reach up to date with the modes."""
-        scouts, block = state.scouts, 32
-        columns = modes.features(scouts.points, self._edges)
-        numbers = jnp.arange(len(state.points))
-
-        def add(rows: tuple[Array, Array], best: tuple[Array, Array]) -> tuple[Array, Array]:
-            (units, distances), numbers = modes.rows_of(rows[0], self._edges), rows[1][:, None]
-            depths, distances = product(units, columns), distances[:, None]
-            shares = jnp.where(distances < 0.5, depths > -1e3, depths / distances)
-            shares = jnp.where(numbers < state.size, shares, 0)
-            bent = shares
-            if self.model.dimension <= _MOST_BENT_INPUTS:
-                bent -= product(state.bends[rows[1] % _MANY], scouts.points) ** 2
-            return jnp.maximum(best[0], shares.max(0)), jnp.maximum(best[1], bent.max(0))
-
-        best = scouts.reach, scouts.bent_reach
-        best = modes.fold(scouts.checked, state.size, (state.points, numbers), block, add, best)
-        scouts = replace(scouts, reach=best[0], bent_reach=best[1], checked=state.size)
-        return replace(state, scouts=scouts)
-
-    def _open(self, state: SearchState) -> Array:
-        """The scouts that may yet lead to a new mode."""
-        scouts = state.scouts
-        many = (state.size >= _MANY) | scouts.among_many
-        return scouts.untried & (jnp.where(many, scouts.reach, scouts.bent_reach) < _EXPLAINS)
-
     @piece(donates=True)
     def _start_wave(self, state: SearchState) -> SearchState:
-        scouts, many = state.scouts, state.size >= _MANY
+        scouts, many = state.scouts, state.size >= MANY
         radii = jnp.sqrt(sums(scouts.points**2, axis=0)[0] / self.model.dimension)
-        merits = jnp.where(self._open(state), -radii, -jnp.inf)
+        merits = jnp.where(scouting.promising(state), -radii, -jnp.inf)
         # Where no scout is in the event, the highest may still lead there. At 5000 calls the least
         # of eight inputs would otherwise give 0.
         blind = ~scouts.hits.any() & (state.size == 0) & (state.waves < 2)
@@ -311,7 +208,7 @@ class Search:
         enough |= (state.size == len(state.points)) | (state.waves >= _MOST_WAVES)
         started = (merits > -jnp.inf) & ~enough
         points, repairs = scouts.points[:, picks], None
-        if (edges := self._edges) is not None:
+        if (edges := self.edges) is not None:
             start = jax.vmap(Repair.start, (1, 1, None, 0))
             repairs = start(points, modes.failed(points, edges), edges == 0, started & ~blind)
             points *= edges[:, None] == 0
@@ -320,10 +217,10 @@ class Search:
         waves = state.waves + 1
         # A thin event is seldom hit, and a second mode as thin needs its chance too. Without
         # that, half of the runs on a convex boundary at 5000 calls warn.
-        scouting = (waves < 2) | ((state.seen < 2 * _ENOUGH_HITS) & (waves < _MOST_SCOUTING))
+        again = (waves < 2) | ((state.seen < 2 * _ENOUGH_HITS) & (waves < _MOST_SCOUTING))
         # Many modes take many scouts, drawn with those that are known in mind.
-        scouting |= many & ~enough & ((~started.all() & scouts.fruitful) | ~scouts.among_many)
-        scouting |= (state.size > _HIDING) & ~(enough | started.any() | scouts.among_many)
+        again |= many & ~enough & ((~started.all() & scouts.fruitful) | ~scouts.among_many)
+        again |= (state.size > scouting.HIDING) & ~(enough | started.any() | scouts.among_many)
         return replace(
             state,
             scouts=replace(scouts, untried=scouts.untried.at[picks].min(~started)),
@@ -332,9 +229,9 @@ class Search:
             started=started,
             waves=waves,
             net_arrivals=state.net_arrivals - count(started),
-            scouting=scouting,
+            scouting=again,
             busy=state.busy | True,
-            done=~started.any() & ~scouting,
+            done=~started.any() & ~again,
         )
 
     def _repairing(self, state: SearchState) -> Any:
@@ -355,7 +252,7 @@ class Search:
             jax.vmap(Repair.move)(state.repairs, scores >= self.level),
             state.searches,
         )
-        alone = state.started & ~(repairs.point * (self._edges == 0)).any(1)
+        alone = state.started & ~(repairs.point * (self.edges == 0)).any(1)
         searches = replace(
             searches,
             trial=searches.trial * ~alone[:, None],
@@ -371,7 +268,7 @@ class Search:
 
     @piece(light=True)
     def _with_cuts(self, state: SearchState) -> Array:
-        return jnp.where(self._edges == 0, state.searches.trial, state.repairs.point)
+        return jnp.where(self.edges == 0, state.searches.trial, state.repairs.point)
 
     @piece(shared=False)
     def _slopes(self, trials: Array) -> tuple[Array, Points]:
@@ -381,15 +278,15 @@ class Search:
 
     @piece(light=_is_small, donates=True)
     def _moved(self, state: SearchState, scores: Array, gradients: Points) -> SearchState:
-        if self._edges is not None:
-            gradients = jnp.where(self._edges[:, None] == 0, gradients, 0)
+        if self.edges is not None:
+            gradients = jnp.where(self.edges[:, None] == 0, gradients, 0)
         move = jax.vmap(Nearest.move, (0, None, 0, 1))
         searches = move(state.searches, state.turns, self.level - scores, gradients)
         spent = state.evaluations + self._move_cost
         return replace(state, searches=searches, turns=state.turns + 1, evaluations=spent)
 
     def _end_wave(self, state: SearchState) -> SearchState:
-        return self._measured(self._recorded(state))
+        return scouting.measured(self, self._recorded(state))
 
     @piece(donates=True)
     def _recorded(self, state: SearchState) -> SearchState:
@@ -402,7 +299,7 @@ class Search:
         points, usable = searches.trial, arrived
         if state.repairs is not None:
             # Where the other inputs give no slope, the cut is still worth forcing.
-            cuts = self._edges * (state.repairs.point != 0)
+            cuts = self.edges * (state.repairs.point != 0)
             usable |= state.started & cuts.any(1)
             points = jnp.where(arrived[:, None], points, 0) + cuts
         points = jnp.where(usable[:, None], points, 0)
@@ -414,10 +311,10 @@ class Search:
         new = usable & ~(jnp.hstack([filled, earlier & usable]) & (gaps < _SAME_POINT**2)).any(1)
         slots = jnp.where(new, state.size + sums(earlier & new)[0], room)
 
-        units, distances = modes.rows_of(points, self._edges)
-        logs = modes.log_chances(units, distances, self._edges)
+        units, distances = modes.rows_of(points, self.edges)
+        logs = modes.log_chances(units, distances, self.edges)
         total = jnp.fmax(jax.nn.logsumexp(state.log_chances), self.log_mass)
-        matters = new & ((logs > total + np.log(_MATTERS)) | (state.size < _MANY))
+        matters = new & ((logs > total + np.log(_MATTERS)) | (state.size < MANY))
         curvatures = jnp.maximum(searches.width**-2 - 1, 0) / distances.clip(min=0.5) ** 2
         bends = jnp.where(arrived[:, None], searches.along * curvatures[:, None] ** 0.5 / 2, 0)
         nearest = jnp.where(new, squares[room:], jnp.inf).min() ** 0.5

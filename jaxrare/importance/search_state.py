@@ -8,6 +8,9 @@ from jaxrare.importance.nearest import Nearest
 from jaxrare.models.probe import Points
 from jaxrare.primitives.pytrees import pytree
 
+# From this many modes on, the search is for those that matter and no longer for all.
+MANY = 64
+
 
 @pytree
 class Scouts:

@@ -56,9 +56,9 @@ def test_a_proposal_that_misses_the_walks_is_not_used(monkeypatch):
     """The modes and the fit are replaced by ones that see one side only."""
 
     class OneSided(ImportanceSampling):
-        def _fit(self, key, sample, spread):
+        def fit(self, key, sample, spread):
             weights = sample.weights * (sample.points[:4].sum(0) > 0)
-            return super()._fit(key, dataclasses.replace(sample, weights=weights), spread)
+            return super().fit(key, dataclasses.replace(sample, weights=weights), spread)
 
         @classmethod
         def of(cls, model, sign, integrand, guide, *sizes):
