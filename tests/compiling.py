@@ -31,9 +31,9 @@ def compile_on_the_first_host():
 
 
 def share_optimised_programs():
-    """Let a test that compiles without the optimiser take what a long run has stored."""
+    """Let the brief tests, and the processes that they start, take what a long run has stored."""
     settings = executables.settings
-    executables.settings = lambda: settings()[1:]
+    executables.settings = lambda: settings()._replace(disable_most_optimizations=True)
 
 
 @functools.cache

@@ -14,7 +14,7 @@ import threading
 import uuid
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,11 +35,19 @@ def is_wanted() -> bool:
     return bool(folder) and "://" not in folder and config.jax_default_device is None
 
 
-def settings() -> tuple[Any, ...]:
-    """Those of JAX that change what our code compiles to."""
-    names = "enable_x64", "default_matmul_precision", "threefry_partitionable"
+class Settings(NamedTuple):
+    """Those of JAX that change what our code compiles to, without their prefix."""
+
+    disable_most_optimizations: bool
+    enable_x64: bool
+    default_matmul_precision: str | None
+    threefry_partitionable: bool
+
+
+def settings() -> Settings:
+    """Their values here and now."""
     plain = jax.config.read("jax_disable_most_optimizations")
-    return plain, *(getattr(jax.config, f"jax_{name}") for name in names)
+    return Settings(plain, *(getattr(jax.config, f"jax_{name}") for name in Settings._fields[1:]))
 
 
 def path_of(signature: Any) -> Path:

@@ -5,6 +5,7 @@ ordinary JAX code. On the host each piece is a program, and a ``shared`` one get
 outline, so every model of that dimension reuses it. The code between pieces only hands arrays on.
 """
 
+import contextlib
 import contextvars
 import functools
 import gc
@@ -85,10 +86,16 @@ class Compiled:
         jitted, pool = self._variants[variant], _REHEARSAL.get()
         if pool is None and self._compiling:
             wait(self._compiling.copy())
+        # Signatures would add a tenth to a small run, and an executable checks its own arguments.
+        latest = vars(program).setdefault("_latest", {})
+        if pool is None and (self, variant) in latest:
+            with contextlib.suppress(TypeError, ValueError):
+                return latest[self, variant](program, *arguments)
         signature = self._signature(variant, program, *arguments)
         if signature and signature not in _STORED:
             _STORED[signature] = executables.load(executables.path_of(signature))
         if stored := _STORED.get(signature):
+            latest[self, variant] = stored
             return stored(program, *arguments) if pool is None else _anywhere(stored.out_info)
         if pool is None and not signature:
             return jitted(program, *arguments)
