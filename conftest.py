@@ -1,5 +1,4 @@
 import atexit
-import gc
 import os
 import shutil
 import signal
@@ -31,16 +30,15 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # The workers' heaps grow to gigabytes, which huge pages serve faster.
 os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
-# Each collection walks what JAX has cached since the last, and a full one all of it.
-gc.set_threshold(1_000_000, 100)
 # A shell's background job inherits an ignored SIGINT, and some tests press Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_configure(config):
+    worker = getattr(config, "workerinput", None)
     # With cores of its own, a worker's XLA does not hand work to threads that must wait for one.
-    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
-        rank, workers = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
+    if worker and hasattr(os, "sched_setaffinity"):
+        rank, workers = int(worker["workerid"][2:]), worker["workercount"]
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[rank % workers :: workers] or cores)
         # Nor does a thread that wakes to look for work push aside the one that has some.
@@ -48,10 +46,14 @@ def pytest_configure(config):
     config.option.loadscopereorder = False  # xdist would start the files with few, long tests last.
     # In pyproject.toml this filter would import JAX before the settings above are made.
     config.addinivalue_line("filterwarnings", "error::jaxrare.UntrustedWarning")
+    config.addinivalue_line("markers", "brief: in LONG_RUNS, but quicker without the optimiser")
     from tests import compiling
 
     compiling.share_optimised_programs()
     compiling.keep_less_with_each_program()
+    if worker:
+        # It has reported by then, and would take ten seconds more to free what JAX has cached.
+        atexit.register(os._exit, 0)
 
 
 # These spend their time in running programs. The other tests spend it in compiling them, which
@@ -59,6 +61,7 @@ def pytest_configure(config):
 LONG_RUNS = (
     *(f"{name}/" for name in ("counting", "experiments", "importance", "means", "tails", "walks")),
     "surrogates/",
+    "models/test_widening",
     "released/test_files.py::test_a_checkpoint_resumes[v3-surrogate",
     "released/test_files.py::test_a_log",
     "test_docs.py::test_examples_run[simulators",
@@ -72,15 +75,15 @@ LONG_RUNS = (
 
 def _runs_briefly(item):
     long = item.nodeid.startswith(tuple(f"tests/{name}" for name in LONG_RUNS))
-    return not long and "markov" not in item.nodeid
+    return not (long or "markov" in item.nodeid) or item.get_closest_marker("brief") is not None
 
 
 def pytest_collection_modifyitems(items):
     """Long runs go first, or they would reuse the slow programs of the others.
 
-    The tests that make JAX forget its programs go last.
+    The tests that make JAX forget its programs lead, while there are none to forget.
     """
-    items.sort(key=lambda item: (_runs_briefly(item), item.path.name == "test_widening.py"))
+    items.sort(key=lambda item: (item.path.name != "test_widening.py", _runs_briefly(item)))
 
 
 def pytest_runtest_setup(item):
@@ -93,10 +96,10 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True)
 def compile_on_demand(request, monkeypatch):
-    """The tests of the runtime and of the command line still compile ahead, as the notebooks do."""
+    """Two files still compile ahead, as the notebooks do. One of them asks every question."""
     from tests.compiling import no_rehearsal
 
-    if not request.node.nodeid.startswith(("tests/runtime/", "tests/test_cli")):
+    if request.node.path.name not in ("test_settings.py", "test_sharing.py"):
         monkeypatch.setattr("jaxrare.runtime.pieces._rehearse", no_rehearsal)
 
 

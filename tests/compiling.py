@@ -1,6 +1,7 @@
 """What the suite changes in order to compile less. The notebooks run without any of it."""
 
 import functools
+import gc
 
 import jax
 import jaxlib
@@ -13,6 +14,8 @@ _KNOWN = jaxlib.__version__.startswith("0.10.")
 
 def keep_less_with_each_program():
     """JAX keeps an MLIR context of a megabyte, which slows down the next, and many tracebacks."""
+    # Each collection walks what JAX has cached since the last, and a full one all of it.
+    gc.set_threshold(1_000_000, 100)
     if _KNOWN:
         from jax._src.interpreters import mlir
         from jaxlib import _jax

@@ -43,12 +43,14 @@ def test_the_default_rule_finds_the_spike_and_the_classical_one_does_not():
     assert abs(classical["mean error of log Z"] + np.log(101)) < 3 * classical["reported error"]
 
 
+@pytest.mark.brief
 def test_pareto():
     (row,) = quick(pareto)
     assert row["Monte Carlo"] == pytest.approx(0.75)
     assert row["geometric"].startswith("1.2418")
 
 
+@pytest.mark.brief
 def test_heavy_spike():
     classical, default = quick(heavy_spike)
     assert classical["greatest"] < 1e-3

@@ -7,7 +7,6 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration.events import EVENTS
-from experiments.calibration.misleading import MISLEADING
 from experiments.reporting import Calibration
 from jaxrare.importance.draws import ImportanceSampling
 from jaxrare.primitives.pytrees import pytree
@@ -145,23 +144,20 @@ def test_an_outside_score_may_fail_far_from_the_event():
 
     def margin(x):
         calls.append(1)
-        if abs(x["noise"]) > 6.5:
+        if abs(x["noise"][0]) > 6.5:
             raise ArithmeticError("no solution")
         return np.log(x["strength"] / x["load"])
 
     inputs = {"strength": stats.lognorm(0.1, scale=9), "load": stats.lognorm(0.2, scale=3)}
-    beam = rare.Model(rare.external(margin), inputs | {"noise": stats.norm(), "span": 2.0})
+    inputs |= {"noise": stats.norm(np.zeros(4)), "span": 2.0}
+    beam = rare.Model(rare.external(margin), inputs)
     estimate = rare.probability(0, beam, below=0, max_evaluations=5000, method="importance")
     assert_near(estimate, tail(np.log(3) / np.hypot(0.1, 0.2)))
     assert len(calls) == estimate.evaluations
     factors, points = estimate.details["importance_factors"], estimate.details["design_points"]
-    assert factors == pytest.approx({"strength": 0.2, "load": 0.8, "noise": 0, "span": 0}, abs=0.01)
+    totals = {name: np.sum(factor) for name, factor in factors.items()}
+    assert totals == pytest.approx({"strength": 0.2, "load": 0.8, "noise": 0, "span": 0}, abs=0.01)
     assert points["load"][0] == pytest.approx(3**1.8, rel=0.01)
-
-
-def test_a_fault_tree():
-    tree = MISLEADING["fault tree"]
-    assert_near(tree.estimate(0, walks=2048), tree.truth)
 
 
 def test_quantiles():

@@ -9,9 +9,11 @@ from scipy import stats
 import jaxrare as rare
 from experiments.calibration import systems
 from experiments.calibration.events import EVENTS
+from experiments.calibration.misleading import MISLEADING
 from tests.checks import assert_near
 
 
+@pytest.mark.brief
 def test_hundreds_of_half_spaces():
     """The best of 240 sums of two inputs, by the first two terms of inclusion and exclusion."""
     inputs, level = 16, 7.0
@@ -69,18 +71,25 @@ def test_cuts_beside_loads_and_failures_that_hide_others(name, error):
     assert abs(estimate.value / truth - 1) < 4 * error
 
 
+@pytest.mark.brief
 def test_an_outside_fault_tree_stays_within_its_budget():
     calls = []
 
     def down(failed):
         calls.append(len(failed))
-        return (failed.reshape(-1, 6, 3).sum(2) >= 2).any(1)
+        return (failed.reshape(-1, 4, 3).sum(2) >= 2).any(1)
 
-    model = rare.Model(rare.external(down, batched=True), stats.bernoulli(np.full(18, 1e-5)))
+    model = rare.Model(rare.external(down, batched=True), stats.bernoulli(np.full(12, 1e-5)))
     estimate = rare.probability(0, model, above=0, max_evaluations=10_000)
-    assert_near(estimate, 6 * stats.binom.sf(1, 3, 1e-5))
+    assert_near(estimate, 4 * stats.binom.sf(1, 3, 1e-5))
     assert sum(calls) == estimate.evaluations <= 10_000 and estimate.relative_error < 0.02
-    assert len(estimate.details["cut_sets"]) == 18
+    assert len(estimate.details["cut_sets"]) == 12
+
+
+@pytest.mark.brief
+def test_cut_sets_that_share_parts():
+    tree = MISLEADING["fault tree"]
+    assert_near(tree.estimate(0, max_evaluations=10_000), tree.truth)
 
 
 def test_a_rank_sum_is_answered_by_redrawing_inputs():

@@ -31,13 +31,14 @@ def test_closed_forms_reach_the_optimum(family, shape):
     ("family", "shape"), [("geometric", 1.5), ("geometric", 3), ("sequence", 2)]
 )
 def test_a_pilot_comes_close(family, shape):
-    tuned = rare.tune(0, rare.Model(identity, stats.pareto(shape)), family=family, steps=300)
+    tuned = rare.tune(0, rare.Model(identity, stats.pareto(shape)), family=family)
     true = tuning.log_cost_variance(
         tuning.pareto(shape), tuned.walks, tuned.rate, tuned.log_survival
     )
     assert 0.999 < np.exp(true) / BEST[family][shape][1] < 1.1
 
 
+@pytest.mark.brief
 def test_mean_accepts_the_result_and_has_the_predicted_variance():
     tuned = tuning.minimise(tuning.exponential(), family="sequence", walks=4)
     exact = rare.samplers.InverseTail(lambda level: -jnp.maximum(level, 0))

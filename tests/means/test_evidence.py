@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy import stats as densities
-from scipy import stats
+from scipy import special, stats
 
 import jaxrare as rare
 from experiments.calibration.posteriors import POSTERIORS
@@ -147,6 +147,7 @@ def test_a_likelihood_with_too_few_digits(method, shift):
         assert estimate.ok and abs(estimate.log_value - shift - plain.log_value) < 4 * error
 
 
+@pytest.mark.brief
 def test_a_narrow_second_mode_on_a_budget():
     model, truth = POSTERIORS["narrow second mode, 5 inputs"]
     estimate = rare.evidence(0, model, max_evaluations=200_000)
@@ -156,14 +157,19 @@ def test_a_narrow_second_mode_on_a_budget():
     assert sorted(estimate.details["modes"].mean(1)) == pytest.approx([-4, 4], abs=0.5)
 
 
-@pytest.mark.parametrize("name", ["5 phases", "LogGamma, 6 inputs"])
-def test_seams_and_skewed_modes(name):
-    model, truth = POSTERIORS[name]
+def test_peaks_on_the_seam_of_six_angles():
+    model = rare.Model(lambda x: 30 * (jnp.cos(x) - 1).sum(), stats.uniform(np.zeros(6), 2 * np.pi))
+    estimate = rare.evidence(0, model, walks=4096)
+    assert_near(estimate, special.i0e(30) ** 6)
+    assert estimate.relative_error < 0.02
+
+
+def test_skewed_modes():
+    model, truth = POSTERIORS["LogGamma, 6 inputs"]
     estimate = rare.evidence(0, model, walks=4096)
     assert_near(estimate, truth)
     assert estimate.relative_error < 0.02
-    if "LogGamma" in name:
-        assert estimate.details["mode_shares"][:4] == pytest.approx([0.25] * 4, abs=0.04)
+    assert estimate.details["mode_shares"][:4] == pytest.approx([0.25] * 4, abs=0.04)
 
 
 @pytest.mark.filterwarnings("ignore::jaxrare.UntrustedWarning")
@@ -197,6 +203,7 @@ def test_a_faint_twin_of_a_thin_ridge_is_found():
     assert estimate.details["draw_weights"][twin].sum() == pytest.approx(0.007, abs=0.003)
 
 
+@pytest.mark.brief
 def test_the_first_proposal_lies_on_the_bulk_of_a_regression():
     """The noise has its peak far below its bulk. A law on the peak has a variance of 4."""
     fit = rare.evidence(0, Regression("linear", 30, rows=100).model, max_evaluations=600_000)

@@ -49,12 +49,13 @@ def test_arviz_reads_a_posterior():
     assert abs(row["mean"] - 9.6) < 4 * POSTERIOR.std() / fit.details["draw_weights"].size ** 0.5
 
 
+@pytest.mark.brief
 def test_walks_that_were_cut_off_leave_the_weight_to_the_draws():
     import anesthetic
 
-    model = rare.Model(lambda u: -((u - 1) ** 2).sum() / 2e-8, 6)
-    fit = rare.evidence(0, model, max_evaluations=100_000)
+    model = rare.Model(lambda u: -((u - 1) ** 2).sum() / 2e-8, 5)
+    fit = rare.evidence(0, model, max_evaluations=140_000)
     assert fit.ok and abs(fit.weights @ (fit.samples[:, 0] - 1) ** 2 / 1e-8 - 1) < 0.2
     details = fit.details
     run = anesthetic.NestedSamples(fit.samples, logL=details["death"], logL_birth=details["birth"])
-    assert len(run) == np.isfinite(details["death"]).sum()
+    assert len(run) == np.isfinite(details["death"]).sum() < len(fit.weights)

@@ -83,7 +83,7 @@ def test_float64_as_a_context():
     score = rare.external(lambda x, shift: x["a"] + x["n"] - shift, batched=True)
     with jax.enable_x64(True):
         model = rare.Model(score, {"a": stats.norm(1e9), "n": stats.randint(2, 3)}, params=1e9)
-        assert_near(ask(model), stats.norm.sf(1))
+        assert_near(rare.probability(0, model, above=3.0, walks=beam.WALKS), stats.norm.sf(1))
 
 
 def test_params_reach_the_function():

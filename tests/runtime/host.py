@@ -30,6 +30,7 @@ def main(address, rank, checkpoint, task):
 
         # In the other tasks each process compiles for itself, and ahead.
         pieces._rehearse = compiling.no_rehearsal
+        compiling.keep_less_with_each_program()
         compiling.compile_on_the_first_host()
 
         estimates = {

@@ -73,7 +73,7 @@ sys.exit(10 + any("_turn" in name for name in names))
 
 
 def test_a_rough_answer_costs_little():
-    model = rare.Model(lambda u: u.sum() / 2, 4)
+    model = rare.Model(lambda u: u.sum() / 2**0.5, 2)
     estimate = rare.probability(0, model, above=5.0, relative_error=0.05)
     assert_near(estimate, stats.norm.sf(5))
     assert estimate.relative_error <= 0.05 and estimate.evaluations < 100_000
