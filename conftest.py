@@ -61,7 +61,6 @@ def pytest_configure(config):
 LONG_RUNS = (
     *(f"{name}/" for name in ("counting", "experiments", "importance", "means", "tails", "walks")),
     "surrogates/",
-    "models/test_widening",
     "released/test_files.py::test_a_checkpoint_resumes[v3-surrogate",
     "released/test_files.py::test_a_log",
     "test_docs.py::test_examples_run[simulators",
@@ -81,9 +80,15 @@ def _runs_briefly(item):
 def pytest_collection_modifyitems(items):
     """Long runs go first, or they would reuse the slow programs of the others.
 
-    The tests that make JAX forget its programs lead, while there are none to forget.
+    The tests that make JAX forget its programs lead, while there are none to forget. The runtime's
+    large files come early among the rest, so that the workers end together.
     """
-    items.sort(key=lambda item: (item.path.name != "test_widening.py", _runs_briefly(item)))
+
+    def place(item):
+        forgets, large = item.path.name == "test_widening.py", item.path.parent.name == "runtime"
+        return not forgets, _runs_briefly(item), not large
+
+    items.sort(key=place)
 
 
 def pytest_runtest_setup(item):

@@ -17,6 +17,7 @@ INPUTS = {"strength": stats.lognorm(0.1, scale=9), "load": stats.lognorm(0.2, sc
 MODEL = rare.Model(lambda x, extra: jnp.log(x["strength"] / x["load"]) + extra, INPUTS, params=0.0)
 MARGIN = stats.norm(math.log(3), math.hypot(0.1, 0.2))
 TRUTH = MARGIN.cdf(0)
+# Not for a long run: tests compare this size to the bit, so none of it may be compiled differently.
 WALKS = 2048
 
 

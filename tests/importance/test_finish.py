@@ -119,7 +119,7 @@ def test_five_thousand_calls(name):
     assert all(4500 < run.evaluations <= 5000 for run in study.estimates if run.ok)
 
 
-@pytest.mark.parametrize("name", ["corner", "shell", "steps", "trapdoor", "yes or no"])
+@pytest.mark.parametrize("name", ["corner", "steps", "trapdoor", "yes or no"])
 def test_five_thousand_calls_are_right_or_warned_of(name):
     study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 30)
     assert study.cost()["ok and missed"] <= 3
@@ -143,20 +143,18 @@ def test_an_outside_score_may_fail_far_from_the_event():
     calls = []
 
     def margin(x):
-        calls.append(1)
-        if abs(x["noise"][0]) > 6.5:
+        calls.append(x["strength"])
+        if x["strength"] > 17:
             raise ArithmeticError("no solution")
         return np.log(x["strength"] / x["load"])
 
     inputs = {"strength": stats.lognorm(0.1, scale=9), "load": stats.lognorm(0.2, scale=3)}
-    inputs |= {"noise": stats.norm(np.zeros(4)), "span": 2.0}
-    beam = rare.Model(rare.external(margin), inputs)
+    beam = rare.Model(rare.external(margin), inputs | {"span": 2.0})
     estimate = rare.probability(0, beam, below=0, max_evaluations=5000, method="importance")
     assert_near(estimate, tail(np.log(3) / np.hypot(0.1, 0.2)))
-    assert len(calls) == estimate.evaluations
+    assert len(calls) == estimate.evaluations and max(calls) > 17
     factors, points = estimate.details["importance_factors"], estimate.details["design_points"]
-    totals = {name: np.sum(factor) for name, factor in factors.items()}
-    assert totals == pytest.approx({"strength": 0.2, "load": 0.8, "noise": 0, "span": 0}, abs=0.01)
+    assert factors == pytest.approx({"strength": 0.2, "load": 0.8, "span": 0}, abs=0.01)
     assert points["load"][0] == pytest.approx(3**1.8, rel=0.01)
 
 

@@ -77,13 +77,13 @@ def test_an_outside_fault_tree_stays_within_its_budget():
 
     def down(failed):
         calls.append(len(failed))
-        return (failed.reshape(-1, 4, 3).sum(2) >= 2).any(1)
+        return (failed.reshape(-1, 6, 3).sum(2) >= 2).any(1)
 
-    model = rare.Model(rare.external(down, batched=True), stats.bernoulli(np.full(12, 1e-5)))
+    model = rare.Model(rare.external(down, batched=True), stats.bernoulli(np.full(18, 1e-5)))
     estimate = rare.probability(0, model, above=0, max_evaluations=10_000)
-    assert_near(estimate, 4 * stats.binom.sf(1, 3, 1e-5))
+    assert_near(estimate, 6 * stats.binom.sf(1, 3, 1e-5))
     assert sum(calls) == estimate.evaluations <= 10_000 and estimate.relative_error < 0.02
-    assert len(estimate.details["cut_sets"]) == 12
+    assert len(estimate.details["cut_sets"]) == 18
 
 
 @pytest.mark.brief

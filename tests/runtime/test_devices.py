@@ -33,7 +33,7 @@ def test_probability_agrees_with_the_truth():
 
 @pytest.mark.parametrize("devices", [2, 4])
 def test_the_work_of_a_device_falls_in_proportion(devices, monkeypatch):
-    options = {"method": "splitting"}
+    options = {"walks": UNEVEN, "method": "splitting"}
     alone, run, results = beam.failure(**options).evaluations, driver.run, []
     monkeypatch.setattr(driver, "run", lambda *a: results.append(run(*a)) or results[0])
     together = beam.failure(**options, devices=devices)

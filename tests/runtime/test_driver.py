@@ -38,7 +38,8 @@ def test_a_tracer_in_the_closure_of_a_step_is_found():
 
 def test_stopping_at_a_relative_error_keeps_the_coverage():
     runs, target = 100, 0.08
-    ask = functools.partial(beam.failure, method="splitting")
+    # A size of its own, since the shared one is compiled without the optimiser.
+    ask = functools.partial(beam.failure, method="splitting", walks=2000)
     estimates = [ask(seed, relative_error=target) for seed in range(runs)]
     assert all(estimate.relative_error <= target for estimate in estimates)
     assert np.median([e.evaluations for e in estimates]) > 1.5 * ask().evaluations
