@@ -7,7 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.package
 	$(BIN)/jaxrare demo
 
+# Dozens of processes import the package, even where Python is told to write no bytecode.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q jaxrare experiments
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 notebooks: $(VENV)/.dev

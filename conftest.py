@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import signal
@@ -51,8 +52,13 @@ def pytest_configure(config):
 
     compiling.share_optimised_programs()
     compiling.keep_less_with_each_program()
-    if worker:
-        # It has reported by then, and would take ten seconds more to free what JAX has cached.
+    compiling.leave_single_operations_plain()
+
+
+def pytest_sessionfinish(session):
+    """A worker would take ten seconds more to collect and free what JAX has cached."""
+    if hasattr(session.config, "workerinput"):
+        gc.freeze()
         atexit.register(os._exit, 0)
 
 

@@ -24,6 +24,29 @@ def keep_less_with_each_program():
         _jax.set_tracebacks_enabled(False)
 
 
+def leave_single_operations_plain():
+    """Thousands are run outside ``jit``, and each compiles a third faster without the optimiser."""
+    if _KNOWN:
+        from jax._src import compiler
+
+        usual = compiler.backend_compile_and_load
+
+        def compile_and_load(backend, module, devices, options, callbacks):
+            if not options.env_option_overrides and _is_single(module):
+                options.executable_build_options.debug_options.xla_backend_optimization_level = 0
+            return usual(backend, module, devices, options, callbacks)
+
+        compiler.backend_compile_and_load = compile_and_load
+
+
+def _is_single(module):
+    """A few operations and no loop, as one function of ``jax.numpy`` makes."""
+    regions = (region for function in module.body.operations for region in function.regions)
+    bodies = [block.operations for region in regions for block in region.blocks]
+    few = sum(map(len, bodies)) < 32
+    return few and all(op.name != "stablehlo.while" for body in bodies for op in body)
+
+
 def compile_on_the_first_host():
     """The others wait for its program under the same key, which must leave out their rank."""
     if _KNOWN:

@@ -56,7 +56,8 @@ def quantile(
         **options: See ``Options`` and ``Controls``.
 
     >>> import jaxrare as rare
-    >>> round(rare.quantile(0, rare.Model(lambda u: u[0], inputs=1), tail=1e-9).value, 1)
+    >>> model = rare.Model(lambda u: u.sum() / 2**0.5, inputs=2)
+    >>> round(rare.quantile(0, model, tail=1e-9).value, 1)
     6.0
     """
     if not (is_traced(tail) or (is_scalar(tail) and 0 < tail < 1)):

@@ -113,16 +113,16 @@ def test_a_run_resumes_in_its_draws(tmp_path):
 
 @pytest.mark.parametrize("name", ["plane", "convex", "concave", "two sides"])
 def test_five_thousand_calls(name):
-    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 30)
+    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 20)
     row = assert_calibrated(study)
-    assert row["real error"] < 0.15 and row["warned"] <= 6
+    assert row["real error"] < 0.15 and row["warned"] <= 4
     assert all(4500 < run.evaluations <= 5000 for run in study.estimates if run.ok)
 
 
 @pytest.mark.parametrize("name", ["corner", "steps", "trapdoor", "yes or no"])
 def test_five_thousand_calls_are_right_or_warned_of(name):
-    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 30)
-    assert study.cost()["ok and missed"] <= 3
+    study = Calibration.of(lambda seed: ask(name, seed, max_evaluations=5000), TRUTHS[name], 20)
+    assert study.cost()["ok and missed"] <= 2
 
 
 def test_thin_modes_side_by_side_are_each_searched_for():

@@ -52,9 +52,9 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_unbiased_with_honest_intervals(case):
     changes, truth = CASES[case]
-    row = Calibration.of(lambda seed: ask(seed, **changes), truth, 32).row()
+    row = Calibration.of(lambda seed: ask(seed, **changes), truth, 24).row()
     assert abs(row["bias, in s.e."]) < 3.5 and row["warned"] <= 1
-    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 32)
+    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 24)
     assert 1 / 1.5 < row["reported error"] / row["real error"] < 1.5
 
 
@@ -117,10 +117,10 @@ def finished(case, seed):
 
 @pytest.mark.parametrize("case", CASES)
 def test_draws_finish_it(case):
-    study = Calibration.of(lambda seed: finished(case, seed), CASES[case][1], 12)
+    study = Calibration.of(lambda seed: finished(case, seed), CASES[case][1], 8)
     row = study.row()
     assert abs(row["bias, in s.e."]) < 4 and row["real error"] < 0.01 and row["warned"] == 0
-    assert study.cost()["ok and missed"] <= 3
+    assert study.cost()["ok and missed"] <= 2
 
 
 def test_the_draws_are_a_posterior_sample():

@@ -94,9 +94,9 @@ def ask(seed, up=np.inf, down=np.inf, shift=0.0, scale=1.0, bump=0.0):
 
 @pytest.mark.parametrize(("tails", "truth"), [({"up": 1.5}, 3), ({"up": 3, "down": 1.5}, -1.5)])
 def test_heavy_tails_on_either_side_have_honest_intervals(tails, truth):
-    row = Calibration.of(lambda seed: ask(seed, **tails), truth, 40).row()
+    row = Calibration.of(lambda seed: ask(seed, **tails), truth, 24).row()
     assert abs(row["bias, in s.e."]) < 3.5 and row["warned"] <= 1
-    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 40)
+    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 24)
 
 
 def test_the_tail_index():

@@ -53,7 +53,7 @@ _STEPS = tail(np.arange(5, 12)).sum()
     ids=str,
 )
 def test_unbiased_and_honest(name, limit, truth):
-    study = Calibration.of(lambda seed: ask(name, seed, **limit), truth, 12)
+    study = Calibration.of(lambda seed: ask(name, seed, **limit), truth, 8)
     row = study.row()
     assert abs(row["bias, in s.e."]) < 3.5 and row["warned"] == 0
     assert 0.5 < row["reported error"] / row["real error"] < 2

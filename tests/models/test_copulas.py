@@ -5,6 +5,7 @@ from scipy import integrate, stats
 
 import jaxrare as rare
 from jaxrare.copulas import Clayton, Gumbel, Student
+from tests import beam
 from tests.checks import assert_near
 
 TAIL = 1e-12
@@ -31,7 +32,7 @@ def _student_both_beyond(level, correlation, df):
 )
 def test_joint_tails_match_their_formulas(copula, sign, each, truth):
     model = rare.Model(_least, 2, copula=copula, params=float(sign))
-    estimate = rare.probability(0, model, above=stats.norm.isf(each), walks=4096)
+    estimate = rare.probability(0, model, above=stats.norm.isf(each), walks=beam.WALKS)
     assert_near(estimate, truth)
     # With so few walks, the reported error often allows for a lost mode. The real one is 1%.
     assert abs(estimate.value / truth - 1) < 0.04

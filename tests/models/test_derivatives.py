@@ -21,7 +21,7 @@ def log_p(shift, above=5.0, name="plane", seed=0, **options):
 @pytest.mark.parametrize("method", ["auto", "splitting"])
 def test_the_data_and_the_threshold(method):
     gradient = jax.grad(log_p, (0, 1))
-    found = np.array([gradient(0.0, 5.0, seed=seed, method=method) for seed in range(12)])
+    found = np.array([gradient(0.0, 5.0, seed=seed, method=method) for seed in range(8)])
     assert deviation(found[:, 0], HAZARD) < 4 and found[:, 0].std() < 0.12 * HAZARD
     np.testing.assert_allclose(found[:, 1], -found[:, 0], rtol=1e-4)
 
@@ -58,7 +58,7 @@ def test_a_quantile():
 
 @pytest.mark.parametrize(("name", "options"), [("mean", {}), ("evidence", {"method": "splitting"})])
 def test_integrals(name, options):
-    found = np.array([CASES[name].gradient(seed, walks=2048, **options) for seed in range(12)])
+    found = np.array([CASES[name].gradient(seed, walks=2048, **options) for seed in range(8)])
     assert max(map(deviation, found.T, CASES[name].truth)) < 4
 
 

@@ -1,10 +1,12 @@
 import functools
 import sys
 
+import jax
+import numpy as np
 import pytest
 
 import jaxrare as rare
-from jaxrare.runtime import compiled
+from jaxrare.runtime import compiled, pieces
 from tests import beam
 
 
@@ -23,6 +25,16 @@ def test_only_a_brief_run_outside_jit_is_split(monkeypatch):
     assert not taken(lambda: split(devices=2))
     assert not taken(lambda: split(walks=2**18))
     assert not taken(lambda: rare.count(0, rare.Formula.from_clauses([[1, 2]]), ties="non_strict"))
+
+
+def test_a_stored_program_gives_way_when_its_arguments_change():
+    doubled, program = pieces.Compiled(lambda _, x: 2 * x), pieces.Program.of(None)
+    elsewhere = jax.device_put(np.arange(3, dtype="i"), jax.devices()[1])
+    for x in (np.ones(2, "f"), np.ones(3, "f"), np.arange(3, dtype="i"), elsewhere):
+        for _ in range(3):
+            result = doubled(pieces.LIGHT, program, x)
+            np.testing.assert_array_equal(result, 2 * x, strict=True)
+    assert result.devices() == elsewhere.devices()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")

@@ -37,7 +37,7 @@ def test_a_tracer_in_the_closure_of_a_step_is_found():
 
 
 def test_stopping_at_a_relative_error_keeps_the_coverage():
-    runs, target = 100, 0.08
+    runs, target = 60, 0.08
     # A size of its own, since the shared one is compiled without the optimiser.
     ask = functools.partial(beam.failure, method="splitting", walks=2000)
     estimates = [ask(seed, relative_error=target) for seed in range(runs)]

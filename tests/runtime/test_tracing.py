@@ -46,13 +46,13 @@ def test_lowers_for_cuda_and_tpu(name):
 def test_a_scores_products_have_full_precision_unless_the_user_chose_one():
     model = rare.Model(lambda u: (u @ np.ones((4, 4), np.float32)).max(), 4)
 
-    def lowered():
-        program = jax.jit(lambda key: rare.probability(key, model, above=9.0, walks=64).log_value)
+    def lowered(method):
+        program = jax.jit(lambda key: rare.probability(key, model, above=9.0, method=method).value)
         return program.trace(jax.random.key(0)).lower(lowering_platforms=("tpu",)).as_text()
 
-    assert loose_products(lowered()) == 0
+    assert loose_products(lowered("auto")) == 0
     with jax.default_matmul_precision("bfloat16"):
-        assert loose_products(lowered()) > 0
+        assert loose_products(lowered("splitting")) > 0
 
 
 @pytest.mark.parametrize("question", [rare.probability, rare.quantile, rare.mean, rare.evidence])

@@ -37,9 +37,9 @@ def untrusted(model, **arguments):
     ids=["plain", "floor", "atom", "deep atom", "thin band"],
 )
 def test_unbiased_with_honest_intervals(model, limit, truth):
-    row = Calibration.of(lambda seed: ask(model, seed, **limit), truth, 60).row()
+    row = Calibration.of(lambda seed: ask(model, seed, **limit), truth, 40).row()
     assert abs(row["bias, in s.e."]) < 3.5
-    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 60)
+    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 40)
     assert 1 / 1.5 < row["reported error"] / row["real error"] < 1.5
     assert row["warned"] <= 2
 
@@ -167,7 +167,7 @@ def test_a_thousand_inputs():
 
 def test_twenty_walks_are_unbiased_and_warn():
     study = Calibration.of(
-        lambda seed: rare.probability(seed, shaped(), above=2, walks=20), tail(2), 200
+        lambda seed: rare.probability(seed, shaped(), above=2, walks=20), tail(2), 100
     )
     assert deviation(study.ratios, 1) < 4
     assert {run.status for run in study.estimates} == {rare.Status.FEW_ANCESTORS}

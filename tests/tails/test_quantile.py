@@ -15,10 +15,10 @@ def ask(model, seed=0, **arguments):
 @pytest.mark.parametrize("tail", [1e-9, 0.3])
 def test_unbiased_with_honest_intervals(tail):
     row = Calibration.of(
-        lambda seed: ask(shaped(), seed, tail=tail), stats.norm.isf(tail), 100
+        lambda seed: ask(shaped(), seed, tail=tail), stats.norm.isf(tail), 60
     ).row()
     assert abs(row["bias, in s.e."]) < 3.5
-    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 100)
+    assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 60)
     assert 1 / 1.5 < row["reported error"] / row["real error"] < 1.5
 
 

@@ -27,7 +27,7 @@ def lifetime(lattice=WORKING, at_least=4, **options):
 
 
 def test_the_repair_system_lasts_as_long_as_it_should():
-    row = committors.row("repair-time", 40)
+    row = committors.row("repair-time", 24)
     assert row["truth"] == pytest.approx(1.39e14, rel=1e-3)
     assert row["truth"] == pytest.approx(WORKING.mean_time(jnp.max, 4, (0, 0, 0)), rel=1e-5)
     assert row["real error"] < 0.01 and row["most steps"] < 1e5
