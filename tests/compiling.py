@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import time
 
 import jax
 import jaxlib
@@ -65,5 +66,11 @@ def share_optimised_programs():
 @functools.cache
 def no_rehearsal(*_):
     """No core is free to compile the branches that are not taken."""
+    _make_room(time.monotonic() // 5)
+
+
+@functools.lru_cache(maxsize=1)
+def _make_room(period):
+    """Counting the mappings is slow, and five seconds of compiling make few."""
     if pieces.code_space.is_crowded():
         pieces.forget()

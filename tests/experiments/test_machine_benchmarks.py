@@ -1,6 +1,9 @@
+import pytest
+
 from experiments.benchmarks import device, scaling
 
 
+@pytest.mark.brief
 def test_scaling():
     (row,) = scaling.main(["--quick"], standalone_mode=False)
     assert abs(row["value / truth"] - 1) < 4 * row["error"]

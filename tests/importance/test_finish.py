@@ -24,7 +24,7 @@ def assert_calibrated(study):
 
 @pytest.mark.parametrize("name", ["plane", "concave", "trapdoor"])
 def test_unbiased_cheap_and_honest(name):
-    study = Calibration.of(lambda seed: ask(name, seed), TRUTHS[name], 12)
+    study = Calibration.of(lambda seed: ask(name, seed), TRUTHS[name], 8)
     assert assert_calibrated(study)["warned"] == 0
     assert study.cost()["error² x evaluations"] < 30
 

@@ -33,10 +33,12 @@ def main(address, rank, checkpoint, task):
         compiling.keep_less_with_each_program()
         compiling.compile_on_the_first_host()
 
-        estimates = {
-            name: run.ask(devices=jax.devices(), checkpoint=f"{checkpoint}-{name}")
-            for name, run in RUNS.items()
-        }
+        def ask(name):
+            # A quantile's later stages are a probability's. A shortfall runs them on four devices.
+            walks = {"method": "splitting"} if name == "quantile" else {}
+            return RUNS[name].ask(devices=jax.devices(), checkpoint=f"{checkpoint}-{name}", **walks)
+
+        estimates = {name: ask(name) for name in RUNS}
         say(**{name: [e.value, e.relative_error, e.ok] for name, e in estimates.items()})
     elif task == "die":
         late = toy.ask(steps=2**30, max_seconds=[0.1, 600][int(rank)], devices=jax.devices())

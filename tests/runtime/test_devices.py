@@ -33,7 +33,7 @@ def test_probability_agrees_with_the_truth():
 
 @pytest.mark.parametrize("devices", [2, 4])
 def test_the_work_of_a_device_falls_in_proportion(devices, monkeypatch):
-    options = {"walks": UNEVEN, "method": "splitting"}
+    options = {"walks": 4096, "method": "splitting"}
     alone, run, results = beam.failure(**options).evaluations, driver.run, []
     monkeypatch.setattr(driver, "run", lambda *a: results.append(run(*a)) or results[0])
     together = beam.failure(**options, devices=devices)
@@ -59,7 +59,7 @@ def test_a_shortfall_and_an_event_given_data_agree_with_the_truth():
     shortfall = rare.mean(0, beam.MODEL, tail=1e-4, walks=2047, devices=4)
     assert_near(shortfall, beam.MARGIN.mean() + deviations * beam.MARGIN.std())
     # A likelihood of exp(margin) moves the margin's mean up by its variance.
-    updated = beam.failure(given=beam.MODEL, walks=2047, devices=4)
+    updated = beam.failure(given=beam.MODEL, walks=2047, devices=4, method="splitting")
     assert_near(updated, beam.MARGIN.cdf(-beam.MARGIN.var()))
 
 

@@ -116,7 +116,7 @@ REFUSED = {
     "__import__": text("<ci>__import__('os')</ci>"),
     "defined by itself": text(more=f'<assignmentRule variable="k">{MATH.format("<ci>r</ci>")}'
     "</assignmentRule>"),
-    "over 200000 terms": text(apply("<ci>f40</ci>", "A"), DOUBLING),
+    "over 5000 terms": text(apply("<ci>f40</ci>", "A"), DOUBLING),
     "nest over 128": text("<apply><abs/>" * 10**5 + "<cn>1</cn>" + "</apply>" * 10**5),
     "larger than 16 MiB": text() + " " * document.MOST_BYTES,
     "ENTITY": text().replace("<sbml", '<!DOCTYPE sbml [<!ENTITY a "b">]><sbml', 1),
@@ -126,7 +126,8 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("message", REFUSED)
-def test_what_cannot_be_honoured_is_named(read, message):
+def test_what_cannot_be_honoured_is_named(read, message, monkeypatch):
+    monkeypatch.setattr("jaxrare.markov.sbml.formulas.MOST_NODES", 5000)
     with pytest.raises(ValueError, match=message):
         read(REFUSED[message])
 

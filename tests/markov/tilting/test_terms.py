@@ -41,6 +41,7 @@ def test_the_way_from_the_start_into_the_cycles_counts():
         assert_near(lifetime(lattice), lattice.mean_time(jnp.max, 4, (0, 0)))
 
 
+@pytest.mark.brief
 def test_two_queues_and_their_reactive_paths():
     estimate = rare.hitting_probability(0, TANDEM.process, second_queue)
     assert_near(estimate, TANDEM.committor(second_queue))
