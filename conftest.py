@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+# The tests count devices and compare bits, and each worker would take most of a card's memory.
+os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling takes most of the suite's time. Workers share what they compile, for this run only.

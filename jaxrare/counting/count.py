@@ -19,7 +19,6 @@ from jaxrare.results.curve import TailCurve
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime import devices
 from jaxrare.runtime.controls import Plan, as_key, whole_number
 from jaxrare.runtime.settings import outside_transforms, own_settings
 from jaxrare.tails.probability import tail_estimate
@@ -106,7 +105,7 @@ def _by_walks(key: Array, formula: Formula, factor: int, given: Any) -> Estimate
     """``factor`` times the count of a formula."""
     plan = splitting.plan_of(given)
     # Inside a transform the program may be lowered for any platform.
-    if not is_traced(formula) and (devices.is_accelerator(plan.mesh) or not outside_transforms()):
+    if not is_traced(formula) and (plan.hardware.is_accelerator or not outside_transforms()):
         formula = formula.with_groups()
     walks = given["walks"] if "walks" in given else _default_walks(formula, plan)
     walks = whole_number("walks", walks, least=2)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Int, UInt8
 
 from jaxrare.primitives import bits
 from jaxrare.primitives.fusion import once
-from jaxrare.primitives.platforms import padded_loop
+from jaxrare.primitives.loops import padded_loop
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.primitives.rows import Scratch, row, rows, set_row
 

@@ -95,8 +95,8 @@ def responsibilities(
         shift = product(parts.mean, points) - sums(parts.mean**2)[0][:, None] / 2
         logs = parts.log_weight[:, None] + shift / scales**2 + log_normal(points, scales)
     else:
-        logs = mixture.each(
-            lambda k, component, logs: logs.at[k].set(component.log_density(points)),
+        logs = mixture.map(
+            lambda _, component: component.log_density(points),
             jnp.full((MOST_COMPONENTS, points.shape[1]), -jnp.inf, float),
         )
     top = logs.max(0)

@@ -90,6 +90,7 @@ class Sizes:
             most = min(_MOST_BATCH, max(2**22 // model.dimension, 1024))
             batch = min(batch, plan.size("draws", most, lambda: model.dimension))
             scouts = batch // 2
+            batch *= plan.growth_for_error(batch, model.dimension)
         each = max(plan.share(batch), min(batch, 256) * (walks is not None), _LEAST_BATCH)
         lanes = 8 if scouts >= 1024 else 3
         return cls(each - each % _LEAST_BATCH, max(scouts, lanes), lanes, limited)

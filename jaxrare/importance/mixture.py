@@ -19,8 +19,8 @@ from jaxrare.importance.modes import product as product
 from jaxrare.models.probe import Points
 from jaxrare.primitives import noise
 from jaxrare.primitives.masks import sums
-from jaxrare.primitives.platforms import by_platform, padded_loop
-from jaxrare.primitives.pytrees import pytree, take
+from jaxrare.primitives.platforms import by_platform
+from jaxrare.primitives.pytrees import choose, put, pytree, take
 
 T = TypeVar("T")
 
@@ -129,12 +129,23 @@ class Mixture:
         return cls.of(means, first, jnp.zeros(MOST_COMPONENTS) + scale, rank, scale)
 
     def each(self, update: Callable[[Array, Component, T], T], value: T) -> T:
-        """Fold over the components. An accelerator visits the empty slots too, at a fixed count."""
-        return padded_loop(
+        """Fold over the components in use. This suits many points, which make each turn long."""
+        return jax.lax.fori_loop(
+            jnp.int32(0),
             self.size,
-            len(self.components.log_weight),
             lambda k, value: update(k, take(self.components, k), value),
             value,
+        )
+
+    def map(self, row: Callable[[Array, Component], T], rows: T) -> T:
+        """``rows`` with a new one for each component in use. This suits few points.
+
+        An accelerator fills all slots at once, so that it factors all their matrices in one call.
+        """
+        traced, slots = jax.jit(row, inline=True), jnp.arange(MOST_COMPONENTS, dtype=jnp.int32)
+        return by_platform(
+            lambda: self.each(lambda k, component, rows: put(rows, k, traced(k, component)), rows),
+            lambda: choose(slots < self.size, jax.vmap(traced)(slots, self.components), rows),
         )
 
     def evened(self) -> "Mixture":
@@ -169,7 +180,7 @@ class Mixture:
 
         def place(k: Array, component: Component, points: Points) -> Points:
             # Later components overwrite earlier ones.
-            chosen = (choice > before[k]) & (k < self.size) & own
+            chosen = (choice > before[k]) & own
             return jnp.where(chosen, component.place(normals, halo <= component.halo_share), points)
 
         return self.each(place, others), wide

@@ -34,7 +34,7 @@ _SHORT = np.array([0.05, 0.5, 1.5], np.float32)
 SOFT, BLIND, LAWS = len(_SHORT), len(_SHORT) + 1, len(_SHORT) + 2
 # A mode whose cut is not complete at a point is this far from it.
 _FAR = 1e4
-_SLOTS_A_MODE, _ACCELERATOR_BLOCK = 8, 256
+_SLOTS_A_MODE, _ACCELERATOR_BLOCK = 8, 32
 
 
 def product(left: Array, right: Array) -> Array:
@@ -81,24 +81,20 @@ def log_chances(rows: Array, distances: Array, edges: Array | None) -> Array:
 def fold(start: Any, stop: Any, rows: Any, block: int, add: Callable[[Any, T], T], total: T) -> T:
     """Fold over the blocks of ``rows`` that hold those from ``start`` to ``stop``.
 
-    Memory follows the block. An accelerator visits every row in a few large blocks, since it asks
-    its host whether to go on after each turn of a loop whose length it does not know.
+    Memory follows the block. An accelerator takes longer ones, since it waits for its host after
+    each.
     """
 
-    def loop(first: Any, last: Any, size: int) -> T:
+    def loop(size: int) -> T:
         def turn(index: Array, total: T) -> T:
             def part(leaf: Array) -> Array:
                 return jax.lax.dynamic_slice_in_dim(leaf, index * size, size)
 
             return add(jax.tree.map(part, rows), total)
 
-        return jax.lax.fori_loop(first, last, turn, total)
+        return jax.lax.fori_loop(jnp.int32(start // size), jnp.int32(-(-stop // size)), turn, total)
 
-    blocks = len(jax.tree.leaves(rows)[0]) // _ACCELERATOR_BLOCK
-    return by_platform(
-        lambda: loop(jnp.int32(start // block), jnp.int32(-(-stop // block)), block),
-        lambda: loop(np.int32(0), np.int32(blocks), _ACCELERATOR_BLOCK),
-    )
+    return by_platform(lambda: loop(block), lambda: loop(max(block, _ACCELERATOR_BLOCK)))
 
 
 @pytree

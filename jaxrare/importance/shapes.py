@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxrare.importance.mixture import Component, Mixture, Points, product
 from jaxrare.importance.sample import LARGE_RATIO, Sample
 from jaxrare.primitives.masks import sums
-from jaxrare.primitives.pytrees import choose, put
+from jaxrare.primitives.pytrees import choose
 
 # With more inputs a covariance is too noisy and too dear, and the one axis is that of the mean.
 MOST_INPUTS = 128
@@ -42,12 +42,12 @@ def fit(
         floor: The deviation of the normal law that is aimed at. ``None`` is for a posterior.
     """
 
-    def shape(k: Array, old: Component, parts: Component) -> Component:
+    def shape(k: Array, old: Component) -> Component:
         own = weights[k] / jnp.maximum(weights[k].sum(), 1e-30)
         size = 1 / (jnp.sum(own * family_weights) / jnp.maximum(weights[k].sum(), 1e-30) + 1e-30)
-        return put(parts, k, _shaped(old, points, own, jnp.maximum(size, 1), floor))
+        return _shaped(old, points, own, jnp.maximum(size, 1), floor)
 
-    return replace(mixture, components=mixture.each(shape, mixture.components))
+    return replace(mixture, components=mixture.map(shape, mixture.components))
 
 
 def _shaped(

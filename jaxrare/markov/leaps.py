@@ -18,6 +18,7 @@ from jaxrare.markov.chain import Dynamics, measure
 from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.draws import with_extreme_draw
 from jaxrare.markov.paths import Paths
+from jaxrare.primitives.loops import repeat
 from jaxrare.primitives.pytrees import choose, is_traced, pytree, take
 from jaxrare.primitives.streams import Seeds, new_seeds, offset
 from jaxrare.results.outcome import Outcome
@@ -127,7 +128,7 @@ def _ordinary_states(leaps: Leaps, seed: Seeds, stride: Array) -> tuple[Any, Arr
         return choose(ended, first, paths), time + 1, begun + ended.sum(dtype=float)
 
     def look(carry: Any, _: None) -> tuple[Any, Any]:
-        return jax.lax.fori_loop(jnp.int32(0), stride, tick, carry), carry[0].states
+        return repeat(stride, tick, carry), carry[0].states
 
     start = first, jnp.int32(1), jnp.zeros(()) + _LANES
     (_, time, begun), states = jax.lax.scan(look, start, length=_LOOKS)

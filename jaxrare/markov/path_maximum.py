@@ -17,7 +17,9 @@ from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.primitives.queue import Queue
 from jaxrare.primitives.streams import new_seeds, offset
 from jaxrare.results.status import NanScoreError
+from jaxrare.runtime import devices
 
+_LANES = 256
 # The scores, and whether any path has failed.
 _Results = tuple[Array, Array]
 
@@ -32,13 +34,13 @@ class PathMaximum:
 
     Attributes:
         max_steps: A path that has not ended by then is an error.
-        lanes: The most paths that are simulated side by side.
+        lanes: The most paths that are simulated side by side; by default 256 on a CPU.
     """
 
     chain: Chain
     coordinate: Callable[[Any], Any] = static()
     max_steps: int = static(default=100_000)
-    lanes: int = static(default=256)
+    lanes: int | None = static(default=None)
     # A guess at the work of one path, whose length is not known beforehand.
     size: ClassVar[int] = 100
     nan: ClassVar[str] = "raise"
@@ -46,7 +48,7 @@ class PathMaximum:
     def __post_init__(self) -> None:
         if not isinstance(self.chain, Chain):
             raise TypeError(f"chain must be a Chain, such as SDE.chain(dt); got {self.chain!r}.")
-        for name in ("max_steps", "lanes"):
+        for name in ["max_steps"] + ["lanes"] * (self.lanes is not None):
             value = getattr(self, name)
             if not (isinstance(value, numbers.Integral) and 1 <= int(value) < 2**31):
                 raise ValueError(f"{name} must be an integer from 1 to 2**31 - 1; got {value!r}.")
@@ -61,7 +63,8 @@ class PathMaximum:
         """The maxima of the active paths, and which of them diverged or were cut off."""
         work = _Maxima(self, states, positions(active), count(active))
         # A short queue on many lanes would leave most of them waiting for its longest path.
-        lanes = min(self.lanes, len(active), max(len(active) // 16, 32))
+        usual = min(len(active), max(len(active) // 16, 32), self.lanes or _LANES)
+        lanes = min(devices.hardware().lanes(usual, len(active)), self.lanes or 2**31)
         scores, _ = work.drain(lanes).results
         return scores, jnp.isnan(scores)
 

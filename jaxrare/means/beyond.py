@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrare.means.integral import Integral, IntegralTally
+from jaxrare.primitives.bins import sums_by_bin
 from jaxrare.primitives.masks import count, ratio
 from jaxrare.primitives.pytrees import choose, pytree
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.walks.record import Generation, Snapshot, by_family, degrees_of_freedom
+from jaxrare.walks.record import Generation, Snapshot, degrees_of_freedom
 
 # A plateau is taken for the top once whatever lies above it has less than this share of ``p``.
 _UNSEEN = 0.01
@@ -131,7 +132,7 @@ class Beyond:
         if self.log_tail is None:
             hits = walks.scores >= self.least
             share, pivot = ratio(count(hits), size), jnp.asarray(self.threshold, float)
-            own = by_family(hits - share, walks.families, size) / jnp.maximum(count(hits), 1)
+            own = sums_by_bin(hits - share, walks.families, size) / jnp.maximum(count(hits), 1)
             influences = volume.influences + own
         else:
             share, influences = jnp.exp(self.log_tail - volume.log_tail), 0 * volume.influences

@@ -148,8 +148,9 @@ def _evidence(
     with leaving_transforms((key, model), differentiable):
         finished = finish.run(task, method, key, plan, options)
     if usual_size and _needs_more_walks(finished, model, plan):
-        spent, more = finished.outcome.evaluations, Options(walks=_USUAL["usual_walks"])
+        spent = finished.outcome.evaluations
         with leaving_transforms((key, model), differentiable):
+            more = Options(walks=plan.size("walks", _USUAL["usual_walks"], lambda: model.size))
             finished = finish.run(task, method, key, plan, options | more)
         total = finished.outcome.evaluations.plus(spent)
         finished = replace(finished, outcome=replace(finished.outcome, evaluations=total))

@@ -15,11 +15,12 @@ from jaxtyping import Array, Float
 from jaxrare.means.dead_points import DeadPoints
 from jaxrare.means.reservoir import Reservoir
 from jaxrare.means.stopping import RoundSummary, StoppingRule
+from jaxrare.primitives.bins import sums_by_bin
 from jaxrare.primitives.masks import count
 from jaxrare.primitives.pytrees import choose, pytree, static
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.walks.record import Generation, Snapshot, by_family, degrees_of_freedom
+from jaxrare.walks.record import Generation, Snapshot, degrees_of_freedom
 
 # Faults in rounds that hold less than this share of the integral do not matter.
 _NEGLIGIBLE = 1e-4
@@ -231,7 +232,7 @@ class Integral:
             jnp.where(x > -jnp.inf, jnp.exp(x - log_scale), 0) for x in (tally.log_scale, log_unit)
         )
         term = _classical_mean(gains) if self.classical_weights else gains.mean()
-        own = by_family(gains - gains.mean(), walks.families, gains.size) / gains.size
+        own = sums_by_bin(gains - gains.mean(), walks.families, gains.size) / gains.size
         sums = tally.sums
         return Sums(
             total=old * sums.total + new * term,

@@ -111,13 +111,9 @@ def _mean(
     differentiable = isinstance(model, Model) and is_traced(model) and truncation is None
     if differentiable:
         model = held_constant(model)
-    population = splitting.population(
-        model,
-        method.goal(sampled=differentiable),
-        plan,
-        method.options(options, plan),
-        usual_walks=2**14,
-    )
+    goal, chosen = method.goal(sampled=differentiable), method.options(options, plan)
+    with leaving_transforms((key, model), differentiable):
+        population = splitting.population(model, goal, plan, chosen, usual_walks=2**14)
     engine: Any = (
         BothTails(population) if (method.weights, method.stop) == ("ideal", None) else population
     )

@@ -60,8 +60,10 @@ def mean_beyond(
     calls = min(_CHECK_CALLS, int(_CHECK_SHARE * plan.max_evaluations))
     checks = calls >= _LEAST_CHECK and methods.resolve(None, model, plan, Options()) == "auto"
     plan = plan.after(calls * checks)
-    engine = splitting.population(model, goal, plan, options, sign=sign, usual_walks=_USUAL_WALKS)
     with leaving_transforms((key, model, goal), differentiable):
+        engine = splitting.population(
+            model, goal, plan, options, sign=sign, usual_walks=_USUAL_WALKS
+        )
         result = splitting.run(engine, key, plan, engine, question="mean", **identity)
         outcome = result.pooled
         if checks and (is_traced(outcome) or outcome.status == Status.OK):

@@ -12,11 +12,11 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array
 
 from jaxrare.models.call_log import CallLog, columns_of
 from jaxrare.models.params import unpacked
+from jaxrare.primitives.host_call import host_call
 from jaxrare.primitives.pytrees import pytree, static, take
 from jaxrare.primitives.watch import WATCH
 
@@ -159,7 +159,7 @@ class External:
 class _Handle:
     number: Any
     # A program that calls back into Python is of no use to another process.
-    caller: Any = static(default=buffer_callback)
+    caller: Any = static(default=host_call)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The number means nothing to another process."""
@@ -186,7 +186,7 @@ def evaluate(
         jax.ShapeDtypeStruct((len(active) * real.itemsize // 4,), np.uint32),
         jax.ShapeDtypeStruct((), bool),
     )
-    words, raised = _call_back(on_host, shapes, *map(_as_words, leaves))
+    words, raised = host_call(on_host, shapes, *map(_as_words, leaves))
     words = words.reshape(len(active), 2) if real.itemsize == 8 else words
     return jax.lax.bitcast_convert_type(words, real), raised
 
@@ -237,24 +237,6 @@ def _call_leniently(call: Callable[[Any], Any], sample: Any) -> Any:
             return call(sample)
     except Exception:
         return _RAISED
-
-
-def _call_back(function: Callable[..., Any], shapes: Any, *arguments: Array) -> Any:
-    """``jax.pure_callback``, except on a CPU.
-
-    There it copies a large argument on a thread that may be busy running another device's
-    callback, which waits for the same.
-    """
-
-    def fill(context: Any, outputs: Any, *buffers: Any) -> None:
-        for output, result in zip(outputs, function(*buffers), strict=True):
-            np.asarray(output)[...] = result
-
-    return jax.lax.platform_dependent(
-        *arguments,
-        cpu=buffer_callback(fill, shapes, vmap_method="sequential"),
-        default=functools.partial(jax.pure_callback, function, shapes, vmap_method="sequential"),
-    )
 
 
 def _as_words(leaf: Array) -> Array:

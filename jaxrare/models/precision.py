@@ -44,7 +44,7 @@ def precisely(
     if not isinstance(model, Model):
         return ask(model, options)[0]
     single = jnp.result_type(float) == jnp.float32
-    can_widen = single and outside_transforms() and rounding.has_float64()
+    can_widen = single and outside_transforms() and plan.hardware.has_float64
     # An outside score costs its calls, whatever the precision.
     needed = dear or is_external(model) or input_map(model, exact=True).spacing() > _COARSE_SPACING
     saved = plan.saved("precision")

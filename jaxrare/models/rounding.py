@@ -45,11 +45,6 @@ class Basis:
     level: Any = 0.0
 
 
-def has_float64() -> bool:
-    """Whether the device computes in float64 natively."""
-    return devices.platform() != "tpu"
-
-
 def effect(model: Model, basis: Basis, number: int) -> Any:
     """About how far rounding moves the answer, in the units of its ``error``."""
     xp: Any = np if outside_transforms() else jnp
@@ -108,7 +103,7 @@ def _points(inputs: int, basis: Basis, number: int, xp: Any) -> tuple[Any, Any]:
 
 def _finer_scores(model: Model, points: Any) -> tuple[Any, float]:
     """Other scores, and the share of their difference that rounding makes on average."""
-    if points.dtype.itemsize == 4 and has_float64():
+    if points.dtype.itemsize == 4 and devices.hardware().has_float64:
         # A score may insist on float32 in any number of ways.
         with jax.enable_x64(), contextlib.suppress(Exception):
             return _scores(held_constant(widened(model)), points.astype(np.float64)), 1.0

@@ -4,25 +4,53 @@
 remove. This leaves none, so that what an accelerator will wait for can be read off the program.
 """
 
+import contextlib
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
+
+SWITCH = "JAXRARE_AS_ACCELERATOR"
+
+
+def _growth_in_environment() -> int:
+    given = os.environ.get(SWITCH) or "0"
+    if not given.isdecimal():
+        raise ValueError(f"{SWITCH} must be a whole number, the most growth; got {given!r}.")
+    return int(given)
+
+
+# JAX keeps apart the programs that are traced under each of its values.
+_PRETENDED = jax.make_user_context(_growth_in_environment())
 
 # Its parameters are the two jaxprs. Its operands are the values that each has closed over, in turn.
 by_platform_p = core.Primitive("by_platform")
 by_platform_p.multiple_results = True
 
 
+def as_accelerator(growth: int) -> contextlib.AbstractContextManager[Any]:
+    """Make all of an accelerator's decisions on any device, with at most this growth of sizes.
+
+    Zero turns that off. Outside this context, the environment variable ``SWITCH`` gives the value.
+    """
+    return _PRETENDED(growth)
+
+
+def pretended_growth() -> int:
+    """The value of ``as_accelerator`` here."""
+    return _PRETENDED.value
+
+
 def by_platform(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
     """The result of one of two computations that mean the same."""
+    if pretended_growth():
+        return accelerator()
     (first, shapes), (second, _) = (
         jax.make_jaxpr(compute, return_shape=True)() for compute in (cpu, accelerator)
     )
@@ -33,19 +61,6 @@ def by_platform(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
         *first.consts, *second.consts, cpu=_opened(first), accelerator=_opened(second)
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-def padded_loop(used: Any, most: int, body: Callable[[Any, T], T], start: T) -> T:
-    """A loop whose turns past ``used`` do nothing.
-
-    A CPU skips them. An accelerator runs all, since it asks its host whether to go on after each
-    turn of a loop whose length it does not know.
-    """
-    traced = jax.jit(body, inline=True)
-    return by_platform(
-        lambda: jax.lax.fori_loop(jnp.int32(0), used, traced, start),
-        lambda: jax.lax.fori_loop(np.int32(0), np.int32(most), traced, start),
-    )
 
 
 def _opened(closed: Any) -> Any:

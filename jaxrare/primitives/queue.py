@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxrare.primitives.loops import repeat_while
 from jaxrare.primitives.masks import count, ranks
 from jaxrare.primitives.pytrees import choose, pytree
 
@@ -65,28 +65,33 @@ class Queue:
         Returns the queue, the steps made on all lanes, and how many of them moved a path.
         """
 
-        def unfinished(carry: tuple[Queue, Array, Array]) -> Array:
-            queue, made, _ = carry
-            return ~queue.drained(work) & (ticks is None or made < ticks)
+        def tick(run: _Run) -> _Run:
+            queue, moved = run.queue._tick(work, run.going)
+            made = run.ticks + run.going
+            going = ~queue.drained(work) & (ticks is None or made < ticks)
+            return _Run(queue, going, made, run.moved + moved)
 
-        def tick(carry: tuple[Queue, Array, Array]) -> tuple[Queue, Array, Array]:
-            queue, made, useful = carry
-            queue, moved = queue._tick(work)
-            return queue, made + 1, useful + moved
+        start = _Run(self, ~self.drained(work), jnp.int32(0), jnp.int32(0))
+        end = repeat_while(lambda run: run.going, tick, start, ticks)
+        return end.queue, end.ticks * len(self.jobs), end.moved
 
-        nothing = jnp.int32(0)
-        queue, made, useful = jax.lax.while_loop(unfinished, tick, (self, nothing, nothing))
-        return queue, made * len(self.jobs), useful
-
-    def _tick(self, work: Work) -> tuple["Queue", Array]:
+    def _tick(self, work: Work, going: Array) -> tuple["Queue", Array]:
         offered = self.started + ranks(~self.busy)
-        fresh = ~self.busy & (offered < work.available(self.results))
+        fresh = going & ~self.busy & (offered < work.available(self.results))
         jobs = jnp.where(fresh, offered, self.jobs)
         paths = choose(fresh, work.launch(jobs), self.paths)
         busy = self.busy | fresh
-        moving = busy & ~work.ended(jobs, paths)
+        moving = going & busy & ~work.ended(jobs, paths)
         paths = choose(moving, work.advance(jobs, paths), paths)
         ended = busy & work.ended(jobs, paths)
         results = work.collect(self.results, jobs, paths, ended)
         queue = Queue(jobs, busy & ~ended, paths, self.started + count(fresh), results)
         return queue, count(moving)
+
+
+@pytree
+class _Run:
+    queue: Queue
+    going: Bool[Array, ""]
+    ticks: Int[Array, ""]
+    moved: Int[Array, ""]

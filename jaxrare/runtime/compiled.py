@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxrare.primitives.counter import Counter
 from jaxrare.runtime import pieces
-from jaxrare.runtime.devices import is_accelerator, on_each
+from jaxrare.runtime.devices import hardware, on_each
 from jaxrare.runtime.engine import Engine, Progress, can_step, steps_within
 from jaxrare.runtime.pieces import Compiled, Program, piece
 from jaxrare.runtime.settings import outside_transforms
@@ -20,7 +20,7 @@ class Fused:
 
     def __init__(self, engine: Engine, mesh: Mesh | None) -> None:
         self.engine, self._program = engine, Program.of(engine, mesh)
-        self._brief = getattr(engine, "brief", False) and not is_accelerator(mesh)
+        self._brief = getattr(engine, "brief", False)
         self._options = pieces.QUICK if self._brief else {}
 
     def start(self, key: Array, replica: Any) -> Any:
@@ -70,7 +70,7 @@ class Split(Fused):
 
 def of(engine: Engine, mesh: Mesh | None) -> Fused:
     """The way to run an engine here."""
-    on_host = mesh is None and outside_transforms() and not is_accelerator(None)
+    on_host = mesh is None and outside_transforms() and not hardware().is_accelerator
     return (
         Split(engine, None) if on_host and getattr(engine, "splits", False) else Fused(engine, mesh)
     )

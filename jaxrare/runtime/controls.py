@@ -16,9 +16,12 @@ from jax.sharding import Mesh
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.runtime import devices
 from jaxrare.runtime.checkpoint import Checkpoint
+from jaxrare.runtime.hardware import Hardware
 
 # The generator of an old-style key whose shape is not that of the default generator.
 _RAW_KEYS = {(2,): "threefry2x32", (4,): "rbg"}
+# Hardly any proposal has weights as even as this.
+_SLIGHT_VARIANCE = 1 / 256
 
 
 class Controls(TypedDict, total=False):
@@ -45,7 +48,13 @@ class Controls(TypedDict, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Checked controls. ``deadline`` is on the clock of ``time.monotonic``."""
+    """Checked controls.
+
+    Attributes:
+        deadline: On the clock of ``time.monotonic``.
+        thrifty: The caller gave a budget or an error, which must cost what it costs on a CPU. It
+            stays so in the plan of a stage, whatever that stage's own limits are.
+    """
 
     relative_error: float | None = None
     replicas: int = 1
@@ -54,6 +63,7 @@ class Plan:
     checkpoint: Checkpoint | None = None
     mesh: Mesh | None = None
     progress: bool | None = None
+    thrifty: bool = False
 
     @classmethod
     def of(cls, controls: Controls, besides: Sequence[str] = ()) -> "Plan":
@@ -77,7 +87,7 @@ class Plan:
             given["mesh"] = devices.device_mesh(given.pop("devices"))
         if not isinstance(given.get("checkpoint"), Checkpoint | None):
             given["checkpoint"] = Checkpoint.open(given["checkpoint"], given.get("mesh"))
-        return cls(**given)
+        return cls(**given, thrifty=bool(given.keys() & {"relative_error", "max_evaluations"}))
 
     @property
     def devices(self) -> int:
@@ -92,6 +102,12 @@ class Plan:
         """A setting of the run in the checkpoint, or ``None`` if there is none yet."""
         return self.checkpoint and self.checkpoint.content.get("identity", {}).get(name)
 
+    @property
+    def hardware(self) -> Hardware:
+        """The device as default sizes follow it. A thrifty run does not grow."""
+        found = devices.hardware(self.mesh)
+        return dataclasses.replace(found, most_growth=1) if self.thrifty else found
+
     def size(self, name: str, usual: int, numbers: Callable[[], int], shared: bool = True) -> int:
         """The size ``name`` of a run whose caller gave none. It grows on an accelerator.
 
@@ -104,10 +120,24 @@ class Plan:
         # A resumed run keeps its size on any hardware.
         if (saved := self.saved(name)) is not None and saved * parts >= usual:
             return saved * parts
-        # A budget that is enough on a CPU must be enough anywhere.
-        if self.max_evaluations < LARGEST or not devices.is_accelerator(self.mesh):
-            return usual
-        return usual * devices.growth(self.mesh, usual * numbers())
+        hardware = self.hardware
+        return usual * hardware.growth(usual * numbers()) if hardware.most_growth > 1 else usual
+
+    def growth_for_error(self, batch: int, numbers: int) -> int:
+        """By how much a batch of draws may grow, and stay a small part of what the error takes.
+
+        An error ``e`` takes ``v / e^2`` draws of relative variance ``v``, and a run makes a few
+        batches at least.
+        """
+        if self.relative_error is None or self.max_evaluations < LARGEST:
+            return 1
+        hardware = devices.hardware(self.mesh)
+        most = min(hardware.most_growth, _SLIGHT_VARIANCE / self.relative_error**2 / batch)
+        return dataclasses.replace(hardware, most_growth=int(most)).growth(batch * numbers)
+
+    def lanes(self, usual: int, paths: int) -> int:
+        """The lanes for so many paths on each device, if the caller gave none."""
+        return max(self.saved("lanes") or self.hardware.lanes(usual, paths), usual)
 
     def for_pilot(self) -> "Plan":
         """The same limits for a single run on one device, which a resumed run repeats."""

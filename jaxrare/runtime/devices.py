@@ -11,13 +11,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxrare.runtime.settings import outside_transforms
+from jaxrare.runtime.hardware import Hardware
 
 AXIS = "replica"
-# Default sizes suit a few cores. An accelerator takes up to this many times more on each device.
-GROWTH = 32
-# A step holds about this many arrays the size of the population, and may use half the memory.
-_COPIES, _UNKNOWN_MEMORY = 16, 8 * 2**30
 
 
 def device_mesh(devices: int | Sequence[Any] | Mesh) -> Mesh:
@@ -44,26 +40,9 @@ def device_mesh(devices: int | Sequence[Any] | Mesh) -> Mesh:
     return Mesh(np.array(chosen), (AXIS,), axis_types=(AxisType.Auto,))
 
 
-def is_accelerator(mesh: Mesh | None) -> bool:
-    """Whether a run goes to a GPU or TPU."""
-    return _first_device(mesh).platform != "cpu"
-
-
-def platform() -> str:
-    """That of the default device."""
-    return _first_device(None).platform
-
-
-def growth(mesh: Mesh | None, numbers: int) -> int:
-    """The power of two by which to multiply a default population that holds so many numbers.
-
-    It is 1 on a CPU, and inside a transform, where ``vmap`` may be multiplying the memory already.
-    """
-    if not (is_accelerator(mesh) and outside_transforms()):
-        return 1
-    memory = (_first_device(mesh).memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
-    room = memory // (2 * _COPIES * jnp.result_type(float).itemsize * max(numbers, 1))
-    return min(GROWTH, 1 << max(room.bit_length() - 1, 0))
+def hardware(mesh: Mesh | None = None) -> Hardware:
+    """That of a mesh, or of the default device."""
+    return Hardware.of(_first_device(mesh))
 
 
 def _first_device(mesh: Mesh | None) -> Any:

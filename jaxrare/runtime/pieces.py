@@ -24,7 +24,7 @@ from jax.sharding import Mesh
 from jaxrare.primitives import code_space
 from jaxrare.primitives.pytrees import is_key, is_own, pytree, static, when
 from jaxrare.runtime import executables
-from jaxrare.runtime.devices import is_accelerator
+from jaxrare.runtime.devices import hardware
 from jaxrare.runtime.settings import outside_transforms
 
 T = TypeVar("T")
@@ -79,6 +79,7 @@ class Compiled:
         # Inside a transform, compiler options are refused and donated buffers draw a warning.
         if not outside_transforms():
             return self.nested(program, *arguments)
+        options = {} if hardware(program.mesh).is_accelerator else options
         if (variant := tuple(options.items())) not in self._variants:
             self._variants[variant] = jax.jit(
                 self._function, donate_argnums=self._donated, compiler_options=options
@@ -164,7 +165,6 @@ def piece(
         def call(owner: Any, *arguments: Any) -> Any:
             options = LIGHT if (light(owner) if callable(light) else light) else QUICK
             options = FULL if hot and owner.is_long else options
-            options = {} if is_accelerator(None) else options
             return compiled(options, _program(owner, shared), *arguments)
 
         return call
@@ -198,7 +198,8 @@ def rehearse(work: Callable[..., Any], *arguments: Any) -> None:
     """
     if outside_transforms():
         leaves, structure = jax.tree.flatten(Program.of(arguments))
-        _rehearse(work, structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float))
+        types = tuple(map(jax.typeof, leaves))
+        _rehearse(work, structure, types, (jnp.result_type(float), hardware()))
 
 
 def settle() -> None:
@@ -215,7 +216,7 @@ def forget() -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def _rehearse(work: Callable[..., Any], structure: Any, types: Any, precision: Any) -> None:
+def _rehearse(work: Callable[..., Any], structure: Any, types: Any, setting: Any) -> None:
     if code_space.is_crowded():
         forget()
     shapes = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)

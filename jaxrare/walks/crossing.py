@@ -5,11 +5,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrare.primitives.bins import counts_by_bin
 from jaxrare.primitives.masks import count, ratio, sums
 from jaxrare.walks import ties
 from jaxrare.walks.estimators import EventCounts, strict_log_tail, strict_log_variance
 from jaxrare.walks.population_state import Crossing, PopulationState
-from jaxrare.walks.record import Volume, Walks, by_family
+from jaxrare.walks.record import Volume, Walks
 
 
 def begin(
@@ -27,8 +28,8 @@ def begin(
     reached, escaped = sums(at_least, walks.scores >= least_passing)
     # A given level can be above every walk. All of them then count as trials that failed.
     at_least, reached = at_least | (reached == 0), jnp.where(reached == 0, size, reached)
-    columns = jnp.stack([at_least.astype(float), jnp.ones(size)], axis=1)
-    entrants, members = by_family(columns, walks.families, size).T
+    columns = jnp.stack([at_least, jnp.ones(size, bool)], axis=1)
+    entrants, members = counts_by_bin(columns, walks.families, size).T.astype(float)
     arrivals = jnp.zeros(size, jnp.int32)
     crossing = Crossing(
         level, least_passing, reached, entrants, reached, escaped, jnp.bool_(False), arrivals
@@ -54,11 +55,10 @@ def finish(state: PopulationState, records: Array | None) -> Volume:
     """
     crossing, volume, lanes = state.crossing, state.volume, state.fill.lanes
     size, escaped = state.walks.scores.size, jnp.maximum(crossing.escaped, 1)
-    shares = by_family(
-        ratio(state.walks.scores >= crossing.least_passing, escaped), state.walks.families, size
-    )
+    passed = state.walks.scores >= crossing.least_passing
+    shares = ratio(counts_by_bin(passed, state.walks.families, size), escaped)
     streamed = ratio(crossing.trials - crossing.reached, lanes.scores.size)
-    trials = crossing.entrants.at[lanes.families].add(streamed)
+    trials = crossing.entrants + streamed * jnp.bincount(lanes.families, length=size)
     log_escape = ties.log_escape(crossing.escaped, crossing.trials, crossing.ended_on_escape)
     ideal = ratio(crossing.trials - escaped, crossing.trials) / escaped
     extra: Array | float = 0.0

@@ -78,9 +78,13 @@ class Population:
         return self.walks
 
     @property
+    def _in_batches(self) -> bool:
+        return isinstance(self.model, Model) and self.batch > 1
+
+    @property
     def brief(self) -> bool:
         """A moderate population that moves in batches. A formula's sweeps need the best code."""
-        return isinstance(self.model, Model) and self.batch > 1 and self.walks <= 2**17
+        return self._in_batches and self.walks <= 2**17
 
     @property
     def splits(self) -> bool:
@@ -322,7 +326,7 @@ class Population:
         lanes = Walks(draws.states, draws.scores, fill.lanes.families, births)
 
         passed = target.active & (draws.scores >= crossing.least_passing)
-        if getattr(self.goal, "exponential", False) and not self.sampler.exact and self.brief:
+        if getattr(self.goal, "exponential", False) and not self.sampler.exact and self._in_batches:
             passed &= fill.streaming | (fill.draws >= self._burn_in(state))
         rank = ranks(passed)
         kept = passed & (rank < wanted)

@@ -2,7 +2,6 @@
 
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -127,11 +126,6 @@ class Goal(Protocol):
 
     def report(self, tally: Any, snapshot: Snapshot) -> tuple[Outcome, Any]:
         """The estimate and its details."""
-
-
-def by_family(values: Array, families: Array, walks: int) -> Float[Array, " walks"]:
-    """Sum values within each family."""
-    return jax.ops.segment_sum(values, families, walks, mode="promise_in_bounds")
 
 
 def degrees_of_freedom(influences: Float[Array, " walks"]) -> Array:

@@ -54,7 +54,7 @@ def hitting_probability(
         paths: The size of the population, over all devices; by default 4096 on a CPU.
         samples: How many reactive paths each run returns.
         points: The most states kept of each of them, evenly spaced, both ends included.
-        lanes: How many paths each device steps side by side; by default, one for 32 paths.
+        lanes: How many paths each device steps side by side; on a CPU, one for 32 paths.
         max_steps: A path that is undecided at this age ends the run, with a status that says so.
             A chain's horizon takes its place.
         max_levels: The most levels. About half of the paths pass each one.
@@ -78,6 +78,8 @@ def hitting_probability(
         # Each path keeps its place at every level.
         paths = plan.size("paths", 4096, lambda: chains.state_size(chain) + 256)
     own_paths = plan.share(whole_number("paths", paths, least=2 * plan.devices))
+    if lanes is None:
+        lanes = plan.lanes(max(own_paths // 32, 8), own_paths)
     limit = chains.step_count("max_steps", max_steps)
     in_steps = horizon is not None and not isinstance(chain, JumpProcess)
     last = chains.step_count("horizon", horizon) if in_steps else np.int32(2**31 - 1)
@@ -86,7 +88,7 @@ def hitting_probability(
         "horizon": last,
         "max_steps": last if in_steps else limit,
         "paths": own_paths,
-        "lanes": max(own_paths // 32, 8) if lanes is None else whole_number("lanes", lanes, 1),
+        "lanes": whole_number("lanes", lanes, least=1),
         "max_levels": whole_number("max_levels", max_levels, least=1),
         "samples": whole_number("samples", samples, least=0),
         "points": whole_number("points", points, least=2),

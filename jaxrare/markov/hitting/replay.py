@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 
 from jaxrare.markov.chain import Dynamics
 from jaxrare.markov.paths import Paths
+from jaxrare.primitives.loops import repeat_while
 from jaxrare.primitives.pytrees import choose, put, pytree
 from jaxrare.primitives.streams import Seeds, offset
 
@@ -74,15 +75,16 @@ def evenly_spaced(
     strides = jnp.maximum(-(-lengths // (points - 1)), 1)
     rows = jnp.arange(len(lengths))
 
-    def forward(before: Array, carry: tuple[T, T]) -> tuple[T, T]:
-        paths, kept = carry
+    def forward(carry: tuple[Array, T, T]) -> tuple[Array, T, T]:
+        before, paths, kept = carry
         time = before + 1
         paths = choose(time <= lengths, advance(time, paths), paths)
         # A slot is overwritten until its own time comes.
         slots = -(-jnp.minimum(time, lengths) // strides)
-        return paths, jax.tree.map(lambda all, new: all.at[rows, slots].set(new), kept, paths)
+        return time, paths, jax.tree.map(lambda all, new: all.at[rows, slots].set(new), kept, paths)
 
     kept = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], points, axis=1), first)
-    _, kept = jax.lax.fori_loop(jnp.int32(0), lengths.max(), forward, (first, kept))
+    longest = lengths.max()
+    kept = repeat_while(lambda carry: carry[0] < longest, forward, (jnp.int32(0), first, kept))[2]
     slots = jnp.minimum(jnp.arange(points), -(-lengths // strides)[:, None])
     return jax.tree.map(lambda leaf: leaf[rows[:, None], slots], kept)

@@ -168,7 +168,7 @@ def learn_coordinate(
     numbers = _numbers(network.ramp(size), floor, span, trained=False)
     runs: list[Genealogy] = []
     for index in range(_ROUNDS):
-        engine = _recorded(chain, Learnt(target, **numbers), run.max_steps)
+        engine = _recorded(chain, Learnt(target, **numbers), run)
         status, record = run.study(engine, jax.random.fold_in(key, index), _BUDGET_SHARE)
         if status >= Status.EXTINCT:
             # A fit that there was no room to try is still the best guess.
@@ -190,10 +190,10 @@ def _numbers(fitted: network.Network, floor: float, depth: float, trained: bool)
     return {"network": fitted, "trained": np.asarray(trained)} | scalars
 
 
-def _recorded(chain: Dynamics, learnt: Learnt, max_steps: Any) -> Recorded:
+def _recorded(chain: Dynamics, learnt: Learnt, run: pilots.ChainRun) -> Recorded:
     coordinate = WhileAlive(learnt) if isinstance(chain, KilledChain) else learnt
-    limits = np.int32(2**31 - 1), max_steps
-    engine = BranchingPaths(chain, coordinate, *limits, _PATHS, _LANES, _LEVELS, 1, 2)
+    limits, lanes = (np.int32(2**31 - 1), run.max_steps), run.plan.hardware.lanes(_LANES, _PATHS)
+    engine = BranchingPaths(chain, coordinate, *limits, _PATHS, lanes, _LEVELS, 1, 2)
     return Recorded(engine, learnt.target)
 
 

@@ -39,7 +39,7 @@ def mean_hitting_time(
     recurrency_level: float | None = None,
     burn_in: int | None = None,
     lanes: int | None = None,
-    capacity: int = 32_768,
+    capacity: int | None = None,
     max_steps: int = 1_000_000,
     **controls: Unpack[Controls],
 ) -> Estimate:
@@ -86,9 +86,11 @@ def _answer(key: Any, asked: LongRun) -> tuple[Estimate, Solved | None]:
 
 def _plain(run: LongRun, steps: float) -> Averages:
     sampler = Plain(chains.steps_of(run.model), run.target, Clock(run.process))
-    paths = np.clip([_STEPS / steps], _FEWEST_PATHS, _MOST_PATHS).astype(np.int32)
+    paths = run.growth * np.clip([_STEPS / steps], _FEWEST_PATHS, _MOST_PATHS).astype(np.int32)
     unknown = np.full(1, -np.inf, np.float32)
-    return Averages(sampler, None, paths, unknown, run.max_steps, _MOST_PATHS, run.lanes)
+    return Averages(
+        sampler, None, paths, unknown, run.max_steps, run.growth * _MOST_PATHS, run.lanes
+    )
 
 
 def _reciprocal(rate: Outcome) -> Outcome:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrare.markov.chain import Chain, log_sizes, measure
 from jaxrare.markov.particles.energies import ITERATIONS, Energies, fit_energies
+from jaxrare.primitives.bins import log_sums_by_bin
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import choose, put, pytree, static, take, when
 from jaxrare.primitives.resampling import systematic
@@ -118,7 +119,7 @@ class PotentialPilot:
         heights = measure("coordinate", self.coordinate, state.states)
         state = _watch(state, ~jnp.isfinite(heights))
         grid, bins = _bin(heights)
-        log_masses = _log_sums(state.log_weights, bins)
+        log_masses = log_sums_by_bin(state.log_weights, bins, _BINS)
         shares = self._shares(state, grid, log_masses)
         seed = state.seeds[state.round]
         chances = shares[bins] * jnp.exp(state.log_weights - log_masses[bins])
@@ -174,8 +175,8 @@ class PotentialPilot:
         def back(log_chances: Array, bins: tuple[Array, Array]) -> tuple[Array, Array]:
             arrivals, departures = bins
             log_counts = jnp.log(jnp.maximum(jnp.bincount(departures, length=_BINS), 1))
-            first, second = jax.vmap(_log_sums, (0, None))(
-                jnp.stack([log_chances, 2 * log_chances]), departures
+            first, second = jax.vmap(lambda logs: log_sums_by_bin(logs, departures, _BINS))(
+                jnp.stack([log_chances, 2 * log_chances])
             )
             return (first - log_counts)[arrivals], second - log_counts
 
@@ -210,10 +211,3 @@ def _bin(heights: Array) -> tuple[Float[Array, " bins"], Int[Array, " particles"
     width = jnp.where(high > low, high - low, 1 + abs(low)) / (_BINS - 1)
     bins = jnp.clip(jnp.round((heights - low) / width).astype(jnp.int32), 0, _BINS - 1)
     return low + width * jnp.arange(_BINS), bins
-
-
-def _log_sums(logs: Array, bins: Array) -> Float[Array, " bins"]:
-    """``logsumexp`` within each bin."""
-    tops = jax.ops.segment_max(logs, bins, _BINS)
-    tops = jnp.where(jnp.isfinite(tops), tops, 0)
-    return tops + jnp.log(jax.ops.segment_sum(jnp.exp(logs - tops[bins]), bins, _BINS))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrare.markov.chain import Chain, log_sizes, measure
 from jaxrare.markov.families import effective_number, family_variance, multinomial_variance
+from jaxrare.primitives.bins import sums_by_bin
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.platforms import by_platform
 from jaxrare.primitives.pytrees import choose, put, pytree, static, take
@@ -154,7 +155,7 @@ class ParticleSystem:
         logs = jnp.where(counted, sizes - state.log_products, -jnp.inf)
         top = logs.max()
         terms = jnp.where(counted, signs * jnp.exp(logs - top), 0) / self.particles
-        totals = jax.ops.segment_sum(terms, state.founders, self.particles)
+        totals = sums_by_bin(terms, state.founders, self.particles)
         ancestors = effective_number(totals)
         status = jnp.select(
             [state.fault != 0, ~finished, broken.any(), ~counted.any()],

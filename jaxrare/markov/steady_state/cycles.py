@@ -75,14 +75,14 @@ class CycleRun:
             peaks=jnp.full(capacity, -jnp.inf, float),
         )
 
-    def tick(self, cycles: Cycles) -> Cycles:
-        """One step of every copy."""
+    def tick(self, cycles: Cycles, going: Array) -> Cycles:
+        """One step of every copy, if they are ``going``."""
         before, capacity = cycles.paths, len(cycles.owners)
         copies = jnp.arange(len(before.ages), dtype=jnp.int32)
         seeds = offset(self.seed, copies, before.ages + 1)
         after = before.advance(self.chain, self.coordinate, seeds)
         # A copy that has diverged stays so, or the next step could hide it.
-        after = choose(jnp.isnan(before.heights), before, after)
+        after = choose(jnp.isnan(before.heights) | ~going, before, after)
         returned = came_down(before, after, self.level) & (after.ages > self.burn_in)
         after = dataclasses.replace(after, peaks=jnp.where(returned, after.heights, after.peaks))
         keep = returned & (cycles.returns % self.stride == cycles.phases)

@@ -37,7 +37,7 @@ from jaxrare.runtime.controls import Plan, as_key, whole_number
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import outside_transforms
 
-_COPIES = 128
+_COPIES, _LANES, _CAPACITY = 128, 256, 2**15
 _DEFAULT_ERROR, _TOLERATED_ERROR, _MOST_REPLICAS = 0.05, 0.09, 8
 # Aiming a little lower makes it rare for noise to call for a whole second replica.
 _MARGIN = 0.85
@@ -59,6 +59,7 @@ class LongRun:
     Attributes:
         level: The recurrency level, or NaN to choose one.
         burn_in: Negative to measure it.
+        growth: How many times more copies and paths the run has than on a CPU.
         restarts: The chain starts afresh at the target, and the run counts arrivals in each unit
             of time, not the share of time.
     """
@@ -74,6 +75,7 @@ class LongRun:
     lanes: int
     capacity: int
     max_steps: np.int32
+    growth: int
     restarts: bool = False
 
     @classmethod
@@ -110,15 +112,24 @@ class LongRun:
             raise ValueError(
                 f"max_steps must be at least 4 times burn_in={burn_in}; got {max_steps}."
             )
+        growth = 1
+        if capacity is None:
+            numbers = functools.partial(chains.state_size, model)
+            capacity = plan.size("capacity", _CAPACITY, numbers, shared=False)
+            growth = capacity // _CAPACITY
         if lanes is None:
-            lanes = plan.size("lanes", 256, lambda: chains.state_size(model), shared=False)
-            lanes = min(lanes, whole_number("capacity", capacity, least=1024) // 2)
+            lanes = plan.lanes(_LANES, whole_number("capacity", capacity, least=1024) // 2)
         lanes = whole_number("lanes", lanes, least=1)
         capacity = whole_number("capacity", capacity, least=max(2 * lanes, 1024))
         learn = chains.flag("learn", learn) and recurrency_level is None
         model = pinned(model, coordinate=coordinate)
-        sizes = wait, lanes, capacity, limit
+        sizes = wait, lanes, capacity, limit, growth
         return cls(question, plan, model, coordinate, threshold, learn, level, *sizes)
+
+    @property
+    def copies(self) -> int:
+        """The plain runs that count cycles."""
+        return _COPIES * self.growth
 
     @property
     def process(self) -> JumpProcess | None:
@@ -217,7 +228,9 @@ class LongRun:
             usual = {"pilot_evaluations": np.int64(run.spent), "useful_share": np.ones(())}
             return found["outcome"], found["details"] | usual | {"replicas": value}
         if self.process and "terms" in found:
-            engine = tilted_engine(self.process, self.target, found, self.max_steps, self.lanes)
+            engine = tilted_engine(
+                self.process, self.target, found, self.max_steps, self.lanes, growth=self.growth
+            )
         elif engine is None:
             engine = self._splitting(found.get("coordinate"), Design(**found["design"]))
         result = run.stage("", engine)
@@ -257,7 +270,7 @@ class LongRun:
     def _splitting(self, learnt: dict[str, Any] | None, design: Design) -> RecurrentSplitting:
         timed = self.process or self.restarts
         clock = Clock(self.process, self.target if self.restarts else None) if timed else None
-        sizes = self.max_steps, _COPIES, self.lanes, self.capacity
+        sizes = self.max_steps, self.copies, self.lanes, self.capacity
         return RecurrentSplitting(self.chain, self._split_on(learnt)[0], design, *sizes, clock)
 
     def _split_on(self, learnt: dict[str, Any] | None) -> tuple[Callable[[Any], Any], float]:
@@ -267,7 +280,7 @@ class LongRun:
     def _settle(self, run: pilots.ChainRun, key: Array, learnt: Any) -> dict[str, Any]:
         coordinate, threshold = self._split_on(learnt)
         numbers = np.asarray(threshold), np.asarray(self.level), self.burn_in, self.max_steps
-        status, seen = run.study(Equilibration(self.chain, coordinate, *numbers, _COPIES), key)
+        status, seen = run.study(Equilibration(self.chain, coordinate, *numbers, self.copies), key)
         if status != Status.OK:
             raise pilots.PilotStopped(status)
         return seen
@@ -288,18 +301,18 @@ class LongRun:
             return {"steps": window / seen["arrivals"].item()}
         burn_in = window if self.burn_in < 0 else int(self.burn_in)
         threshold = self._split_on(learnt)[1]
-        setting = Setting(level, threshold, burn_in, window, rate, _COPIES, self.capacity)
+        setting = Setting(level, threshold, burn_in, window, rate, self.copies, self.capacity)
         status, trial = run.study(self._splitting(learnt, pilot_design(setting)), pilot_key)
         if status >= Status.EXTINCT:
             raise pilots.PilotStopped(Status.PILOT_DIED if status == Status.EXTINCT else status)
-        design = optimal_design(setting, trial, _error_of_one_run(self.plan))
+        design = optimal_design(setting, trial, _error_of_one_run(self.plan, self.growth))
         guess = trial["cycle_rate"] * np.exp(rise(trial)[1][-1]) * trial["stay"]
         return {"coordinate": learnt, "design": vars(design), "guess": np.asarray(guess)}
 
 
-def _error_of_one_run(plan: Plan) -> float:
+def _error_of_one_run(plan: Plan, growth: int) -> float:
     if plan.relative_error is None:
-        return _DEFAULT_ERROR * math.sqrt(plan.devices)
+        return _DEFAULT_ERROR * math.sqrt(plan.devices / growth)
     return _MARGIN * plan.relative_error * math.sqrt(plan.devices * plan.replicas)
 
 

@@ -28,7 +28,7 @@ def steady_state_probability(
     recurrency_level: float | None = None,
     burn_in: int | None = None,
     lanes: int | None = None,
-    capacity: int = 32_768,
+    capacity: int | None = None,
     max_steps: int = 1_000_000,
     **controls: Unpack[Controls],
 ) -> Estimate:
@@ -37,7 +37,8 @@ def steady_state_probability(
     The run is cut into cycles, each of which begins when the coordinate comes down through the
     recurrency level. Plain runs give the rate of cycles, and splitting gives the time in the event
     per cycle. Pilots choose the levels and the effort for ``relative_error``, or else for an error
-    of 5% in each replica. They act on the host, so this question cannot be traced.
+    of 5% in each replica, and less on an accelerator. They act on the host, so this question cannot
+    be traced.
 
     For a ``JumpProcess`` it is a share of time, not of jumps. One with few states is solved, and
     ``jax.grad`` then applies to its ``params``. In a larger one that keeps coming back to one
@@ -52,7 +53,8 @@ def steady_state_probability(
             given, no other wells are looked for.
         burn_in: The steps that the chain needs to forget its start. By default it is measured.
         lanes: How many paths each device steps side by side; by default 256 on a CPU.
-        capacity: The most states stored for one stage. It caps the size of a replica.
+        capacity: The most states stored for one stage, by default 32,768 on a CPU. It caps the
+            size of a replica.
         max_steps: The longest that the chain may take to settle, or a path to end its cycle.
 
     Returns:

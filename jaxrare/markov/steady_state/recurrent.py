@@ -25,7 +25,9 @@ from jaxrare.markov.steady_state.stages import (
     StageTotals,
     sublevels_between,
 )
+from jaxrare.primitives.bins import sums_by_bin
 from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.loops import repeat_while
 from jaxrare.primitives.pytrees import choose, put, pytree, static, take, when
 from jaxrare.primitives.queue import Queue
 from jaxrare.primitives.streams import Seeds, as_keys, new_seeds, offset
@@ -186,7 +188,7 @@ class RecurrentSplitting:
         # A copy that ran for longer is expected to have more of everything.
         rates, longer = cycles.returns / times.mean(), times / times.mean() - 1
         log_paths = jnp.log(design.roots) + jnp.log(design.factors).sum()
-        by_copy = jax.ops.segment_sum(visits, state.owners, self.copies)
+        by_copy = sums_by_bin(visits, state.owners, self.copies)
         variance = family_variance(by_copy - longer * by_copy.mean(), self.copies)
         ancestors = effective_number(by_copy)
         rate_variance = family_variance(rates - longer * rates.mean(), self.copies)
@@ -236,16 +238,17 @@ class RecurrentSplitting:
     def _count_cycles(self, state: RecurrentState, ticks: Array) -> tuple[Cycles, Any]:
         run = self._cycle_run(state.seeds)
 
-        def tick(_: Array, carry: tuple[Cycles, Any]) -> tuple[Cycles, Any]:
-            cycles, times = run.tick(carry[0]), carry[1]
+        def tick(carry: tuple[Array, Cycles, Any]) -> tuple[Array, Cycles, Any]:
+            left, cycles, times = carry
+            cycles = run.tick(cycles, left > 0)
             if self.clock is not None:
                 waits = self.clock.durations(cycles.paths.states)
-                times += jnp.where(cycles.paths.ages > run.burn_in, waits, 0)
-            return cycles, times
+                times += jnp.where((left > 0) & (cycles.paths.ages > run.burn_in), waits, 0)
+            return left - 1, cycles, times
 
         # Summing each batch of ticks apart keeps float32 accurate over a long run.
-        first = state.cycles, jax.tree.map(jnp.zeros_like, state.times)
-        cycles, times = jax.lax.fori_loop(jnp.int32(0), ticks, tick, first)
+        first = ticks, state.cycles, jax.tree.map(jnp.zeros_like, state.times)
+        _, cycles, times = repeat_while(lambda carry: carry[0] > 0, tick, first)
         return cycles, jax.tree.map(jnp.add, state.times, times)
 
     def _cycle_run(self, seeds: Seeds) -> CycleRun:

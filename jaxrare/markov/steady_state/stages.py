@@ -130,13 +130,15 @@ class Stage:
             [Status.OK, Status.NAN_SCORE, Status.PATH_CUT_OFF],
         )
         peaks = jnp.where(ended, paths.peaks, -jnp.inf)
+        # Most lanes have nothing to add, and on a GPU additions to one root wait for each other.
+        roots = jnp.where(visits != 0, legs.roots, capacity)
         return StageTotals(
             entrances=put(
                 totals.entrances, slots, Entrances(paths.states, paths.heights, legs.roots)
             ),
             successes=totals.successes + count(won),
             reached=totals.reached + (peaks >= self.sublevels[:, None]).sum(1, jnp.int32),
-            visits=totals.visits.at[legs.roots].add(visits, mode="drop"),
+            visits=totals.visits.at[roots].add(visits, mode="drop"),
             squares=totals.squares + (visits**2).sum(),
             fault=jnp.maximum(totals.fault, faults.max().astype(jnp.int32)),
         )

@@ -67,9 +67,13 @@ def tilted_engine(
     lanes: int,
     horizon: float = math.inf,
     paths: int | None = None,
+    growth: int = 1,
     **samples: int,
 ) -> Averages:
-    """The engine for what the pilots found. By default the number of paths suits their length."""
+    """The engine for what the pilots found.
+
+    By default the number of paths suits their length, times the ``growth``.
+    """
     terms, home = found["terms"], None
     if found["home"] is not None:
         first = jax.tree.structure(pilots.first_state(jump_chain(process)))
@@ -78,9 +82,9 @@ def tilted_engine(
         AbsorbedProcess(process, target, home), np.asarray(horizon, jnp.result_type(float))
     )
     most = np.where(terms["plain"], _PLAIN_PATHS, _TILTED_PATHS)
-    counts = np.clip(_JUMPS / terms["steps"], paths or _FEWEST_PATHS, paths or most)
+    counts = growth * np.clip(_JUMPS / terms["steps"], paths or _FEWEST_PATHS, paths or most)
     numbers = counts.astype(np.int32), terms["log_least"], max_steps
-    return Averages(sampler, terms, *numbers, paths or _PLAIN_PATHS, lanes, **samples)
+    return Averages(sampler, terms, *numbers, growth * (paths or _PLAIN_PATHS), lanes, **samples)
 
 
 def _first_heights(model: tuple[Chain, TargetSet], seeds: Seeds) -> Array:

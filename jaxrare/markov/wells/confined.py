@@ -11,6 +11,7 @@ from jaxrare.markov.chain import Chain, conformed
 from jaxrare.markov.derived import Clock
 from jaxrare.markov.jump_process import JumpProcess, plain_steps, rates_of
 from jaxrare.markov.wells.cores import BROKEN, NOWHERE, TARGET, Cores
+from jaxrare.primitives.loops import repeat
 from jaxrare.primitives.pytrees import choose, pytree, take
 from jaxrare.primitives.streams import Seeds, offset
 
@@ -83,7 +84,7 @@ def tally(confined: Confined, seed: Seeds, states: Any, ticks: Array) -> tuple[A
         return choose(totals[:, BROKEN] > 0, states, after), totals + jnp.column_stack(news)
 
     totals = jnp.zeros((len(lanes), BROKEN + 3))
-    return jax.lax.fori_loop(jnp.int32(0), ticks, tick, (states, totals))
+    return repeat(ticks, tick, (states, totals))
 
 
 def _start(key: Array, confined: Confined) -> Any:

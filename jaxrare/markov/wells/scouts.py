@@ -13,6 +13,7 @@ from jaxrare.markov.chain import Chain
 from jaxrare.markov.draws import with_extreme_draw
 from jaxrare.markov.jump_process import JumpProcess, plain_steps, rates_of, successors
 from jaxrare.markov.wells.cores import BROKEN, NOWHERE, TARGET, Cores
+from jaxrare.primitives.loops import repeat, repeat_while
 from jaxrare.primitives.pytrees import choose, take
 from jaxrare.primitives.streams import Seeds, map_keyed, offset
 
@@ -40,7 +41,7 @@ def push(
         best = take(tries, jnp.arange(DIRECTIONS) * TRIES + gains.argmax(1))
         return choose(gains.max(1) > -jnp.inf, best, states)
 
-    return jax.lax.fori_loop(span[0], span[1], tick, states)
+    return repeat(span[1] - span[0], lambda time, states: tick(span[0] + time, states), states)
 
 
 def _tries(model: Chain | JumpProcess, seeds: Seeds, states: Any) -> Any:
@@ -87,11 +88,11 @@ def release(model: Model, seed: Seeds, states: Any, ticks: Array) -> tuple[Any, 
     def tick(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         states, places, time = carry
         moved = plain_steps(model[0], offset(seed, jnp.arange(len(places)), time), states)
-        states = choose(places == NOWHERE, moved, states)
-        return states, placed(states), time + 1
+        states = choose(going(carry) & (places == NOWHERE), moved, states)
+        return states, placed(states), time + going(carry)
 
     def going(carry: tuple[Any, Array, Array]) -> Array:
         return (carry[1] == NOWHERE).any() & (carry[2] < ticks)
 
-    states, places, made = jax.lax.while_loop(going, tick, (states, placed(states), jnp.int32(0)))
+    states, places, made = repeat_while(going, tick, (states, placed(states), jnp.int32(0)))
     return states, places, cores.inputs(states), made
