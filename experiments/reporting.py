@@ -47,13 +47,15 @@ def _header(name: str) -> str:
     return words if words.startswith("jaxrare") else words[:1].upper() + words[1:]
 
 
-def print_table(rows: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+def print_table(
+    rows: Iterable[Mapping[str, Any]], echo: Callable[[str], Any] = click.echo
+) -> list[Mapping[str, Any]]:
     """Print rows as a Markdown table as they arrive, and return them."""
     seen: list[Mapping[str, Any]] = []
     for row in rows:
         if not seen:
-            click.echo(f"| {' | '.join(map(_header, row))} |\n|{'---|' * len(row)}")
-        click.echo(f"| {' | '.join(cell(value, name) for name, value in row.items())} |")
+            echo(f"| {' | '.join(map(_header, row))} |\n|{'---|' * len(row)}")
+        echo(f"| {' | '.join(cell(value, name) for name, value in row.items())} |")
         seen.append(row)
     return seen
 

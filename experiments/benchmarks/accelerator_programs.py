@@ -1,8 +1,9 @@
-"""What each question's program asks of an accelerator's host. It needs no accelerator.
+"""What each question's programs ask of an accelerator's host. It needs no accelerator.
 
-On a GPU, each conditional and each test of a loop of unknown length waits for the host. The
-conditionals are read from the programs as lowered for CUDA and TPU. The waits are counted by
-running the accelerator's code on the CPU, at the CPU's default sizes. Work is in elements written.
+On a GPU the host is waited for at each conditional, at each test of a loop of unknown length, and
+at the end of each program. Waits and solver calls are counted by running the accelerator's code on
+the CPU, by default at the CPU's sizes. The rest is read from the programs as lowered for CUDA and
+TPU. Work is in elements written.
 """
 
 import contextlib
@@ -21,18 +22,23 @@ import numpy as np
 from jax.extend import core
 
 import jaxrare as rare
-from experiments.benchmarks import device
+from experiments.benchmarks.device_cases import CASES, Case, Reading
 from experiments.calibration import formulas
 from experiments.reporting import print_table, quick_option
+from jaxrare.markov import pilots
 from jaxrare.models.counts import scan_sizes
-from jaxrare.runtime import compiled, devices
+from jaxrare.primitives.platforms import as_accelerator
+from jaxrare.primitives.pytrees import choose
+from jaxrare.runtime import driver, pieces
+from jaxrare.runtime.settings import outside_transforms
 
-WAIT, FIXED_TURN, WORK = np.eye(3, dtype=np.float32)
+WAIT, FIXED_TURN, WORK, SOLVER_CALL = np.eye(4, dtype=np.float32)
+_SOLVERS = "cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"
 
 
-def counted(closed: Any, arguments: Sequence[Any], platform: str) -> tuple[list[Any], Any]:
-    """Evaluate a jaxpr by one platform's code, with its waits, turns of fixed loops and work."""
-    jaxpr, total = getattr(closed, "jaxpr", closed), jnp.zeros(3, jnp.float32)
+def counted(closed: Any, arguments: Sequence[Any]) -> tuple[list[Any], Any]:
+    """Evaluate a jaxpr, with its waits, turns of fixed loops, work and solver calls."""
+    jaxpr, total = getattr(closed, "jaxpr", closed), jnp.zeros(4, jnp.float32)
     values = [*getattr(closed, "consts", ()), *arguments]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
@@ -43,11 +49,12 @@ def counted(closed: Any, arguments: Sequence[Any], platform: str) -> tuple[list[
     for equation in jaxpr.eqns:
         primitive, params, inputs = equation.primitive, equation.params, read(equation.invars)
         if primitive.name in _CONTROL:
-            results, counts = _CONTROL[primitive.name](params, inputs, platform)
+            results, counts = _CONTROL[primitive.name](params, inputs)
             total += counts
         else:
             results = primitive.bind(*inputs, **primitive.get_bind_params(params))
             results = results if primitive.multiple_results else [results]
+            total += SOLVER_CALL * (primitive.name in _SOLVERS)
             # An update in place writes only its last operand.
             in_place = primitive.name.startswith(("scatter", "dynamic_update"))
             written = (
@@ -60,42 +67,34 @@ def counted(closed: Any, arguments: Sequence[Any], platform: str) -> tuple[list[
     return read(jaxpr.outvars), total + work * WORK
 
 
-def _by_platform(params: Any, inputs: list[Any], platform: str) -> Any:
-    split = len(params["cpu"].invars)
-    if platform == "cpu":
-        return counted(params["cpu"], inputs[:split], platform)
-    return counted(params["accelerator"], inputs[split:], platform)
-
-
-def _cond(params: Any, inputs: list[Any], platform: str) -> Any:
-    branches = [functools.partial(counted, b, platform=platform) for b in params["branches"]]
-    if (platforms := params.get("branches_platforms")) is not None:
-        chosen = next(i for i, names in enumerate(platforms) if not names or platform in names)
-        return branches[chosen](inputs[1:])
+def _cond(params: Any, inputs: list[Any]) -> Any:
+    branches = [functools.partial(counted, branch) for branch in params["branches"]]
     results, counts = jax.lax.switch(inputs[0], branches, inputs[1:])
-    return results, counts + WAIT
+    # The compiler settles a choice between platforms.
+    return results, counts + WAIT * (params.get("branches_platforms") is None)
 
 
-def _while(params: Any, inputs: list[Any], platform: str) -> Any:
+def _while(params: Any, inputs: list[Any]) -> Any:
+    """Under ``vmap`` the test has a value for each lane, and the loop goes on while any holds."""
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
+    def going(carry: list[Any]) -> Any:
+        return counted(params["cond_jaxpr"], [*inputs[:first], *carry])[0][0]
+
     def turn(state: Any) -> Any:
-        carry, counts = counted(params["body_jaxpr"], [*inputs[first:second], *state[0]], platform)
+        carry, counts = counted(params["body_jaxpr"], [*inputs[first:second], *state[0]])
+        if params["cond_jaxpr"].out_avals[0].shape:
+            carry = choose(going(state[0]), carry, state[0])
         return carry, state[1] + counts + WAIT
 
-    def goes_on(state: Any) -> Any:
-        return counted(params["cond_jaxpr"], [*inputs[:first], *state[0]], platform)[0][0]
-
-    if params["cond_jaxpr"].out_avals[0].shape:
-        raise click.ClickException("A loop under vmap cannot be counted.")
-    return jax.lax.while_loop(goes_on, turn, (inputs[second:], WAIT))
+    return jax.lax.while_loop(lambda state: going(state[0]).any(), turn, (inputs[second:], WAIT))
 
 
-def _scan(params: Any, inputs: list[Any], platform: str) -> Any:
+def _scan(params: Any, inputs: list[Any]) -> Any:
     first, size = scan_sizes(params)
 
     def turn(state: Any, items: Any) -> Any:
-        results, counts = counted(params["jaxpr"], [*inputs[:first], *state[0], *items], platform)
+        results, counts = counted(params["jaxpr"], [*inputs[:first], *state[0], *items])
         return (results[:size], state[1] + counts + FIXED_TURN), results[size:]
 
     start, items = (inputs[first : first + size], 0 * WAIT), inputs[first + size :]
@@ -103,12 +102,11 @@ def _scan(params: Any, inputs: list[Any], platform: str) -> Any:
     return [*carry, *stacks], counts
 
 
-_CONTROL: dict[str, Callable[[Any, list[Any], str], Any]] = {
-    "by_platform": _by_platform,
+_CONTROL: dict[str, Callable[[Any, list[Any]], Any]] = {
     "cond": _cond,
     "while": _while,
     "scan": _scan,
-    "jit": lambda params, inputs, platform: counted(params["jaxpr"], inputs, platform),
+    "jit": lambda params, inputs: counted(params["jaxpr"], inputs),
 }
 
 
@@ -123,73 +121,105 @@ def loose_products(text: str) -> int:
     return sum("HIGHEST" not in product for product in products)
 
 
+def float_scatters(text: str) -> int:
+    """Its scatters that add float32 numbers at indices that may collide."""
+    pattern = r'"stablehlo.scatter".*unique_indices = false.*\n.*\n.*stablehlo.add.*f32'
+    return len(re.findall(pattern, text))
+
+
 @dataclasses.dataclass
 class Tally:
-    """The counts of all chunks of a run, and the lowered text of each engine's chunk."""
+    """The counts of all programs of a run, and the text of each for CUDA and for TPU.
 
-    counts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(3))
-    texts: dict[Any, list[str]] = dataclasses.field(default_factory=dict)
+    Attributes:
+        most_solves: The solver calls of the stage that has most. No more can come in a row.
+    """
+
+    counts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(4))
+    most_solves: int = 0
+    cuda: str = ""
+    tpu: str = ""
 
 
 @contextlib.contextmanager
-def emulated(platform: str) -> Iterator[Tally]:
-    """Run questions on the CPU by a platform's code, and count."""
-    tally, advance = Tally(), compiled._advance.nested
+def counting(growth: int = 1) -> Iterator[Tally]:
+    """Run questions as an accelerator would, and count in every program that the host calls."""
+    tally = Tally()
 
-    @jax.jit
-    def chunk(*arguments: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(advance, return_shape=True)(*arguments)
-        results, counts = counted(closed, jax.tree.leaves(arguments), platform)
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(function: Any, *arguments: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        if "host_call" not in str(closed):  # A callback can be lowered only with its device there.
+            traced = jax.jit(function).trace(*arguments)
+            tally.cuda += traced.lower(lowering_platforms=("cuda",)).as_text()
+            tally.tpu += traced.lower(lowering_platforms=("tpu",)).as_text()
+        results, counts = counted(closed, jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results), counts
 
-    def counting(_: Any, *arguments: Any) -> Any:
-        if platform != "cpu" and (engine := arguments[0].structure) not in tally.texts:
-            traced = jax.jit(advance).trace(*arguments)
-            lowered = (traced.lower(lowering_platforms=(name,)) for name in ("cuda", "tpu"))
-            tally.texts[engine] = [program.as_text() for program in lowered]
-        results, counts = chunk(*arguments)
-        tally.counts += counts
+    def call(function: Any, *arguments: Any) -> Any:
+        if not outside_transforms():
+            return function(*arguments)
+        results, counts = run(function, *arguments)
+        tally.counts += np.asarray(counts) + WAIT
         return results
 
+    def stage(*arguments: Any, run: Any = driver.run) -> Any:
+        before = tally.counts @ SOLVER_CALL
+        result = run(*arguments)
+        tally.most_solves = max(tally.most_solves, int(tally.counts @ SOLVER_CALL - before))
+        return result
+
+    @functools.cache
+    def of_program(function: Any) -> Any:
+        return lambda program, *arrays: function(program.engine, *arrays)
+
+    def pilot(function: Any, model: Any, *arrays: Any) -> Any:
+        return jax.device_get(call(of_program(function), pieces.Program.of(model), *arrays))
+
     with (
-        mock.patch.object(compiled, "_advance", counting),
-        mock.patch.object(compiled, "prepare", lambda *_: None),
-        mock.patch.object(compiled, "of", compiled.Fused),
-        mock.patch.object(devices, "is_accelerator", lambda _: platform != "cpu"),
-        mock.patch.object(devices, "GROWTH", 1),
+        as_accelerator(growth),
+        mock.patch.object(pieces.Compiled, "__call__", lambda own, _, *a: call(own.nested, *a)),
+        mock.patch.object(pilots, "call", pilot),
+        mock.patch.object(driver, "run", stage),
+        mock.patch.object(pieces, "_rehearse", lambda *_: None),
     ):
         yield tally
 
 
-def measure(case: device.Case, platform: str = "cuda") -> dict[str, Any]:
+def measure(name: str, case: Case, growth: int) -> dict[str, Any]:
     """One default run's row."""
-    name, ask, truth = case
-    with emulated(platform) as tally:
-        estimate = ask(0)
-    waits, fixed, work = map(int, tally.counts)
-    cuda, tpu = ("".join(texts[side] for texts in tally.texts.values()) for side in (0, 1))
+    with counting(growth) as tally:
+        reading = case(0)
+    waits, fixed, work, solves = map(int, tally.counts)
     return {
-        "question": name,
-        "conditionals, CUDA": conditionals(cuda) if cuda else "",
-        "conditionals, TPU": conditionals(tpu) if tpu else "",
-        "loose products": loose_products(cuda + tpu) if cuda else "",
+        "case": name,
         "waits for the host": waits,
+        "solver calls": solves,
+        "most in one stage": tally.most_solves,
         "turns of fixed loops": fixed,
-        "work between waits": float(f"{work / waits:.2g}") if waits else "",
-        "errors from the truth": round((estimate.value / truth - 1) / estimate.relative_error, 1),
+        "work between waits": float(f"{work / waits:.2g}"),
+        "conditionals, CUDA": conditionals(tally.cuda),
+        "conditionals, TPU": conditionals(tally.tpu),
+        "float scatters": float_scatters(tally.cuda),
+        "loose products": loose_products(tally.cuda + tally.tpu),
+        "status": reading.status,
+        "errors off": round(reading.distance, 1),
     }
 
 
 @click.command(help=__doc__)
 @formulas.formula_argument
 @click.option("--exact", default=math.nan, help="The formula's count, if it is known.")
+@click.option("--case", "names", multiple=True, type=click.Choice([*CASES]))
+@click.option("--growth", default=1, type=click.IntRange(1), help="An H100 has 32.")
 @quick_option
-def main(path: Any, exact: float, quick: bool) -> Any:
+def main(path: Any, exact: float, names: tuple[str, ...], growth: int, quick: bool) -> Any:
     if path is None:
-        return print_table(map(measure, list(device.cases())[: 1 if quick else None]))
-    ask = functools.partial(rare.count, formula=rare.read_dimacs(path))
-    codes = {"the CPU's code": "cpu", "an accelerator's code": "cuda"}
-    return print_table(measure((name, ask, exact), platform) for name, platform in codes.items())
+        names = names or (["splitting"] if quick else CASES)
+        return print_table(measure(name, CASES[name](), growth) for name in names)
+    formula = rare.read_dimacs(path)
+    row = measure("count", lambda seed: Reading.of(rare.count(seed, formula), exact), growth)
+    return print_table([row])
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from scipy import stats
 from experiments.benchmarks.accelerator_programs import counted
 from jaxrare.counting.cnf import Formula
 from jaxrare.counting.gibbs import Gibbs
+from jaxrare.primitives.platforms import as_accelerator
 from jaxrare.walks.samplers.protocol import Draws, Target
 from tests.counting import formulas
 
@@ -105,8 +106,9 @@ def accelerator_sweep(formula, starts, level):
     """The scores and the numbered assignments after a sweep by an accelerator's code."""
     scores = formulas.scores(formula.clauses)[starts].astype(np.float32)
     inputs = formula, formulas.ASSIGNMENTS[starts], scores, float(level), np.ones(LANES, bool), 1.0
-    program = jax.make_jaxpr(move)(*inputs)
-    run = jax.jit(lambda leaves: counted(program, leaves, "cuda"))
+    with as_accelerator(1):
+        program = jax.make_jaxpr(move)(*inputs)
+    run = jax.jit(lambda leaves: counted(program, leaves))
     (states, scores, *_), (waits, *_) = jax.device_get(run(jax.tree.leaves(inputs)))
     assert waits == 0
     return scores, states @ 2 ** np.arange(formulas.VARIABLES)[::-1]

@@ -1,6 +1,9 @@
-"""The code and the sizes that an accelerator gets, tried on the CPU."""
+"""The code and the sizes that an accelerator gets, tried on the CPU under the one switch."""
 
-import functools
+import math
+import os
+import subprocess
+import sys
 import types
 
 import jax
@@ -10,27 +13,41 @@ import pytest
 
 import jaxrare as rare
 from experiments.benchmarks import accelerator_programs
+from experiments.benchmarks.device_cases import CASES
 from experiments.calibration import formulas
+from jaxrare.importance import guides
+from jaxrare.importance.methods import Sizes
 from jaxrare.potentials import increment
-from jaxrare.primitives.platforms import by_platform
-from jaxrare.runtime import devices, driver
+from jaxrare.primitives import bins, loops
+from jaxrare.primitives.platforms import SWITCH, as_accelerator, by_platform
+from jaxrare.runtime import driver
 from jaxrare.runtime.controls import Plan
-from jaxrare.walks import splitting
+from jaxrare.runtime.hardware import Hardware
+from jaxrare.walks.population import Population
 from tests.released.runs import PATH, WALK
 
+PLANE = rare.Model(lambda u: u.sum() / 20**0.5, 20)
+QUEUE = rare.Chain(lambda key: 1, lambda key, n: abs(n + 1 - 2 * jax.random.bernoulli(key, 0.7)))
 
-def test_a_probability_is_right_and_seldom_waits():
-    (row,) = accelerator_programs.main(["--quick"], standalone_mode=False)
-    assert row["conditionals, CUDA"] == row["conditionals, TPU"] == row["loose products"] == 0
-    assert abs(row["errors from the truth"]) < 4
-    assert row["waits for the host"] < 400
+
+@pytest.mark.parametrize(
+    ("name", "most_waits"),
+    [("splitting", 400), ("evidence", 4000), ("queues", 5000), ("steady_state", 5000)],
+)
+def test_a_question_is_right_and_seldom_waits(name, most_waits):
+    row = accelerator_programs.measure(name, CASES[name](), growth=1)
+    assert row["status"] == "ok" and abs(row["errors off"]) < 4
+    assert 100 < row["waits for the host"] < most_waits
+    assert row["conditionals, CUDA"] == row["loose products"] == 0
+    assert row["most in one stage"] <= 100 and (row["solver calls"] > 0) == (name == "evidence")
+    # A steady state adds each path's time to its root, of which there are thousands.
+    assert row["float scatters"] == (name == "steady_state")
 
 
 def test_a_count_is_right_and_waits_a_few_times_for_each_sweep():
     formula = formulas.random_formula(18, 50)
-    ask = functools.partial(rare.count, formula=formula, walks=512)
-    with accelerator_programs.emulated("cuda") as tally:
-        estimate = ask(0)
+    with accelerator_programs.counting() as tally:
+        estimate = rare.count(0, formula, walks=512)
     truth, sweeps = formulas.exact_tail(formula)[-1], estimate.evaluations / 512
     assert estimate.ok and abs(estimate.value / truth - 1) < 4 * estimate.relative_error
     assert (formula.satisfied(estimate.samples) == formula.num_clauses).all()
@@ -39,43 +56,157 @@ def test_a_count_is_right_and_waits_a_few_times_for_each_sweep():
 
 
 @pytest.mark.parametrize(
-    ("inputs", "gigabytes", "walks"), [(2, 16, 2**20), (500, 16, 2**18), (500, 1, 2**15)]
+    ("numbers", "gigabytes", "growth"), [(2**16, 16, 32), (500 * 2**15, 16, 8), (500 * 2**15, 1, 1)]
 )
-def test_the_default_population_grows_within_memory(inputs, gigabytes, walks, monkeypatch):
-    model = rare.Model(jnp.sum, inputs)
-    assert splitting.population(model, None, Plan(), {}).walks == 2**15
-    stats = {"bytes_limit": gigabytes * 2**30}
-    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-    monkeypatch.setattr(devices, "_first_device", lambda _: gpu)
-    grown = splitting.population(model, None, Plan(), {})
-    assert grown.walks == walks and grown.lanes > walks / 8
-    assert splitting.population(model, None, Plan(), {"walks": 100}).walks == 100
+def test_growth_stays_within_memory(numbers, gigabytes, growth):
+    memory = {"bytes_limit": gigabytes * 2**30}
+    card = Hardware.of(types.SimpleNamespace(platform="gpu", memory_stats=lambda: memory))
+    assert card.growth(numbers) == growth
+    assert jax.jit(lambda: card.growth(numbers))() == 1
+
+
+class Planned(Exception):
+    """It holds the first engine of a question."""
+
+
+@pytest.fixture
+def planned(monkeypatch):
+    def stop(engine, *_):
+        raise Planned(getattr(engine, "population", engine))
+
+    def engine_of(ask, growth, **controls):
+        with as_accelerator(growth), pytest.raises(Planned) as stopped:
+            ask(**controls)
+        return stopped.value.args[0]
+
+    monkeypatch.setattr(driver, "run", stop)
+    monkeypatch.setattr(guides, "prepare", lambda *_: None)
+    return engine_of
 
 
 @pytest.mark.parametrize(
-    ("name", "usual", "ask"),
+    ("size", "ask"),
     [
-        ("walks", 4096, lambda **c: rare.count(0, PATH, **c)),
-        ("paths", 4096, lambda **c: rare.hitting_probability(0, WALK, abs, learn=False, **c)),
+        ("walks", lambda **c: rare.probability(0, PLANE, above=6.0, **c)),
+        ("walks", lambda **c: rare.probability(0, PLANE, above=6.0, method="splitting", **c)),
+        ("walks", lambda **c: rare.quantile(0, PLANE, tail=1e-9, **c)),
+        ("walks", lambda **c: rare.mean(0, PLANE, **c)),
+        ("walks", lambda **c: rare.mean(0, PLANE, tail=1e-4, **c)),
+        ("walks", lambda **c: rare.evidence(0, PLANE, **c)),
+        ("walks", lambda **c: rare.count(0, PATH, **c)),
+        ("paths", lambda **c: rare.hitting_probability(0, WALK, abs, learn=False, **c)),
+        (
+            "copies",
+            lambda **c: rare.steady_state_probability(
+                0, QUEUE, abs, at_least=20, recurrency_level=1, **c
+            ),
+        ),
         (
             "particles",
-            10_000,
             lambda **c: rare.path_expectation(
                 0, WALK, abs, steps=2, log_potential=increment(1), **c
             ),
         ),
     ],
 )
-def test_other_defaults_grow_unless_there_is_a_budget(name, usual, ask, monkeypatch):
-    def stop(engine, *_):
-        raise LookupError(getattr(engine, name))
+def test_defaults_grow_unless_a_budget_or_an_error_is_given(size, ask, planned):
+    usual, grown = (getattr(planned(ask, growth), size) for growth in (0, 32))
+    assert grown == pytest.approx(32 * usual, rel=1e-3)
+    for controls in ({"max_evaluations": 10**9}, {"relative_error": 0.05}):
+        cpu, card = (planned(ask, growth, **controls) for growth in (0, 32))
+        for name in (size, "lanes"):
+            assert getattr(card, name, None) == getattr(cpu, name, None)
 
-    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: None)
-    monkeypatch.setattr(devices, "_first_device", lambda _: gpu)
-    monkeypatch.setattr(driver, "run", stop)
-    for controls, size in (({}, 32 * usual), ({"max_evaluations": 10**6}, usual)):
-        with pytest.raises(LookupError, match=f"^{size}$"):
-            ask(**controls)
+
+def test_lanes_fill_the_card(planned):
+    def ask(**sizes):
+        return rare.hitting_probability(0, WALK, abs, learn=False, **sizes)
+
+    sizes = {}, {"paths": 1000}, {"paths": 2**22}, {"lanes": 7}
+    assert [planned(ask, 32, **given).lanes for given in sizes] == [2**15, 992, 2**17, 7]
+
+
+def test_a_mean_has_the_same_walks_under_grad(planned):
+    def slope():
+        model = rare.Model(lambda u, shift: u[0] + shift, 1, params=0.0)
+        return jax.grad(lambda shift: rare.mean(0, model.with_params(shift)).value)(0.0)
+
+    assert planned(slope, 32).walks == 32 * 2**14
+
+
+@pytest.mark.parametrize(("error", "growth"), [(0.05, 1), (1e-3, 1), (1e-4, 16), (1e-5, 32)])
+def test_draws_grow_only_as_far_as_a_fine_error_takes_them_anyway(error, growth):
+    def batch(most):
+        with as_accelerator(most):
+            plan = Plan.of({"relative_error": error})
+            return Sizes.of(PLANE, plan, 2**15, False).batch
+
+    assert batch(32) == growth * batch(0)
+
+
+def test_a_grown_population_still_burns_in(planned, monkeypatch):
+    engine = planned(lambda: rare.evidence(0, rare.Model(jnp.sum, 2)), 32)
+    asked = []
+    monkeypatch.setattr(Population, "_burn_in", lambda *_: asked.append(True) or 0)
+    jax.eval_shape(lambda key: engine._draw(engine.init(key)), jax.random.key(0))
+    assert engine.walks > 2**17 and asked
+
+
+@pytest.mark.parametrize("growths", [(2, 0), (0, 2)])
+def test_a_chain_resumes_on_other_hardware_with_its_first_sizes(growths, tmp_path):
+    def ask(**controls):
+        return rare.hitting_probability(0, QUEUE, abs, at_least=12, before=0, samples=0, **controls)
+
+    with as_accelerator(growths[0]):
+        whole = ask()
+        with pytest.warns(rare.UntrustedWarning, match="time_limit"):
+            ask(checkpoint=tmp_path / "run.npz", max_seconds=1e-6)
+    with as_accelerator(growths[1]):
+        resumed = ask(checkpoint=tmp_path / "run.npz")
+    assert (resumed.value, resumed.evaluations) == (whole.value, whole.evaluations)
+    assert abs(whole.value * ((7 / 3) ** 12 - 1) / (4 / 3) - 1) < 4 * whole.relative_error
+
+
+def test_an_outside_score_needs_no_cpu_device(monkeypatch):
+    """JAX's own callbacks put their arguments on one, which ``JAX_PLATFORMS=cuda`` rules out."""
+    model = rare.Model(rare.external(lambda u: u[:, 0] + np.float32(1), batched=True), 1)
+    program = jax.jit(jax.vmap(model.evaluate, (0, None)))
+    states, active = np.float32([[[1], [2]], [[3], [4]]]), np.ones(2, bool)
+    with as_accelerator(1):
+        program = program.lower(states, active).compile()
+    monkeypatch.setattr("jax._src.xla_bridge.local_devices", None)
+    assert program(states, active)[0].tolist() == [[2, 3], [4, 5]]
+
+
+@pytest.mark.parametrize("growth", [0, 1])
+@pytest.mark.parametrize("values", [1, 7, 1000])
+def test_sums_by_bin(growth, values):
+    random = np.random.default_rng(values)
+    owners = random.choice([0, 3, 4, 9], values, p=[0.7, 0.1, 0.1, 0.1])
+    numbers = (random.random(values) * 1e-6 ** owners.clip(max=4)).astype(np.float32)
+    with as_accelerator(growth):
+        totals = jax.jit(bins.sums_by_bin, static_argnums=2)(numbers, owners, 11)
+        logs = jax.jit(bins.log_sums_by_bin, static_argnums=2)(np.log(numbers), owners, 11)
+    np.testing.assert_allclose(totals, np.bincount(owners, numbers, 11), rtol=1e-5)
+    np.testing.assert_allclose(np.exp(logs), totals, rtol=1e-4)
+
+
+@pytest.mark.parametrize("turns", [0, 1, 64, 130])
+def test_a_loop_in_blocks_takes_just_its_turns(turns):
+    with as_accelerator(1):
+        total = jax.jit(lambda turns: loops.repeat(turns, lambda k, total: total + k + 1, 0))(turns)
+    assert total == math.comb(turns + 1, 2)
+
+
+def test_the_switch_reaches_programs_that_were_compiled_without_it():
+    which = jax.jit(lambda x: by_platform(lambda: x, lambda: -x))
+    assert which(1) == 1
+    with as_accelerator(1):
+        assert which(1) == -1
+    assert which(1) == 1
+    program = "from jaxrare.runtime import devices; print(devices.hardware().growth(1))"
+    told = subprocess.check_output([sys.executable, "-c", program], env=os.environ | {SWITCH: "4"})
+    assert int(told) == 4
 
 
 def test_the_choice_of_platform_survives_vmap_and_grad():

@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
-from jaxrare.models import rounding
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.hardware import Hardware
 from jaxrare.surrogates import learning
 from jaxrare.surrogates.calls import Calls
 from jaxrare.tails import few_calls
@@ -63,7 +63,7 @@ def test_a_run_is_right_and_goes_on_from_its_log(tmp_path):
 
 
 def test_a_score_in_jax_on_a_device_without_float64(monkeypatch):
-    monkeypatch.setattr(rounding, "has_float64", lambda: False)
+    monkeypatch.setattr(Hardware, "has_float64", False)
     estimate = rare.probability(0, rare.Model(margin, INPUTS), below=0.0, max_evaluations=200)
     assert_near(estimate, RATIO.cdf(1))
     assert (estimate.details["method"], estimate.details["precision"]) == ("surrogate", "float32")
