@@ -1,9 +1,9 @@
 """Text from a file or standard input, however it was compressed and encoded."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import os
 import sys
@@ -22,13 +22,6 @@ _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
 }
 _UNSUPPORTED = {(0, b"PK\3\4"): "zip", (0, b"\x28\xb5\x2f\xfd"): "zstd", (257, b"ustar\0"): "tar"}
 _UNSUPPORTED[257, b"ustar  \0"] = "tar"
-# The little-endian mark of UTF-32 begins with that of UTF-16, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -48,7 +41,14 @@ def read_text(path: str | os.PathLike[str]) -> str:
     for (offset, magic), kind in _UNSUPPORTED.items():
         if data.startswith(magic, offset):
             raise ValueError(f"this is a {kind} archive; unpack it first")
-    return _decode(data).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        # Only comments hold other characters than ASCII, so no 8-bit code page need be known.
+        text = data.decode(json.detect_encoding(data), "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"the file is binary, or damaged {error.encoding}: {error.reason}"
+        ) from None
+    return text.replace("\udca0", " ").lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _bounded(stream: Any) -> bytes:
@@ -63,17 +63,3 @@ def _bounded(stream: Any) -> bytes:
 def _check_size(size: int) -> None:
     if size > MOST_BYTES:
         raise ValueError(f"the text is larger than the limit of {MOST_BYTES / 2**20:g} MiB")
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        # UTF-16 without a mark: the first character is ASCII, so one of its bytes is zero.
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise ValueError(f"the file is binary, or damaged {encoding}: {error.reason}") from None
-        # Only comments hold other characters than ASCII, so any 8-bit code page will do.
-        return data.removeprefix(codecs.BOM_UTF8).decode("latin-1")

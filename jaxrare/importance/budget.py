@@ -14,6 +14,7 @@ from jaxrare.models.model import input_map, is_external
 from jaxrare.primitives.counter import LARGEST, Counter
 from jaxrare.primitives.pytrees import as_array, is_traced
 from jaxrare.results.status import Status
+from jaxrare.runtime import outside
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.driver import Result
 from jaxrare.walks.population import Population
@@ -117,7 +118,8 @@ class Allowance:
     def batches(self, searched: Counter, each: int) -> tuple[Any, Any]:
         """The usual and the allowed number of batches of ``each`` draws, after the search."""
         xp: Any = jnp if is_traced((vars(self), searched)) else np
-        allowed = xp.clip((self.left - _number(searched)) // each, 0, MOST_BATCHES)
+        left = self.left - _number(searched) - outside.repeats()
+        allowed = xp.clip(left // each, 0, MOST_BATCHES)
         usual = xp.minimum((self.usual - _number(searched)) // each, _MOST_USUAL_BATCHES)
         return xp.clip(usual, 0, allowed), allowed
 

@@ -16,7 +16,7 @@ from jaxrare.importance.draws import ImportanceSampling
 from jaxrare.importance.methods import Method, Sizes
 from jaxrare.importance.task import Finished, Task
 from jaxrare.importance.verdict import judge
-from jaxrare.models.model import has_raised, is_external
+from jaxrare.models.model import is_external
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.status import Status
@@ -108,8 +108,6 @@ def _draw(
     engine = ImportanceSampling.of(model, task.sign, task.integrand, guide, effort, batch)
     unlimited = replace(plan, relative_error=None, max_evaluations=LARGEST)
     draws = stages.stage(prefix + "draws", engine, guides.stage_key(key, 2), unlimited)
-    if draws.failure is not None and has_raised(model):
-        model.raise_failure(draws.failure.offender)
     if draws.failure is not None and (walks is None or method == "importance"):
         # In a batch that raised, this point may be blameless. Walks then decide.
         offender = jnp.asarray(draws.failure.offender)

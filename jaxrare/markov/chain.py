@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrare.markov.fixing import fix
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.primitives.streams import Seeds, map_keyed, new_seeds
+from jaxrare.runtime.identity import Code
 
 
 class Dynamics(Protocol):
@@ -62,8 +64,7 @@ class Chain:
                 raise TypeError(
                     f"{name} must be a function; got {given!r}. Write it as lambda {usage}: ..."
                 )
-        arrays = jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, self.params)
-        object.__setattr__(self, "params", arrays)
+        fix(self, step=lambda key, state: (key, state))
 
     def begin(self, seeds: Seeds) -> Any:
         """One first state for each seed."""
@@ -94,14 +95,20 @@ class Chain:
     def fingerprint(self, **readings: Callable[[Any, Any], Any]) -> dict[str, Any]:
         """What the chain does on fixed keys, and what each reading makes of two successive states.
 
-        It tells this chain from another across processes, which a function's identity cannot.
+        It tells this chain from another across processes, which a function's identity cannot. The
+        code shows an edit that those steps do not meet.
         """
-        first, second, third = new_seeds(jax.random.key(0), 3, 16)
-        previous = self.advance(second, self.begin(first))
-        current = self.advance(third, previous)
-        values = {name: read(previous, current) for name, read in readings.items()}
-        values |= {"chain": current, "params": self.params}
-        return {name: [*map(np.asarray, jax.tree.leaves(tree))] for name, tree in values.items()}
+
+        def probe() -> dict[str, Any]:
+            first, second, third = new_seeds(jax.random.key(0), 3, 16)
+            previous = self.advance(second, self.begin(first))
+            current = self.advance(third, previous)
+            values = {name: read(previous, current) for name, read in readings.items()}
+            return values | {"chain": current}
+
+        values = probe() | {"params": self.params}
+        seen = {name: [*map(np.asarray, jax.tree.leaves(tree))] for name, tree in values.items()}
+        return seen | {"code": Code.of([jax.make_jaxpr(probe)()])}
 
     @property
     def _extra(self) -> tuple[Any, ...]:

@@ -15,8 +15,6 @@ from jaxrare.markov.derived import own_state
 from jaxrare.markov.jump_process import JumpProcess, jump_chain, rates_of
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
-from jaxrare.results.answer import deliver
-from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime.controls import whole_number
@@ -105,12 +103,6 @@ def raise_failure(chain: Dynamics, state: Any) -> NoReturn:
         "If the chain solves an SDE, use a smaller dt.",
         state,
     )
-
-
-def unanswered(question: str, status: int, spent: int, log_ceiling: float = 0.0) -> Estimate:
-    """A pilot fell short, so nothing is known beyond the largest possible value."""
-    outcome = Outcome(0.0, 0.0, 0.0, np.int32(status), Counter.of(spent), log_bound=log_ceiling)
-    return deliver(Estimate(question, outcome, log_ceiling))
 
 
 def with_cost(outcome: Outcome, pilot: Counter) -> Outcome:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrare.markov.chain import Chain, GuardedStep, conformed
+from jaxrare.markov.fixing import fix
 from jaxrare.primitives.pytrees import choose, pytree, static
 from jaxrare.primitives.streams import Seeds, as_keys, map_keyed, new_seeds, offset
 
@@ -48,7 +49,8 @@ class JumpProcess:
                 raise TypeError(
                     f"{name} must be a function; got {given!r}. Write it as lambda {usage}: ..."
                 )
-        object.__setattr__(self, "params", jump_chain(self).params)
+        event = jax.ShapeDtypeStruct((), jnp.int32)
+        fix(self, rates=lambda key, state: (state,), jump=lambda key, state: (state, event))
 
     def chain(self, dt: float) -> Chain:
         """The chain that looks at the process every ``dt``. It has no error of discretisation."""

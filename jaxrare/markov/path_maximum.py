@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.fixing import fixed
 from jaxrare.markov.paths import Paths, reaches_one
 from jaxrare.primitives.masks import count, positions
 from jaxrare.primitives.pytrees import pytree, static
@@ -52,6 +53,8 @@ class PathMaximum:
             value = getattr(self, name)
             if not (isinstance(value, numbers.Integral) and 1 <= int(value) < 2**31):
                 raise ValueError(f"{name} must be an integer from 1 to 2**31 - 1; got {value!r}.")
+        coordinate = fixed(self.coordinate, self.chain, lambda key, state: (state,))
+        object.__setattr__(self, "coordinate", coordinate)
 
     def sample(self, key: Array, walks: int) -> UInt32[Array, "walks 2"]:
         """The seeds of independent paths."""

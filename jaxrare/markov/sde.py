@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrare.markov.chain import Chain, same_structure
+from jaxrare.markov.fixing import fix
 from jaxrare.primitives.streams import as_keys, new_seeds, offset
 
 _SHORT = 4
@@ -46,6 +47,7 @@ class SDE:
                 f"diffusion must be a Python number or a function of the state; got "
                 f"{self.diffusion!r}. For a constant array, write lambda state: array."
             )
+        fix(self, drift=lambda key, state: (state,), diffusion=lambda key, state: (state,))
 
     def chain(self, dt: float, substeps: int = 1) -> Chain:
         """The chain whose step is ``substeps`` Euler-Maruyama steps, each of length ``dt``.

@@ -16,6 +16,7 @@ from jaxrare.importance.task import Finished, basis_rows, chosen_sample
 from jaxrare.means import likelihood, posterior
 from jaxrare.means.choices import ClassicalStop, Estimator, Weights
 from jaxrare.means.truncation import Truncation
+from jaxrare.models.asking import with_callers
 from jaxrare.models.derivatives import Linearisation, attach
 from jaxrare.models.model import Model, is_external
 from jaxrare.models.precision import precisely
@@ -23,7 +24,7 @@ from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
-from jaxrare.results.answer import deliver
+from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
@@ -47,6 +48,7 @@ _WIDEST_GAP = 0.06
 
 
 @own_settings
+@with_callers(lambda: unanswered("evidence", Status.TIME_LIMIT, log_ceiling=math.inf))
 def evidence(
     key: Any,
     model: ScoredModel,

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.means.evidence import evidence_estimate
-from jaxrare.models.model import Model, has_raised
+from jaxrare.models.model import Model
 from jaxrare.models.probe import signed_scores, variables_of
 from jaxrare.models.widening import widened
 from jaxrare.primitives.counter import LARGEST
@@ -60,7 +60,7 @@ def probability(
         part = evidence_estimate(keys[1], restricted, shared, method, named={"floor": floor})
     except NanScoreError as error:
         state = jnp.asarray(error.input, float)
-        blameless = not has_raised(model) and not np.isnan(_signed(model, 1.0, state))
+        blameless = not np.isnan(_signed(model, 1.0, state))
         (data if blameless else model).raise_failure(state)
     return _ratio(part, whole, model, floor)
 
@@ -90,7 +90,7 @@ def _likelihood_model(model: Any, given: Any) -> Model:
     if not isinstance(model, Model):
         raise TypeError(f"given= needs a jaxrare.Model to ask about; got {model!r}.")
     if not isinstance(given, Model):
-        if not (callable(given) or hasattr(given, "handle")):
+        if not (callable(given)):
             raise TypeError(f"given must be a Model or a log-likelihood; got {given!r}.")
         return model.with_score(given)
     same = given.dimension == model.dimension

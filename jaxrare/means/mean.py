@@ -16,6 +16,7 @@ from jaxrare.means.several_populations import BothTails
 from jaxrare.means.shortfall import mean_beyond
 from jaxrare.means.stopping import Classical
 from jaxrare.means.truncation import Truncation
+from jaxrare.models.asking import with_callers
 from jaxrare.models.derivatives import Linearisation, attach
 from jaxrare.models.model import Model
 from jaxrare.models.precision import precisely
@@ -23,7 +24,7 @@ from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
-from jaxrare.results.answer import deliver
+from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan, as_key, positive
@@ -37,6 +38,7 @@ _PILOT_WALKS, _PILOT_ROUNDS = 512, 30
 
 
 @own_settings
+@with_callers(lambda: unanswered("mean", Status.TIME_LIMIT, log_ceiling=None))
 def mean(
     key: Any,
     model: ScoredModel,

@@ -5,15 +5,18 @@ from typing import Any, Unpack
 
 from jaxrare.importance.methods import Method
 from jaxrare.means import given_data
+from jaxrare.models.asking import with_callers
 from jaxrare.models.protocol import ScoredModel
-from jaxrare.results.answer import deliver
+from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
+from jaxrare.results.status import Status
 from jaxrare.runtime.settings import own_settings
 from jaxrare.tails.probability import prior_probability
 from jaxrare.walks.splitting import Options
 
 
 @own_settings
+@with_callers(lambda: unanswered("probability", Status.TIME_LIMIT))
 def probability(
     key: Any,
     model: ScoredModel,

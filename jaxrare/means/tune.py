@@ -1,12 +1,13 @@
 """Tune a truncation on a pilot run of the user's own model."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NoReturn, Unpack
 
 import numpy as np
 import optax
 
 from jaxrare.means import best_truncation, profiles
+from jaxrare.models.asking import with_callers
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.results.status import Status
 from jaxrare.runtime.settings import own_settings
@@ -15,7 +16,12 @@ from jaxrare.tails.thresholds import Event
 from jaxrare.walks.splitting import Options
 
 
+def _out_of_time() -> NoReturn:
+    raise ValueError(f"The pilot did not finish. {Status.TIME_LIMIT.message}")
+
+
 @own_settings
+@with_callers(_out_of_time)
 def tune(
     key: Any,
     model: ScoredModel,

@@ -1,9 +1,13 @@
-"""A user's function as a part of a compiled program."""
+"""A user's function, fixed as what it computed when its model was made."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.extend import core
 
 from jaxrare.models.constants import with_own_arrays
 from jaxrare.models.counts import has_powers
@@ -13,84 +17,156 @@ from jaxrare.primitives.digests import digest_of
 from jaxrare.primitives.pytrees import is_traced
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Function:
-    """A callable, by identity and by what it computed when the model was made.
+class ChangedError(ValueError, NotImplementedError):
+    """A function is wanted for other types than it was read for, and is no longer the same."""
 
-    A function that reads a global is still the same object after that global has changed. Without
-    the digest, a new model would reuse the old compiled program.
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """The structure and types of some arguments, and the settings that a trace depends on."""
+
+    structure: Any
+    types: tuple[Any, ...]
+    wide: bool
+    products: str
+
+    @classmethod
+    def of(cls, arguments: Any) -> "Signature":
+        """That of arrays or their shapes, here and now."""
+        leaves, structure = jax.tree.flatten(arguments)
+        types = tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
+        products = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        return cls(structure, types, jnp.result_type(float).itemsize == 8, products or "highest")
+
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[Any]:
+        """Those settings, and the shapes of those arguments."""
+        with jax.enable_x64(self.wide), jax.default_matmul_precision(self.products):
+            yield self.structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in self.types)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trace:
+    """What a function computes for one signature.
 
     Attributes:
-        trace: What it computed. The traced values that it closes over are left out, and passed as
-            ``captured``. They can then be held constant for a run, and differentiated afterwards.
-        arguments: The structure and the types that it was traced for, and ``results`` its own.
-        working: The most numbers that it holds at once for one sample.
-        powers: It takes a power of integers.
+        constants: What it closes over. A traced value is left out, for its place in ``captured``.
         narrow: It closes over a NumPy array of 32 bits, which JAX may have rounded earlier.
     """
 
-    function: Any
-    digest: str = ""
-    trace: Any = None
-    constants: tuple[Any, ...] = ()
-    arguments: Any = None
-    results: Any = None
-    working: int = 0
-    powers: bool = False
-    narrow: bool = False
+    signature: Signature
+    digest: str
+    jaxpr: Any
+    constants: tuple[Any, ...]
+    results: Any
+    narrow: bool
 
     @classmethod
-    def of(cls, function: Any, sample: Any, *data: Any) -> tuple["Function", list[Any], Any]:
-        """The function, the traced values that it captures, and the shape of its result."""
-        # A new function defeats JAX's own cache of traces.
-        closed, result = jax.make_jaxpr(
-            lambda sample, data: function(sample, *unpacked(data)), return_shape=True
-        )(sample, data)
-        owned, narrow = with_own_arrays(closed)
-        read = cls(
-            function,
-            digest_of(closed),
-            owned.jaxpr,
-            tuple(None if is_traced(value) else value for value in owned.consts),
-            _types((sample, data)),
-            jax.tree.structure(result),
-            working_size(owned.jaxpr, len(jax.tree.leaves(sample))),
-            has_powers(owned.jaxpr),
-            narrow,
+    def of(cls, function: Any, signature: Signature, captured: list[Any]) -> "Trace":
+        """Trace now, and add the traced values that the function closes over to ``captured``."""
+
+        def place(value: Any) -> _Captured:
+            if not any(value is known for known in captured):
+                captured.append(value)
+            return _Captured(next(i for i, known in enumerate(captured) if known is value))
+
+        with signature.restored() as arguments:
+            # A new function defeats JAX's own cache of traces.
+            closed, results = jax.make_jaxpr(
+                lambda sample, data: function(sample, *unpacked(data)), return_shape=True
+            )(*arguments)
+            owned, narrow = with_own_arrays(closed)
+        constants = tuple(place(value) if is_traced(value) else value for value in owned.consts)
+        return cls(signature, digest_of(closed), owned.jaxpr, constants, results, narrow)
+
+    def closed(self, captured: Sequence[Any]) -> Any:
+        """The jaxpr with its constants."""
+        values = (captured[x.place] if isinstance(x, _Captured) else x for x in self.constants)
+        return core.ClosedJaxpr(self.jaxpr, list(values))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Captured:
+    place: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Function:
+    """A callable, by identity and by what it computed.
+
+    A function that reads a global is still the same object after that global has changed. So it
+    is run from its traces, and programs tell it from its later self by their digests. The traced
+    values that it closes over are passed as ``captured``. They can then be held constant for a
+    run, and differentiated afterwards.
+
+    Attributes:
+        working: The most numbers that it holds at once for one sample.
+        powers: It takes a power of integers.
+    """
+
+    function: Any
+    traces: tuple[Trace, ...] = ()
+    working: int = 0
+    powers: bool = False
+
+    @classmethod
+    def of(
+        cls, function: Any, first: Signature, *others: Signature
+    ) -> tuple["Function", list[Any]]:
+        """The function, and the values that it captures. It need not work for the ``others``."""
+        captured: list[Any] = []
+        traces = [Trace.of(function, first, captured)]
+        for signature in others:
+            with contextlib.suppress(Exception):
+                traces.append(Trace.of(function, signature, captured))
+        inputs = first.structure.children()[0].num_leaves
+        size, powers = working_size(traces[0].jaxpr, inputs), has_powers(traces[0].jaxpr)
+        return cls(function, tuple(traces), size, powers), captured
+
+    @property
+    def results(self) -> list[Any]:
+        """The shapes that each trace returns."""
+        return [trace.results for trace in self.traces]
+
+    @property
+    def widest(self) -> Trace:
+        """The trace with the most digits."""
+        return max(self.traces, key=lambda trace: trace.signature.wide)
+
+    def program(self, captured: list[Any]) -> Any:
+        """That trace as a closed jaxpr."""
+        trace = self.widest
+        return (trace if trace.jaxpr else Trace.of(self.function, trace.signature, [])).closed(
+            captured
         )
-        return read, [value for value in owned.consts if is_traced(value)], result
+
+    def check_unchanged(self, *traces: Trace) -> None:
+        """Raise unless tracing it now gives these again."""
+        if any(Trace.of(self.function, t.signature, []).digest != t.digest for t in traces):
+            raise ChangedError(
+                f"Something that {getattr(self.function, '__name__', 'a function')} reads has "
+                "changed since its model was made, and it is now needed for other types or "
+                "settings. Make the model again, or pass that value in params."
+            )
 
     def __call__(self, captured: list[Any], sample: Any, *data: Any) -> Any:
-        if _types((sample, data)) != self.arguments:
+        signature = Signature.of((sample, data))
+        trace = next((t for t in self.traces if t.jaxpr and t.signature == signature), None)
+        if trace is None:
+            self.check_unchanged(*self.traces[:1])
             return self.function(sample, *unpacked(data))
-        given = iter(captured)
-        constants = [next(given) if value is None else value for value in self.constants]
-        leaves = jax.core.eval_jaxpr(self.trace, constants, *jax.tree.leaves((sample, data)))
-        return self.results.unflatten(leaves)
+        closed = trace.closed(captured)
+        leaves = jax.core.eval_jaxpr(trace.jaxpr, closed.consts, *jax.tree.leaves((sample, data)))
+        return jax.tree.unflatten(jax.tree.structure(trace.results), leaves)
 
     def __hash__(self) -> int:
         return id(self.function)
 
     def __eq__(self, other: object) -> bool:
         same = isinstance(other, Function) and other.function is self.function
-        return same and other.digest == self.digest  # type: ignore[attr-defined]
+        return same and [t.digest for t in other.traces] == [t.digest for t in self.traces]  # type: ignore[attr-defined]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A trace cannot be pickled, and the function serves in its place."""
-        return Function, (
-            self.function,
-            self.digest,
-            None,
-            (),
-            None,
-            None,
-            self.working,
-            self.powers,
-        )
-
-
-def _types(tree: Any) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    types = [(kind.shape, kind.dtype) for kind in map(jax.typeof, leaves)]
-    products = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return structure, types, jax.numpy.result_type(float), products or "highest"
+        """A jaxpr cannot be pickled. The function serves in its place, if it is still the same."""
+        digests = tuple(dataclasses.replace(t, jaxpr=None, constants=()) for t in self.traces)
+        return Function, (self.function, digests, self.working, self.powers)

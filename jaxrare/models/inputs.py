@@ -16,6 +16,7 @@ from jaxrare.models.marginals import Affine, Joint, Marginal, Spline, Steps, tab
 from jaxrare.models.numpyro_laws import is_numpyro
 from jaxrare.models.outline import Outline
 from jaxrare.primitives.pytrees import is_traced, pytree, static
+from jaxrare.runtime.identity import Near
 
 MOST_INPUTS = 10**7
 
@@ -108,6 +109,16 @@ class InputMap:
                 centre, spread = entry.centre_and_spread()
                 gaps.append((abs(centre) / np.where(spread > 0, spread, np.inf)).max(initial=0))
         return max(gaps) * float(jnp.finfo(jnp.result_type(float)).eps)
+
+    def summary(self) -> Near:
+        """On the host, the laws as a checkpoint knows them."""
+        points, parts = int(np.clip(2**17 // self.dimension, 8, 256)), list[Any]()
+        for entry in self.entries or ():
+            parts += entry.summary(points) if isinstance(entry, Marginal) else [(entry, 0)]
+        # A copula's own table follows from its numbers.
+        ties = jax.tree.leaves((self.cholesky, self.copula), lambda x: isinstance(x, Marginal))
+        parts += [(x, 1e-6) for x in ties if not isinstance(x, Marginal)]
+        return Near.joined([*parts, (self.starts, 0)])
 
     @property
     def has_steps(self) -> bool:

@@ -28,6 +28,8 @@ from jaxrare.runtime.progress import ProgressBar
 # In deviations of the normal behind a discrete input.
 # Beyond the last of these, the chance of a value is too small to draw from in float32.
 _RARE_EDGE, _LONG_PLATEAU, _FARTHEST_EDGE = 1.25, 1.2, 10.5
+# Two laws are the same if they are this few deviations of the normal apart.
+_SLACK = 1e-5
 
 
 class Marginal:
@@ -36,6 +38,13 @@ class Marginal:
     shape: tuple[int, ...]
 
     def __call__(self, normals: Array) -> Array:
+        raise NotImplementedError
+
+    def summary(self, points: int) -> list[tuple[Any, Any]]:
+        """On the host, numbers that tell this law from others, each with its slack.
+
+        They do not depend on the form of a table, which is read at so many ``points`` a side.
+        """
         raise NotImplementedError
 
 
@@ -54,6 +63,10 @@ class Affine(Marginal):
         """On the host, each element's median and deviation."""
         return np.asarray(self.loc), np.asarray(self.scale)
 
+    def summary(self, points: int) -> list[tuple[Any, Any]]:
+        """The mean and the deviation."""
+        return [(self.loc, _SLACK * self.scale), (self.scale, _SLACK * self.scale)]
+
 
 @pytree
 class Joint(Marginal):
@@ -69,6 +82,11 @@ class Joint(Marginal):
     def centre_and_spread(self) -> tuple[Any, Any]:
         """On the host, each element's median and deviation."""
         return np.asarray(self.loc), np.linalg.norm(np.asarray(self.factor), axis=1)
+
+    def summary(self, points: int) -> list[tuple[Any, Any]]:
+        """The mean and the factor."""
+        slack = _SLACK * self.centre_and_spread()[1]
+        return [(self.loc, slack), (self.factor, slack[:, None])]
 
 
 @pytree
@@ -119,6 +137,23 @@ class Spline(Marginal):
         cubic = np.asarray(self.coefficients)[rows, 1, index]
         return median, abs(np.where(cubic[..., 4] > 0, 0, loc - median) + scale * cubic[..., 3])
 
+    def summary(self, points: int) -> list[tuple[Any, Any]]:
+        """Each element's quantiles, out into both tails. The slack moves them along the normal."""
+        steps = np.unique((np.linspace(0, 1, points) ** 2 * 30 * KNOTS_A_SIGMA).astype(int))
+        rows, median, loc, scale = (
+            np.reshape(x, (-1, 1, 1)) for x in (self.rows, self.median, self.loc, self.scale)
+        )
+        sides = np.arange(2)[:, None]
+        index = steps if self.firsts is None else np.asarray(self.firsts)[rows, sides, steps]
+        cubics = np.asarray(self.coefficients)[rows, sides, index]
+        with np.errstate(all="ignore"):
+            values = np.where(cubics[..., 4] > 0, median, loc) + scale * cubics[..., 3]
+            slack = _SLACK * KNOTS_A_SIGMA * abs(scale * cubics[..., :3].sum(-1))
+            # What lies near the ends of float32's range depends on the table's precision.
+            known = abs(cubics[..., 3]) < 1e30
+            known &= steps <= KNOTS_A_SIGMA * np.asarray(self.limits)[rows, sides]
+            return [(np.where(known, values, np.nan), slack + 1e-13 * abs(values) + 1e-36 * scale)]
+
 
 @pytree
 class Steps(Marginal):
@@ -150,6 +185,14 @@ class Steps(Marginal):
         nearest = jnp.argmin(jnp.where(rare, abs(edges), jnp.inf), axis=1, keepdims=True)
         own = jnp.take_along_axis(jnp.where(rare, edges, 0), nearest, axis=1)[:, 0]
         return jnp.broadcast_to(own[self.rows], self.shape)
+
+    def summary(self, points: int) -> list[tuple[Any, Any]]:
+        """Every edge that a run could reach, and the values on its two sides."""
+        edges, values = np.asarray(self.edges)[:, :-1], np.asarray(self.values)
+        near = abs(edges) < 30
+        medians = values[np.arange(len(values)), (edges < 0).sum(1)]
+        exact = values[:, :-1][near], values[:, 1:][near], medians, self.rows, self.loc
+        return [(edges[near], _SLACK), *((numbers, 0) for numbers in exact)]
 
 
 def tabulate(name: str, leaf: Any) -> Marginal | None:

@@ -12,18 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrare.models.caller import Caller
 from jaxrare.models.counts import guarded
-from jaxrare.models.external import External, evaluate
-from jaxrare.models.functions import Function
+from jaxrare.models.external import External, Handle, evaluate
+from jaxrare.models.functions import Function, Signature
 from jaxrare.models.inputs import InputMap
 from jaxrare.models.memory import in_batches
 from jaxrare.models.outline import Outline
-from jaxrare.models.params import packed, unpacked
+from jaxrare.models.params import copied, packed, unpacked
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
-from jaxrare.primitives.pytrees import is_traced, raw, take
+from jaxrare.primitives.pytrees import raw, take
 from jaxrare.primitives.tangents import is_real
 from jaxrare.results.status import NanScoreError
+from jaxrare.runtime.identity import Code
 from jaxrare.runtime.settings import plain_settings
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -37,18 +39,18 @@ class PrecisionError(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class _Source:
-    """What a model was made from, before anything was rounded. ``wide`` keeps its other forms."""
+    """What a model was made from, before anything was rounded. ``wide`` keeps parts in float64."""
 
     laws: Any
     dependence: dict[str, Any]
     inputs: InputMap
     params: Any
-    wide: dict[str, "Model"] = dataclasses.field(default_factory=dict)
+    wide: dict[bool, Any] = dataclasses.field(default_factory=dict)
 
 
 @jax.tree_util.register_pytree_node_class
 class Model:
-    """A score of random inputs.
+    """A score of random inputs. It is fixed when it is made, whatever then happens to its parts.
 
     Args:
         score: A JAX function of one sample that returns a scalar, or ``external(function)``.
@@ -99,10 +101,11 @@ class Model:
         self._transform, self.nan = Function(transform), nan
         dependence = {"correlation": correlation, "pearson": pearson, "spearman": spearman}
         dependence["copula"] = copula
-        exact = InputMap.of(inputs, **dependence)
-        self._inputs, self._source = on_device(exact), _Source(inputs, dependence, exact, params)
-        self._params, self._lenient = packed(params), False
-        self._integer = self._check_score()
+        exact = copied(InputMap.of(inputs, **dependence))
+        self._inputs, self._params, self._lenient = on_device(exact), packed(params), False
+        self._source = _Source(inputs, dependence, exact, copied(params))
+        self._read_transform()
+        self._read_score()
 
     @property
     def params(self) -> Any:
@@ -116,9 +119,10 @@ class Model:
             raise ValueError("This model has no params. Pass params= when making it.")
         model = copy.copy(self)
         model._params = packed(params)
-        model._source = self._source and dataclasses.replace(self._source, params=params)
+        model._source = self._source and dataclasses.replace(self._source, params=copied(params))
         if jax.tree.map(jax.typeof, model._params) != jax.tree.map(jax.typeof, self._params):
-            model._integer = model._check_score()
+            model._score.check_unchanged(*model._score.traces[:1])
+            model._read_score()
         return model
 
     @plain_settings()
@@ -126,8 +130,7 @@ class Model:
         """Another score of the same inputs. If the model has ``params``, it gets them too."""
         model = copy.copy(self)
         model._set_score(score)
-        model._source = self._source and dataclasses.replace(self._source, wide={})
-        model._integer = model._check_score()
+        model._read_score()
         return model
 
     @property
@@ -163,7 +166,8 @@ class Model:
         """The scores, and where the evaluation itself broke down."""
         if self._outside is not None:
             variables, lost = in_batches(jax.vmap(self._variables), states, self._transform.working)
-            scores, raised = evaluate(self._outside, variables, active, self._data, self._lenient)
+            flags = self._lenient, self.nan == "raise" and not self._lenient
+            scores, raised = evaluate(self._outside, variables, active, self._data, *flags)
             return scores, raised | lost | self._undefined(variables)
         working = max(self._transform.working, self._score.working)
         return in_batches(self._evaluate, states, working)
@@ -177,22 +181,23 @@ class Model:
                 "or enable float64."
             )
 
-    def fingerprint(self, scored: bool = True) -> dict[str, Any]:
-        """The variables and scores at fixed points, and the data.
+    def fingerprint(self) -> dict[str, Any]:
+        """The laws, the data and the code, and for another installation's sake, some values.
 
-        A JAX score is probed far into the tails. An external one may be slow or fragile, so it is
-        probed at four ordinary points.
+        An external score may be slow or noisy, so it is known by its stored calls instead.
         """
         radii = np.ones(4) if is_external(self) else np.linspace(0.5, 8, 512)
         angles = np.outer(np.arange(1, len(radii) + 1), np.sqrt(np.arange(self.dimension) + 2.5))
         # The last term leans all inputs one way, as the sums in many scores require.
         lean = np.cos(np.arange(len(radii)))[:, None] / self.dimension**0.5
         probes = jnp.asarray(radii[:, None] * (np.sin(1e3 * angles) + lean))
-        scores, broken = jnp.zeros((2, 0))
-        if scored:
-            scores, broken = self.evaluate(probes, jnp.ones(len(radii), bool))
-        if is_external(self) and broken.any():
-            self.raise_failure(probes[jnp.argmax(jnp.isnan(scores))])
+        scores = (
+            np.zeros(0)
+            if is_external(self)
+            else self.evaluate(probes, jnp.ones(len(radii), bool))[0]
+        )
+        functions = zip((self._transform, self._score), self._captured, strict=True)
+        programs = [function.program(own) for function, own in functions if function.traces]
         return {
             "inputs": [np.asarray(leaf) for leaf in jax.tree.leaves(self.variables(probes[:4]))],
             "params": [
@@ -201,13 +206,15 @@ class Model:
             ],
             "score": np.asarray(scores),
             "nan": self.nan,
+            "laws": input_map(self, exact=True).summary() if self._source else None,
+            "code": Code.of(programs),
         }
 
     def raise_failure(self, state: Array) -> NoReturn:
         """Raise what an external score raised, or show the input that gave NaN."""
         sample = take(jax.device_get(self.variables(jnp.asarray(state)[None])), 0)
-        if is_external(self) and (error := External.of(self._outside).error) is not None:
-            External.of(self._outside).error = None
+        if (caller := caller_of(self)) and (error := caller.error) is not None:
+            caller.error = None
             raise error
         if self._overflows(jnp.asarray(state)):
             raise ValueError(
@@ -245,15 +252,8 @@ class Model:
     def _set_score(self, score: Any) -> None:
         if not (callable(score) or isinstance(score, External)):
             raise TypeError(f"score must be a function of one sample; got {score!r}.")
-        self._outside = score.handle if isinstance(score, External) else None
+        self._outside = Handle.of(score) if isinstance(score, External) else None
         self._score = Function(None if is_external(self) else score)
-
-    def _for_this_thread(self) -> "Model":
-        if not is_external(self) or is_traced(self._outside):
-            return self
-        model = copy.copy(self)
-        model._outside = External.of(self._outside).for_this_thread().handle
-        return model
 
     @property
     def _data(self) -> tuple[Any, ...]:
@@ -292,21 +292,22 @@ class Model:
         each = (jnp.isnan(leaf).reshape(len(leaf), -1).any(1) for leaf in leaves)
         return functools.reduce(jnp.logical_or, each, jnp.bool_(False))
 
-    def _check_score(self) -> bool:
-        """Trace the score once, and return whether it is an integer."""
-        normals = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
-        sample, score = (
-            _mapped.eval_shape(self._inputs, normals),
-            self._score.function,
-        )
+    def _read_transform(self) -> None:
         self._captured: tuple[Any, Any] = [], []
         if self._transform.function is not None:
-            self._transform, captured, sample = Function.of(self._transform.function, sample)
+            signatures = self._signatures([None, None], with_data=False)
+            self._transform, captured = Function.of(self._transform.function, *signatures)
             self._captured = captured, []
+
+    def _read_score(self) -> None:
+        """Trace the score, and note whether it is an integer."""
+        self._source = self._source and dataclasses.replace(self._source, wide={})
+        self._captured, self._integer = (self._captured[0], []), False
         if is_external(self):
-            return False
+            return
+        signatures = self._signatures(self._transform.results or [None, None], with_data=True)
         try:
-            traced, captured, result = Function.of(score, sample, *self._data)
+            traced, captured = Function.of(self._score.function, *signatures)
         except (TypeError, IndexError, ValueError) as error:
             if not _met_tracer(error):
                 raise
@@ -316,13 +317,30 @@ class Model:
                 "Model(jaxrare.external(score), ...). "
                 f"JAX said: {str(error).splitlines()[0]}"
             ) from error
+        result = traced.results[0]
         if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
             raise ValueError(
                 f"The score must return one real scalar for one sample; got {result!r}. "
                 "Reduce it, for example with .sum(), .max() or [0]."
             )
         self._score, self._captured = traced, (self._captured[0], captured)
-        return bool(jnp.issubdtype(result.dtype, jnp.integer))
+        self._integer = bool(jnp.issubdtype(result.dtype, jnp.integer))
+
+    def _signatures(self, samples: list[Any], with_data: bool) -> list[Signature]:
+        """Of a sample, by default of the inputs: in the working precision, and in float64."""
+
+        def signature(sample: Any, inputs: Any, params: Any) -> Signature:
+            normals = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
+            sample = _mapped.eval_shape(inputs, normals) if sample is None else sample
+            return Signature.of((sample, (params,) if with_data and params is not None else ()))
+
+        found = [signature(samples[0], self._inputs, self._params)]
+        if len(samples) > 1 and not found[0].wide:
+            with jax.enable_x64():
+                params = packed(self._source.params) if self._source else self._params
+                parts = jax.eval_shape(lambda: on_device((input_map(self, exact=True), params)))
+                found.append(signature(samples[1], *parts))
+        return found
 
 
 def input_map(model: Model, exact: bool = False) -> InputMap:
@@ -346,14 +364,9 @@ def is_external(model: Any) -> bool:
     return isinstance(model, Model) and model.skips_inactive
 
 
-def outside_of(model: Model) -> External | None:
-    """A model's outside score, if it has one."""
-    return External.of(model._outside) if is_external(model) else None
-
-
-def has_raised(model: Model) -> bool:
-    """Whether an exception of an outside score is waiting for ``raise_failure``."""
-    return is_external(model) and External.of(model._outside).error is not None
+def caller_of(model: Model) -> Caller | None:
+    """What calls a model's outside score, if it has one."""
+    return model._outside and model._outside.caller  # type: ignore[return-value]
 
 
 def without_score(model: Model) -> Model:

@@ -38,6 +38,16 @@ def packed(params: Any) -> Any:
         ) from error
 
 
+def with_static_leaves(data: Any) -> Any:
+    """Like ``packed``, where every leaf that is no array is fixed."""
+    return jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else _Fixed(leaf), data)
+
+
+def copied(tree: Any) -> Any:
+    """With containers and NumPy arrays of its own, which the caller cannot change."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def unpacked(params: Any) -> Any:
     """The inverse of ``packed``."""
     return jax.tree.map(

@@ -22,41 +22,53 @@ def widened(model: Model, anew: bool = False) -> Model:
     """Under ``enable_x64``, the model with all the digits that its user gave.
 
     Args:
-        anew: Tabulate the laws again, as finely as float64 can use.
+        anew: For a whole run. Tabulate the laws as finely as float64 can use, and raise if the
+            functions cannot be had with all their digits.
     """
     wide, source = copy.copy(model), model._source
-    lasting = source is not None and outside_transforms()
-    known = source.wide.get(str(anew)) if source and lasting else None
+    known = source.wide if source and outside_transforms() else {}
     wide._params = on_device(packed(source.params) if source else model._params)
-    if known is not None:
-        wide._inputs, wide._score, wide._transform = known._inputs, known._score, known._transform
-        wide._captured, wide._integer = known._captured, known._integer
-    else:
-        exact = input_map(model, exact=True)
-        exact = InputMap.of(source.laws, **source.dependence) if anew and source else exact
-        wide._inputs = on_device(exact)
-        if not anew:
-            wide._integer = wide._check_score()
-        elif _with_fresh_arrays(wide):
-            # The traces just made would spoil the user's in turn.
-            pieces.forget()
-    if source and lasting:
-        source.wide[str(anew)] = wide
+    if anew not in known:
+        wide._inputs = on_device(_finer(model) if anew else input_map(model, exact=True))
+        if anew:
+            _with_fresh_arrays(wide)
+        known[anew] = wide._inputs, wide._transform, wide._score
+    wide._inputs, wide._transform, wide._score = known[anew]
     return wide
 
 
-def _with_fresh_arrays(model: Model) -> bool:
-    """Trace the model's functions, and say whether JAX had to forget its traces for that.
-
-    A user's own trace can hold a NumPy array as JAX rounded it (see ``with_own_arrays``).
-    """
+def _finer(model: Model) -> InputMap:
+    """New tables, unless the user's laws are no longer those of the first ones."""
+    first, source = input_map(model, exact=True), model._source
     with contextlib.suppress(TypeError, ValueError):
-        model._integer = model._check_score()
-        if not (model._score.narrow or model._transform.narrow):
-            return False
-    pieces.forget()
-    model._integer = model._check_score()
-    return True
+        finer = InputMap.of(source.laws, **source.dependence) if source else first
+        same = (finer.structure, finer.starts) == (first.structure, first.starts)
+        if same and finer.summary().agrees(first.summary()):
+            return finer
+    return first
+
+
+def _with_fresh_arrays(model: Model) -> None:
+    """Trace the functions again if they may hold a NumPy array as JAX rounded it, or have no trace.
+
+    A user's own trace can cause that (see ``with_own_arrays``), until JAX forgets it.
+    """
+    functions = [function for function in (model._transform, model._score) if function.traces]
+    if all(f.widest.signature.wide and not f.widest.narrow for f in functions):
+        return
+    try:
+        for function in functions:
+            function.check_unchanged(function.widest)
+        pieces.forget()
+        model._read_transform()
+        model._read_score()
+        # The user's own traces may have hidden a change.
+        pieces.forget()
+        for function in functions:
+            function.check_unchanged(function.traces[0])
+    finally:
+        # The traces just made would spoil the user's in turn.
+        pieces.forget()
 
 
 def nudged_scores(model: Model, states: Array) -> Array:

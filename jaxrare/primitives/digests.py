@@ -1,7 +1,10 @@
 """What a function computes, as a short string."""
 
+import functools
 import hashlib
 import re
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,7 @@ from jaxrare.primitives.pytrees import is_key, is_traced, raw
 def digest_of(closed: Any) -> str:
     """A hash of a closed jaxpr, with every constant in it."""
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(closed)).encode())
-    for constant in _constants(closed):
+    for constant in constants_of(closed):
         if is_traced(constant):
             digest.update(str(id(constant)).encode())
         else:
@@ -22,7 +25,7 @@ def digest_of(closed: Any) -> str:
     return digest.hexdigest()
 
 
-def _constants(closed: Any) -> list[Any]:
+def constants_of(closed: Any) -> list[Any]:
     """The text of a jaxpr leaves out the arrays that it and the programs inside it close over."""
     found = list(getattr(closed, "consts", ()))
     for equation in getattr(closed, "jaxpr", closed).eqns:
@@ -30,5 +33,13 @@ def _constants(closed: Any) -> list[Any]:
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple) else (value,):
                 if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
-                    found += _constants(inner)
+                    found += constants_of(inner)
     return found
+
+
+@functools.cache
+def installation() -> tuple[str, ...]:
+    """A hash of this package's source, and the versions of what it traces with."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    sources = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
+    return sources, *map(metadata.version, ("jax", "jaxlib", "optax", "scipy"))

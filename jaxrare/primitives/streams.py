@@ -15,6 +15,8 @@ from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array, ArrayLike, UInt32
 
 Seeds = UInt32[Array, "... 2"]
+# The generators whose keys a user's function may be given. Every draw works with the first.
+KEY_KINDS = "threefry2x32", "philox4x32"
 
 
 def new_seeds(key: Array, *shape: int) -> Seeds:

@@ -1,12 +1,17 @@
 """The last step of every question."""
 
 import inspect
+import math
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.estimate import Estimate
+from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status, UntrustedWarning
 
 
@@ -14,14 +19,24 @@ def deliver(estimate: Estimate) -> Estimate:
     """Return the estimate, with a warning at the user's call if it cannot be trusted."""
     status = estimate.status
     if isinstance(status, Status) and status is not Status.OK:
-        package = str(Path(__file__).parents[1])
-        frame, depth = inspect.currentframe(), 1
-        while frame is not None and frame.f_code.co_filename.startswith(package):
-            frame, depth = frame.f_back, depth + 1
-        warnings.warn(
-            f"{status}: {status.advice(estimate.question)}", UntrustedWarning, stacklevel=depth
-        )
+        warn(f"{status}: {status.advice(estimate.question)}", UntrustedWarning)
     return estimate
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn at the user's call."""
+    package = str(Path(__file__).parents[1])
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
+
+
+def unanswered(question: str, status: int, spent: int = 0, log_ceiling: Any = 0.0) -> Estimate:
+    """A run that knows nothing beyond the largest possible value, if there is one."""
+    bound = math.inf if log_ceiling is None else log_ceiling
+    outcome = Outcome(0.0, 0.0, 0.0, np.int32(status), Counter.of(spent), log_bound=bound)
+    return Estimate(question, outcome, log_ceiling)
 
 
 def charged(estimate: Estimate, spent: int) -> Estimate:

@@ -22,7 +22,7 @@ import numpy as np
 
 from jaxrare.results.status import StorageError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write(path: str | os.PathLike[str], kind: str, tree: Any) -> None:

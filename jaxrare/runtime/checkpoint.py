@@ -14,7 +14,8 @@ from jax.sharding import Mesh
 from jaxrare.primitives.pytrees import is_key, raw
 from jaxrare.results import archive
 from jaxrare.results.status import StorageError
-from jaxrare.runtime import devices
+from jaxrare.runtime import devices, outside
+from jaxrare.runtime.identity import same
 
 # The names of fields and settings in earlier format versions, and their names now.
 _RENAMED = {
@@ -34,6 +35,8 @@ _RENAMED = {
 _DROPPED = ("['triples']",)
 # The fields that version 3 added. Zeros mean that they are not in use.
 _ADDED = re.compile(r"\.(proposal|histograms|controls)\b")
+# What version 4 added to an identity. A model that has passed through JAX cannot give its laws.
+_NEWLY_KNOWN = "laws", "code"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,15 +76,24 @@ class Checkpoint:
             "key": [str(jax.random.key_impl(key)), np.asarray(jax.random.key_data(key))],
         } | identity
         saved = _matched(self.content.get("identity", identity), identity)
+        unknown = [n for n in _NEWLY_KNOWN if saved.get(n) is None or identity.get(n) is None]
+        # Up to version 3 an outside score was known by four calls of its own.
+        probed = np.size(saved.get("score", ())) and not np.size(identity.get("score", 0))
+        unknown += ["score"] * bool(probed)
         for name in [*identity, *saved]:
             then, now = saved.get(name), identity.get(name)
-            if not _same(then, now):
+            if not (name in unknown or same(then, now)):
                 plain = all(isinstance(v, str | int | float | None) for v in (then, now))
                 values = f" ({then!r} there, {now!r} here)" if plain else ""
                 raise StorageError(
                     f"The checkpoint {self.path} comes from another run: it differs in "
-                    f"{name}{values}. Restore that, or choose another file."
+                    f"{name}{values}. Restore that, or name a new file."
                 )
+        for role, caller in outside.callers().items():
+            if role in self.content.get("calls", {}):
+                caller.resume(self.content["calls"][role], self.path)
+        if probed and (callers := [*outside.callers().values()]):
+            callers[-1].resume_probed(saved["inputs"], saved["score"], self.path)
         return dataclasses.replace(self, identity=identity)
 
     def save(self, finished: Any, state: Any) -> None:
@@ -89,6 +101,7 @@ class Checkpoint:
         rows = jax.tree.map(lambda leaf: devices.local_rows(self.mesh, raw(leaf)), state)
         content = {"identity": self.identity, "stage": self.stage, "earlier": self.earlier}
         content |= {"finished": by_path(finished), "state": by_path(rows)}
+        content["calls"] = {role: caller.kept() for role, caller in outside.callers().items()}
         archive.write(self.path, "checkpoint", content)
 
     def rebuild(self, named: dict[str, Any], like: Any) -> Any:
@@ -147,23 +160,3 @@ def _completed(stored: dict[str, Any], current: dict[str, Any]) -> dict[str, Any
             own = leaf.shape[len(current[before].shape) :]
             full[path] = np.zeros(np.shape(stored[before]) + own, leaf.dtype)
     return full
-
-
-def _same(saved: Any, current: Any) -> bool:
-    """Float arrays may differ in their last bits, as scores do from one machine to the next."""
-    then, now = jax.tree.leaves(saved), jax.tree.leaves(current)
-
-    def agree(a: Any, b: Any) -> bool:
-        a, b = np.asarray(a), np.asarray(b)
-        if not (a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f"):
-            return np.array_equal(a, b)
-        if a.ndim == 0:
-            return np.array_equal(a, b, equal_nan=True)
-        # A score that cancels to nearly zero keeps the rounding of an ordinary one.
-        sizes = np.abs(a[np.isfinite(a)])
-        ordinary = np.quantile(sizes, 0.25, method="lower") if sizes.size else 0.0
-        return np.allclose(a, b, rtol=1e-5, atol=1e-5 * ordinary, equal_nan=True)
-
-    if (saved is None) != (current is None):
-        return False
-    return len(then) == len(now) and all(map(agree, then, now))

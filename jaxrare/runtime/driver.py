@@ -18,7 +18,7 @@ from jaxrare.primitives.tangents import refused
 from jaxrare.primitives.watch import WATCH
 from jaxrare.results.outcome import Outcome, pool
 from jaxrare.results.status import Status
-from jaxrare.runtime import compiled, devices
+from jaxrare.runtime import compiled, devices, outside
 from jaxrare.runtime.checkpoint import Checkpoint
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.engine import Engine
@@ -172,7 +172,7 @@ class _HostRun:
             self.runs, self.details = self.checkpoint.rebuild(saved["finished"], shapes)
         # A host that died may be a replica behind. All then repeat that replica.
         marks = devices.from_all_hosts(self.plan.mesh, [self.finished if saved else -1])
-        if saved and marks.min() == marks.max():
+        if saved and marks.min() == marks.max() and saved["state"]:
             return self.complete(self.checkpoint.restore(saved["state"], like))
         kept = slice(max(int(marks.min()), 0) * self.plan.devices)
         self.runs, self.details = take((self.runs, self.details), kept) if kept.stop else [None] * 2
@@ -185,6 +185,8 @@ class _HostRun:
             while True:
                 if state is None:
                     state = self.program.start(self.key, np.int32(self.finished))
+                    if self._is_cut(state):
+                        return self._without_replica()
                 state = self._finish_replica(state, bar, expected)
                 failure = self._collect(state)
                 pooled = pool(self.runs)
@@ -199,16 +201,27 @@ class _HostRun:
 
     def _finish_replica(self, state: Any, bar: ProgressBar, expected: float) -> Any:
         spent, mesh = self.spent, self.plan.mesh
-        budget = Counter.of(max(self.plan.max_evaluations - spent, 0) // self.plan.devices)
         going, saving = True, 0.0
         while going:
+            left = self.plan.max_evaluations - spent - outside.repeats()
             began = time.monotonic()
-            state, progress, can_step = self._chunk(state, budget)
+            # The deadline may leave a batch of an outside score incomplete.
+            timed = outside.callers() and self.plan.deadline < math.inf
+            before = jax.tree.map(jnp.copy, state) if timed else None
+            state, progress, can_step = self._chunk(
+                state, Counter.of(max(left, 0) // self.plan.devices)
+            )
             seconds = time.monotonic() - began
+            if self._is_cut(state):
+                self.late = True
+                self._save(before)
+                return before
             if progress.failed.any():
                 break
+            for caller in outside.callers().values():
+                caller.settle()
             if self.checkpoint is not None:
-                self.checkpoint.save((self.runs, self.details), state)
+                self._save(state)
                 saving = time.monotonic() - began - seconds
             # A chunk lasts long enough that saving it takes a tenth of the time at most.
             pace = seconds / max(CHUNK_SECONDS, 10 * saving)
@@ -221,6 +234,26 @@ class _HostRun:
             share = (self.finished + float(progress.fraction.mean())) / expected
             bar.show(share, spent + int(progress.evaluations.exact().sum()))
         return state
+
+    def _is_cut(self, state: Any) -> bool:
+        """Whether an outside score on any host has left out calls that this state needed."""
+        if not outside.callers() or is_traced(state):
+            return False
+        jax.block_until_ready(state)
+        return bool(devices.from_all_hosts(self.plan.mesh, [outside.is_cut()]).any())
+
+    def _without_replica(self) -> Result:
+        """The result if the time was up during the first draws of a replica."""
+        self._save(None)
+        if self.runs is None:
+            raise outside.OutOfTime
+        pooled = pool(self.runs)
+        status = np.maximum(pooled.status, Status.TIME_LIMIT)
+        return Result(dataclasses.replace(pooled, status=status), self.runs, self.details)
+
+    def _save(self, state: Any) -> None:
+        if self.checkpoint is not None:
+            self.checkpoint.save((self.runs, self.details), state)
 
     def _chunk(self, state: Any, budget: Counter) -> tuple[Any, Any, Any]:
         """Advance, and wait for every device's progress."""
@@ -260,7 +293,7 @@ class _HostRun:
         if self.late:
             return Status.TIME_LIMIT
         first_cost = self.program.engine.first_cost * self.plan.devices
-        if self.spent + first_cost > self.plan.max_evaluations:
+        if self.spent + outside.repeats() + first_cost > self.plan.max_evaluations:
             return Status.EVALUATION_LIMIT
         # No number of further replicas brings down an error that is infinite or NaN.
         hopeless = not np.isfinite(pooled.error)

@@ -12,7 +12,6 @@ import pickle
 import platform
 import threading
 import uuid
-from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.layout import Layout
+
+from jaxrare.primitives.digests import installation
 
 _EVENTS = threading.local()
 # JAX 0.12 compares this marker by identity. With a copy of it, the results of a stored program
@@ -111,7 +112,4 @@ def _load_lapack() -> None:
 
 @functools.cache
 def _installation() -> tuple[str, ...]:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    sources = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
-    versions = map(metadata.version, ("jax", "jaxlib", "optax"))
-    return sources, *versions, platform.node(), os.environ.get("XLA_FLAGS", "")
+    return *installation(), platform.node(), os.environ.get("XLA_FLAGS", "")

@@ -49,8 +49,7 @@ def own_settings(function: Callable[P, T]) -> Callable[P, T]:
     def wrapped(*arguments: P.args, **options: P.kwargs) -> T:
         with plain_settings(), as_themselves():
             arguments, options = _released((arguments, options), options.get("devices"))
-            arguments = tuple(map(_for_this_thread, arguments))  # type: ignore[assignment]
-            return function(*arguments, **{k: _for_this_thread(v) for k, v in options.items()})
+            return function(*arguments, **options)
 
     return wrapped
 
@@ -70,10 +69,6 @@ def plain_settings() -> Iterator[None]:
         jax.set_mesh(None) if outside_transforms() else contextlib.nullcontext(),
     ):
         yield
-
-
-def _for_this_thread(argument: Any) -> Any:
-    return argument._for_this_thread() if hasattr(argument, "_for_this_thread") else argument
 
 
 def _released(tree: T, devices: Any) -> T:

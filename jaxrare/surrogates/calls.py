@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import spatial, stats
 
-from jaxrare.models.call_log import columns_of
-from jaxrare.models.external import External
-from jaxrare.models.model import Model, has_raised, lenient, outside_of
+from jaxrare.models.log_columns import columns_of
+from jaxrare.models.model import Model, caller_of, lenient
 from jaxrare.models.probe import scores_of, variables_of
 from jaxrare.results.status import Status
-from jaxrare.runtime import driver
+from jaxrare.runtime import driver, outside
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.progress import ProgressBar
 from jaxrare.runtime.run import PilotStopped
@@ -47,7 +46,7 @@ class Calls:
         self.points, self.scores = np.zeros((0, model.dimension)), np.zeros(0)
         self.made, self.batches, self.news = 0, 0, ""
         self.real, self._bar = jnp.result_type(float), ProgressBar(plan.progress)
-        self._outside: External | None = outside_of(model)
+        self._caller = caller_of(model)
         self._file = plan.checkpoint and plan.checkpoint.of_run(key, identity())
         # The checkpoint's batches, which are replayed, and all of its calls.
         self._stored: list[tuple[np.ndarray, np.ndarray]] = []
@@ -62,6 +61,11 @@ class Calls:
         self._known = self.points, self.scores
         # The log's rows that are yet to be replayed, and the tags of those that cannot be.
         self._awaited, self._strays = set[tuple[float, ...]](), set[str]()
+
+    @property
+    def is_late(self) -> bool:
+        """Whether the time is up."""
+        return time.monotonic() > self.plan.deadline or outside.is_cut()
 
     @property
     def step(self) -> float:
@@ -87,8 +91,9 @@ class Calls:
 
     def recall(self, question: Any, first_batch: Callable[[], np.ndarray]) -> None:
         """Take in the log's earlier rows. Those of this very question are replayed instead."""
-        if self._outside is None or (log := self._outside.log) is None:
+        if self._caller is None or (log := self._caller.log) is None:
             return
+        self._caller.poke()
         self.budget = self.plan.max_evaluations
         names, row = self._columns(np.zeros((1, self.model.dimension)))
         inputs, scores, tags = log.table(names, row[0])
@@ -98,7 +103,7 @@ class Calls:
         # A twin in the fit would predict a call even where the others could not.
         usable = usable[spatial.KDTree(self._known[0]).query(points[usable])[0] > _SAME_POINT]
         for turn in range(len(scores) + 1):
-            log.tag = tag = f"{base}-{turn:02}"
+            self._caller.tag = tag = f"{base}-{turn:02}"
             own = [place for place, other in enumerate(tags) if other == tag]
             first = min(own, default=len(scores))
             rows = usable[usable < first]
@@ -114,7 +119,7 @@ class Calls:
     def restart(self) -> None:
         """After straying, begin again with all earlier calls as data."""
         if self._awaited:
-            self._strays.add(self._outside.log.tag)  # type: ignore[union-attr]
+            self._strays.add(self._caller.tag)  # type: ignore[union-attr]
         elif self._stored:
             self._charge(sum(len(scores) for _, scores in self._stored))
         self._known, self._stored = self._saved, []
@@ -122,11 +127,10 @@ class Calls:
 
     def make(self, points: np.ndarray, far: bool = False) -> np.ndarray:
         """Call the score side by side. It may break down at ``far`` points without harm."""
-        if time.monotonic() > self.plan.deadline:
+        if self.is_late:
             raise PilotStopped(Status.TIME_LIMIT)
         if self._awaited:
-            width = len(next(iter(self._awaited)))
-            rows = set(map(tuple, self._columns(points)[1][:, :width].tolist()))
+            rows = set(self._rows(points))
             if not rows & self._awaited:
                 raise Strayed
             self._awaited -= rows
@@ -138,28 +142,45 @@ class Calls:
         self._add(points, scores)
         self.made, self.batches = self.made + len(points), self.batches + 1
         self._bar.show(self.made / self.budget, self.made, self.news)
-        if self._file and is_new:
-            kept = {"budget": self.plan.max_evaluations, "left": self.budget, "known": self._known}
-            kept |= {"batches": self._stored, "all": (self.points, self.scores)}
-            dataclasses.replace(self._file, stage="calls", earlier=kept).save(None, None)
+        if is_new:
+            self._save()
         return scores
+
+    def affordable(self, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Which points of the last batch to call, since repeats of stored calls share the budget.
+
+        One call is always held back for them, so that resuming does not change the answer.
+        """
+        known = np.zeros(len(points), bool)
+        if self.batches < len(self._stored):
+            known = spatial.KDTree(self._stored[self.batches][0]).query(points)[0] == 0
+        elif self._awaited:
+            known = np.array([row in self._awaited for row in self._rows(points)])
+        excess = self.made + len(points) + max(outside.repeats(), 1) - self.budget
+        order = random.permutation(len(points))
+        spared = order[~known[order]][: np.clip(excess, 0, len(points) - 1)]
+        return ~np.isin(np.arange(len(points)), spared)
 
     def close(self) -> None:
         """Remove the progress bar."""
         self._bar.close()
-        if self._outside is not None:
-            self._outside.watcher = None
-            if self._outside.log is not None:
-                self._outside.log.tag = "-"
+        if self._caller is not None:
+            self._caller.watcher, self._caller.tag = None, "-"
+
+    def _save(self) -> None:
+        if self._file:
+            kept = {"budget": self.plan.max_evaluations, "left": self.budget, "known": self._known}
+            kept |= {"batches": self._stored, "all": (self.points, self.scores)}
+            dataclasses.replace(self._file, stage="calls", earlier=kept).save(None, None)
 
     def _called(self, points: np.ndarray, far: bool) -> np.ndarray:
         # With a rule for NaN, an exception is one too.
         strict = not far and self.model.nan == "raise"
         # An outside score is not called for padding, so batches of all sizes share one program.
-        size = len(points) if self._outside is None else 1 << self.budget.bit_length()
-        if self._outside is not None:
+        size = len(points) if self._caller is None else 1 << self.budget.bit_length()
+        if self._caller is not None:
             done = itertools.count(self.made + 1)
-            self._outside.watcher = lambda: self._bar.show(
+            self._caller.watcher = lambda: self._bar.show(
                 (n := next(done)) / self.budget, n, self.news
             )
         with driver.watched(self.plan):
@@ -168,10 +189,15 @@ class Calls:
             model = self.model if strict else lenient(self.model)
             padded = scores_of(model, self.real.type(self.sign), states, active)
             scores = np.array(padded, float)[active]
+            if outside.is_cut():
+                self._save()
+                raise PilotStopped(Status.TIME_LIMIT)
             undefined = np.isnan(scores)
             hopeless = undefined.all() and not np.isfinite(self.scores).any()
-            if has_raised(self.model) or (undefined.any() and not far) or hopeless:
+            if (undefined.any() and not far) or hopeless:
                 self.model.raise_failure(states[undefined.argmax()])
+        if self._caller is not None:
+            self._caller.settle()
         return scores
 
     @property
@@ -183,6 +209,9 @@ class Calls:
 
     def _columns(self, points: np.ndarray) -> tuple[list[str], np.ndarray]:
         return columns_of(variables_of(self.model, points), self.model.params)
+
+    def _rows(self, points: np.ndarray) -> list[tuple[float, ...]]:
+        return list(map(tuple, columns_of(variables_of(self.model, points), None)[1].tolist()))
 
     def _charge(self, calls: int) -> None:
         self.budget = max(self.budget - calls, self.plan.max_evaluations // 4, LEAST_BUDGET)

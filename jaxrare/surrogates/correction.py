@@ -95,9 +95,12 @@ class Correction:
         order = np.argsort(sides)
         marks = (np.arange(number) + learner.random.random(number)) / number
         picks = order[np.searchsorted(np.cumsum(chances[order]), marks * (1 - 1e-9))]
-        distinct, copies = np.unique(picks, return_inverse=True)
+        distinct = np.unique(picks)
+        distinct = distinct[calls.affordable(pool.points[distinct], learner.random)]
+        picks = picks[np.isin(picks, distinct)]
+        copies = np.searchsorted(distinct, picks)
         fails = (calls.make(pool.points[distinct]) >= learner.surrogate.level)[copies]
-        sides, weights = sides[picks], masses[picks] / chances[picks] / number
+        sides, weights = sides[picks], masses[picks] / chances[picks] / len(picks)
         terms = weights * (fails * 1.0 - (sides >= 0))
         factor, plain = 1 + terms.sum(), weights * fails
         # Behind a jump the surrogate can be wrong at most draws, which then do better without it.

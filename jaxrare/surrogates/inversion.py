@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.models.call_log import columns_of
+from jaxrare.models.log_columns import columns_of
 from jaxrare.models.model import Model
 from jaxrare.models.probe import variables_of
 

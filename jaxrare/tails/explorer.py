@@ -39,7 +39,6 @@ class Explorer:
     """One model of standard normals, whose score is each function in turn."""
 
     def __init__(self, inputs: int) -> None:
-        # An outside score is kept for good, so it holds a function only while that is in use.
         scores = self._scores = list[Callable[[Rows], np.ndarray]]()
         self._model = Model(external(lambda rows: scores[0](rows), batched=True), inputs)
         self._plan = splitting.plan_of(_OPTIONS)

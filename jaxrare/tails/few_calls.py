@@ -138,8 +138,7 @@ def _learn(
     seed = np.asarray(jax.random.key_data(key)).tolist()
 
     def identity() -> dict[str, Any]:
-        # The fingerprint of an outside score would cost calls that the budget does not have.
-        return question | {"method": "surrogate"} | model.fingerprint(not is_external(model))
+        return question | {"method": "surrogate"} | model.fingerprint()
 
     calls, explorer = Calls(model, sign, plan, key, identity), Explorer(model.dimension)
     with contextlib.closing(calls):

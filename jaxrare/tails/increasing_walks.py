@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.models.asking import with_callers
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import is_traced, take
-from jaxrare.results.answer import deliver
+from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
+from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Controls, as_key, whole_number
 from jaxrare.runtime.settings import own_settings
 from jaxrare.tails.tail_goal import Tail
@@ -22,6 +24,7 @@ from jaxrare.walks.samplers.protocol import Sampler
 
 
 @own_settings
+@with_callers(lambda: unanswered("probability", Status.TIME_LIMIT))
 def increasing_walks(
     key: Any,
     model: ScoredModel,

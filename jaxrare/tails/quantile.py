@@ -13,6 +13,7 @@ from jaxrare.importance.exploring import exploring
 from jaxrare.importance.methods import Method
 from jaxrare.importance.task import Task, basis_rows
 from jaxrare.importance.verdict import Comparison
+from jaxrare.models.asking import with_callers
 from jaxrare.models.derivatives import attach
 from jaxrare.models.model import Model
 from jaxrare.models.precision import precisely
@@ -28,7 +29,7 @@ from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import leaving_transforms, own_settings
 from jaxrare.tails import boundary, few_calls, search
 from jaxrare.tails.integrands import NearQuantile
-from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile
+from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, Quantile, unknown_quantile
 from jaxrare.tails.second_try import or_redrawn
 from jaxrare.tails.thresholds import is_scalar
 from jaxrare.walks import splitting
@@ -37,6 +38,7 @@ from jaxrare.walks.splitting import Options
 
 
 @own_settings
+@with_callers(lambda: unknown_quantile(Status.TIME_LIMIT))
 def quantile(
     key: Any,
     model: ScoredModel,

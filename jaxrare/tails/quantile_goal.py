@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import count, ratio
 from jaxrare.primitives.pytrees import pytree
+from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.walks.record import Generation, Snapshot, degrees_of_freedom
@@ -103,3 +105,10 @@ class Quantile:
         # Where nothing was seen, the lower end of an interval is the last level.
         floor = jnp.where(log_offsets() > 0, jnp.minimum(quantiles, volume.level), quantiles)
         return outcome, {"quantiles": floor, "log_tail_error": error}
+
+
+def unknown_quantile(status: int, spent: int = 0) -> Estimate:
+    """The estimate of a run that has learnt nothing."""
+    outcome = Outcome(np.nan, np.inf, 0.0, np.int32(status), Counter.of(spent), log_bound=0.0)
+    details = {"quantiles": np.where(LOG_OFFSETS > 0, -np.inf, np.inf), "log_tail_error": 1.0}
+    return Estimate("quantile", outcome, details=details | {"log_offsets": LOG_OFFSETS})

@@ -1,7 +1,6 @@
 """A corrected surrogate, as the estimate that a user gets."""
 
 import math
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxrare.models.probe import variables_of
 from jaxrare.primitives.counter import Counter
+from jaxrare.results.answer import unanswered
 from jaxrare.results.curve import TailCurve
 from jaxrare.results.estimate import Estimate, Label
 from jaxrare.results.outcome import Outcome
@@ -16,7 +16,7 @@ from jaxrare.results.status import Status
 from jaxrare.surrogates.correction import Corrected
 from jaxrare.surrogates.learning import Learner
 from jaxrare.tails import findings
-from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS
+from jaxrare.tails.quantile_goal import CENTRE, LOG_OFFSETS, unknown_quantile
 from jaxrare.tails.thresholds import Event
 
 # A quantile's neighbours are read from the pool between these offsets of the log of the tail.
@@ -88,15 +88,12 @@ def _outcome(learner: Learner, found: Corrected, value: Any, error: Any, log_sca
 
 def _unanswered(question: str, learner: Learner) -> Estimate:
     """With no failure in sight, nothing bounds the probability."""
-    late = time.monotonic() > learner.calls.plan.deadline
-    status = np.int32(Status.TIME_LIMIT if late else Status.SEARCH_INCOMPLETE)
-    details = _details(learner, None)
-    outcome = Outcome(0.0, 0.0, 0.0, status, Counter.of(learner.calls.made), log_bound=0.0)
-    if question == "probability":
-        return Estimate(question, outcome, 0.0, details=details)
-    unknown = {"quantiles": np.where(LOG_OFFSETS > 0, -np.inf, np.inf), "log_tail_error": 1.0}
-    outcome = replace(outcome, mantissa=np.nan, error=np.inf)
-    return Estimate(question, outcome, details=details | unknown | {"log_offsets": LOG_OFFSETS})
+    calls = learner.calls
+    status = Status.TIME_LIMIT if calls.is_late else Status.SEARCH_INCOMPLETE
+    estimate = unanswered(question, status, calls.made)
+    if question == "quantile":
+        estimate = unknown_quantile(status, calls.made)
+    return replace(estimate, details=_details(learner, None) | estimate.details)
 
 
 def _details(learner: Learner, found: Corrected | None) -> dict[str, Any]:

@@ -14,6 +14,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
+from jaxrare.results.answer import charged
 from tests import beam
 from tests.checks import assert_near
 
@@ -197,7 +198,8 @@ def test_a_crashed_run_resumes(watch, tmp_path):
     with pytest.raises(OSError, match="licence"):
         ask(checkpoint=tmp_path / "run")
     calls = watch()
-    beam.assert_same(ask(checkpoint=tmp_path / "run"), unbroken)
+    # One stored call is made again.
+    beam.assert_same(ask(checkpoint=tmp_path / "run"), charged(unbroken, 1))
     assert len(calls) < unbroken.evaluations - WALKS
 
 

@@ -31,7 +31,7 @@ from jaxrare.markov.tilting.guide import guessed_committor
 from jaxrare.markov.tilting.terms import hitting_terms, tilted_engine
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
-from jaxrare.results.answer import deliver
+from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.driver import Result
@@ -80,7 +80,7 @@ class Hitting:
         run = pilots.ChainRun(self.settings["max_steps"], self.key, self.plan, identity, self.model)
         found, status = run.prepare(lambda: self._pilots(run)) if learn else ({}, 0)
         if status:
-            return chains.unanswered(_QUESTION, status, run.spent), None
+            return deliver(unanswered(_QUESTION, status, run.spent)), None
         solved = found.get("solved")
         return deliver(self._solved(run, solved) if solved else self._sampled(run, found)), solved
 

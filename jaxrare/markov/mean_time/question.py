@@ -16,7 +16,7 @@ from jaxrare.markov.mean_time.plain import Plain
 from jaxrare.markov.solving.gradients import differentiable
 from jaxrare.markov.solving.solve import Solved
 from jaxrare.markov.steady_state.long_run import LongRun
-from jaxrare.results.answer import deliver
+from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
@@ -73,7 +73,7 @@ def mean_hitting_time(
 def _answer(key: Any, asked: LongRun) -> tuple[Estimate, Solved | None]:
     run, found, status = asked.prepare(key)
     if status:
-        return chains.unanswered(_QUESTION, status, run.spent, math.inf), None
+        return deliver(unanswered(_QUESTION, status, run.spent, math.inf)), None
     plain = _plain(asked, found["steps"]) if "steps" in found else None
     outcome, details = asked.finish(run, found, plain)
     if "design" in found:

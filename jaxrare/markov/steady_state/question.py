@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jaxrare.markov import chains
 from jaxrare.markov.chain import Chain
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.solving.gradients import differentiable
 from jaxrare.markov.solving.solve import Solved
 from jaxrare.markov.steady_state.long_run import LongRun
-from jaxrare.results.answer import deliver
+from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Controls, Plan, as_key
 from jaxrare.runtime.settings import own_settings
@@ -69,7 +68,7 @@ def steady_state_probability(
         asked = LongRun.of(_QUESTION, plan, model, coordinate, *options)
         run, found, status = asked.prepare(key)
         if status:
-            return chains.unanswered(_QUESTION, status, run.spent), None
+            return deliver(unanswered(_QUESTION, status, run.spent)), None
         outcome, details = asked.finish(run, found)
         return deliver(Estimate(_QUESTION, outcome, 0.0, details=details)), found.get("solved")
 

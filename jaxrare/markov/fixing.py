@@ -1,0 +1,73 @@
+"""Fix a process's functions and data when it is made, whatever happens to globals afterwards."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.models.functions import Function, Signature
+from jaxrare.models.params import copied, with_static_leaves
+from jaxrare.primitives.streams import KEY_KINDS
+from jaxrare.runtime.settings import plain_settings
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed:
+    """A user's function, which is run from its traces. Leaves of its data that are no arrays are
+    compiled in."""
+
+    traced: Function
+    captured: list[Any] = dataclasses.field(compare=False)
+
+    def __call__(self, first: Any, *rest: Any) -> Any:
+        with plain_settings():
+            return self.traced(self.captured, first, *with_static_leaves(rest))
+
+    def __repr__(self) -> str:
+        return repr(self.traced.function)
+
+
+def fix(model: Any, **arguments: Callable[[Any, Any], tuple[Any, ...]]) -> None:
+    """Fix the ``params`` of a frozen dataclass, its ``start``, and the functions named.
+
+    Args:
+        arguments: For each, what it takes before the params, given a key and a state.
+    """
+    params = jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, model.params)
+    object.__setattr__(model, "params", copied(params))
+    for name, taken in ({"start": lambda key, state: (key,)} | arguments).items():
+        object.__setattr__(model, name, fixed(getattr(model, name), model, taken, _extra(model)))
+
+
+def fixed(
+    function: Any,
+    model: Any,
+    arguments: Callable[[Any, Any], tuple[Any, ...]],
+    data: tuple[Any, ...] = (),
+) -> Any:
+    """A function of keys, or of the states that the model's ``start`` draws.
+
+    One that cannot be traced is returned as it is, and a question then says what is wrong with it.
+    So is one of this package, which reads no globals.
+    """
+    if not callable(function) or str(getattr(function, "__module__", "")).startswith("jaxrare."):
+        return function
+    signatures = []
+    with plain_settings():
+        for kind in KEY_KINDS:
+            with contextlib.suppress(Exception):
+                key = jax.eval_shape(lambda kind=kind: jax.random.key(0, impl=kind))
+                state = jax.eval_shape(lambda key: model.start(key, *_extra(model)), key)
+                state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), state)
+                first, *rest = arguments(key, state)
+                signatures.append(Signature.of((first, with_static_leaves((*rest, *data)))))
+        with contextlib.suppress(Exception):
+            return Fixed(*Function.of(function, *dict.fromkeys(signatures)))
+    return function
+
+
+def _extra(model: Any) -> tuple[Any, ...]:
+    return () if model.params is None else (model.params,)

@@ -1,0 +1,257 @@
+"""One question's use of an outside score: its stored calls, its deadline and its failures."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.models import dispatch
+from jaxrare.models.call_log import CallLog
+from jaxrare.models.log_columns import columns_of, samples_of
+from jaxrare.models.recheck import Witness
+from jaxrare.primitives.pytrees import take
+from jaxrare.primitives.watch import WATCH
+from jaxrare.results.status import StorageError
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """The samples that a program wants scored, as the host has them.
+
+    Attributes:
+        lenient: An exception counts as NaN.
+        nan_ends: A NaN ends the run, so one from the log is tried again.
+    """
+
+    variables: Any
+    active: np.ndarray
+    params: tuple[Any, ...]
+    lenient: bool
+    nan_ends: bool
+
+    @functools.cached_property
+    def columns(self) -> tuple[list[str], np.ndarray]:
+        """The names and rows for a log."""
+        return columns_of(self.variables, self.params[0] if self.params else None)
+
+    @functools.cached_property
+    def inputs(self) -> np.ndarray:
+        """Each sample's numbers in a row."""
+        leaves = jax.tree.leaves(self.variables)
+        return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=float)
+
+
+@dataclasses.dataclass(eq=False)
+class Caller:
+    """It answers a batch from the stored calls where it can, once a repeat has confirmed them.
+
+    Attributes:
+        settings: The ``External``.
+        level: The threshold, if the question has one.
+        tag: What its rows get in the log's column ``run``.
+        watcher: It is called after each call.
+        poke: It has the model send an empty batch, which is enough to confirm stored calls.
+        made: The calls that it has made, and ``failures`` those without a score that ended nothing.
+        first_failure: The sample of one of those, and what happened.
+    """
+
+    settings: Any
+    level: float | None = None
+    deadline: float = math.inf
+    tag: str = "-"
+    watcher: Callable[[], None] | None = None
+    poke: Callable[[], Any] = int
+    made: int = 0
+    repeats: int = 0
+    failures: int = 0
+    first_failure: tuple[Any, str] | None = None
+    is_cut: bool = False
+    # An exception cannot cross compiled code, so it waits here for the end of the chunk.
+    error: BaseException | None = None
+
+    def __post_init__(self) -> None:
+        self._error_period: int | None = None
+        self._log_is_trusted = False
+        self._witness: Witness | None = None
+        self._claim: tuple[Witness, Path] | None = None
+        # Calls of a chunk that the deadline may cut, and those of one that it cut earlier.
+        self._unsettled: dict[tuple[float, ...], float] = {}
+        self._spare: dict[tuple[float, ...], float] = {}
+
+    @property
+    def log(self) -> CallLog | None:
+        """That of the score."""
+        return self.settings.log
+
+    def scores(self, batch: Batch) -> tuple[np.ndarray, bool]:
+        """The scores of the active lanes, and whether the batch was given up."""
+        scores = np.full(batch.active.shape, np.nan)
+        if WATCH.period not in (None, self._error_period):
+            self.error = None  # It was left by a run under jit, or by one that was interrupted.
+        try:
+            if not self._is_lost():
+                self._confirm(batch)
+                self._call(batch, self._recall(batch, scores), scores)
+            if WATCH.interrupted:
+                raise KeyboardInterrupt
+        except BaseException as error:
+            if not self._has_failed:
+                self._error_period, self.error = WATCH.period, error
+            return scores, True
+        if not batch.lenient or self.level is not None or self._witness is None:
+            self._note(Witness.of(batch.inputs, scores, self.level))
+        return scores, self._is_lost()
+
+    def kept(self) -> Any:
+        """A witness, and the calls that are not yet part of the run's state."""
+        calls = self._spare | self._unsettled
+        witness = self._witness and dataclasses.asdict(self._witness)
+        return {
+            "witness": witness,
+            "inputs": np.array([*calls]),
+            "scores": np.array([*calls.values()]),
+        }
+
+    def resume(self, kept: Any, path: Path) -> None:
+        """Take up what a checkpoint has kept, or raise if the score has changed since."""
+        self._spare |= zip(
+            map(tuple, kept["inputs"].tolist()), kept["scores"].tolist(), strict=True
+        )
+        self._claimed(kept["witness"] and Witness(**kept["witness"]), path)
+
+    def resume_probed(self, inputs: list[Any], scores: Any, path: Path) -> None:
+        """The same from the leaves of some samples and their scores, in the run's precision."""
+        rows = np.hstack([leaf.reshape(len(leaf), -1) for leaf in inputs], dtype=float)
+        if witness := Witness.of(rows, scores.astype(float), self.level):
+            rounding = np.nan_to_num(np.finfo(scores.dtype).eps * abs(witness.score), posinf=0)
+            self._claimed(dataclasses.replace(witness, slack=witness.slack + rounding), path)
+
+    def settle(self) -> None:
+        """The calls so far are part of the run's state."""
+        self._unsettled = {}
+
+    def _claimed(self, witness: Witness | None, path: Path) -> None:
+        known = witness and self._witness and (witness.inputs == self._witness.inputs).all()
+        if witness and not known:
+            self._claim, self._witness = (witness, path), witness
+            self.poke()
+
+    @property
+    def _has_failed(self) -> bool:
+        return self.error is not None and self._error_period == WATCH.period is not None
+
+    def _is_lost(self) -> bool:
+        """The rest of a lost run's chunk could take a slow score hours."""
+        return self._has_failed or self.is_cut or WATCH.interrupted
+
+    def _note(self, new: Witness | None) -> None:
+        """Keep the call that is nearest to the threshold, or else the latest."""
+        old, level = self._witness, self.level
+        if new and old:
+            nearer = level is None or not abs(old.score - level) < abs(new.score - level)
+            tied = old.has_ties or new.has_ties
+            new = dataclasses.replace(new if nearer else old, has_ties=tied)
+        self._witness = new or old
+
+    def _confirm(self, batch: Batch) -> None:
+        claim, self._claim = self._claim, None
+        if self.log is not None and (claim or not self._log_is_trusted):
+            inputs, scores, _ = self.log.table(batch.columns[0], batch.columns[1][0])
+            if not self._log_is_trusted and (witness := Witness.of(inputs, scores, self.level)):
+                self._repeat(batch, witness.as_printed(inputs, scores), f"log {self.log.path}")
+            self._log_is_trusted = True
+            if claim and (scores[(inputs == claim[0].inputs).all(1)] == claim[0].score).any():
+                return
+        if claim:
+            self._repeat(batch, claim[0], f"checkpoint {claim[1]}")
+
+    def _repeat(self, batch: Batch, witness: Witness, source: str) -> None:
+        settings = self.settings
+        task = dispatch.Task(settings.function, batch.params, self.deadline, False)
+
+        def call(row: np.ndarray) -> float:
+            sample = samples_of(row[None], batch.variables)
+            job = (sample, (1,)) if settings.batched else (take(sample, 0), ())
+            ((_, fetch),) = dispatch.results(task, [job], settings.executor, bool)
+            if isinstance(result := _fetched(fetch, job[0]), dispatch.Skipped):
+                self.is_cut = True
+                return witness.score
+            self.made, self.repeats = self.made + 1, self.repeats + 1
+            return float(result.item())
+
+        if news := witness.refuted_by(call):
+            sample = take(samples_of(witness.inputs[None], batch.variables), 0)
+            raise StorageError(
+                f"The score has changed since the {source} was written. At the input {sample!r} "
+                f"the file has {witness.score!r}, but new calls gave {', '.join(map(repr, news))}. "
+                "Restore the score, or name a new file."
+            )
+
+    def _recall(self, batch: Batch, scores: np.ndarray) -> np.ndarray:
+        """Fill in the stored scores, and return the lanes that have none."""
+        wanted = np.flatnonzero(batch.active)
+        if self.log is None and not self._spare:
+            return wanted
+        known = [self._spare.get(tuple(row)) for row in batch.inputs[wanted].tolist()]
+        if self.log is not None:
+            logged = self.log.find(batch.columns[0], batch.columns[1][wanted])
+            known = [old if new is None else new for old, new in zip(known, logged, strict=True)]
+        values = np.array(known, float)
+        found = np.array([score is not None for score in known], bool)
+        found &= ~(np.isnan(values) & batch.nan_ends)
+        scores[wanted[found]] = values[found]
+        self._count_nan(batch, wanted[found], values[found])
+        return wanted[~found]
+
+    def _call(self, batch: Batch, lanes: np.ndarray, scores: np.ndarray) -> None:
+        settings, groups = self.settings, list[Any](lanes)
+        if settings.batched:
+            size = max(len(lanes), 1) if settings.executor is None else settings.chunk
+            groups = [lanes[start : start + size] for start in range(0, len(lanes), size)]
+        task = dispatch.Task(settings.function, batch.params, self.deadline, batch.lenient)
+        jobs = [(take(batch.variables, group), np.shape(group)) for group in groups]
+        ends: Any = dispatch.results(task, jobs, settings.executor, self._is_lost)
+        with contextlib.closing(ends):
+            for number, fetch in ends:
+                self._take(batch, groups[number], _fetched(fetch, jobs[number][0]), scores)
+
+    def _take(self, batch: Batch, group: Any, result: Any, scores: np.ndarray) -> None:
+        lanes = np.atleast_1d(group)
+        if not isinstance(result, dispatch.Skipped):
+            scores[group] = result
+            if self.log is not None:
+                self.log.append(batch.columns[0], batch.columns[1][lanes], scores[lanes], self.tag)
+            if self.deadline < math.inf:
+                rows = map(tuple, batch.inputs[lanes].tolist())
+                self._unsettled |= zip(rows, scores[lanes].tolist(), strict=True)
+            self._count_nan(batch, lanes, scores[lanes])
+        elif result.cause is None:
+            self.is_cut = True
+            return
+        else:
+            self._count(batch, lanes, f"raised {result.cause}")
+        self.made += len(lanes)
+        for _ in lanes if self.watcher else ():
+            self.watcher()  # type: ignore[misc]
+
+    def _count_nan(self, batch: Batch, lanes: np.ndarray, scores: np.ndarray) -> None:
+        self._count(batch, lanes[np.isnan(scores)], "gave NaN")
+
+    def _count(self, batch: Batch, lanes: np.ndarray, what: str) -> None:
+        self.failures += len(lanes)
+        if len(lanes) and (self.first_failure is None or self.first_failure[1] == "gave NaN"):
+            self.first_failure = take(batch.variables, lanes[0]), what
+
+
+def _fetched(fetch: Callable[[], Any], sample: Any) -> Any:
+    try:
+        return fetch()
+    except Exception as error:
+        error.add_note(f"The external score was given {sample!r}.")
+        raise
