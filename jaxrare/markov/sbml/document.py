@@ -1,29 +1,25 @@
-"""From an SBML file to libSBML's model, with the checks that must come before libSBML sees it."""
+"""From an SBML file to libSBML's model, unless libSBML loses part of it."""
 
-import codecs
+import math
 import os
 import re
 from pathlib import Path
 from typing import Any
-from xml.parsers import expat
 
-MOST_BYTES, MOST_DEPTH = 2**24, 128
-# libSBML nests the terms of a sum, and recurses through them.
-_MOST_TERMS, _MOST_SUBMODELS = 1000, 1000
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    b"<\0": "utf-16-le",
-    b"\0<": "utf-16-be",
-}
-_UNSUPPORTED = {
-    "event": "it changes the state at no rate",
-    "rateRule": "it changes a value between jumps",
-    "algebraicRule": "it defines a value only implicitly",
-    "externalModelDefinition": "it refers to another file; flatten the model first",
+import charset_normalizer
+
+from jaxrare.markov.sbml.screening import MOST_DEPTH, screen
+
+MOST_BYTES, _MOST_SUBMODELS = 2**24, 1000
+# Faults of libSBML by their ids: of MathML, and an element that it does not know.
+_LOSSY = {*range(10201, 10209), 10218, *range(99219, 99226), 10102}
+# What libSBML says of other faults that lose something.
+_LOSSES = r"must be (of type |an? )?\W?(double|boolean)|Only one <\w+> element is permitted"
+_STRAY = r"Attribute '(\w+)' is not part of .* <(species\w*|reaction|kineticLaw|compartment)>"
+# Attributes that mean nothing for the rates, in a file whose level does not have them.
+_HARMLESS = {
+    *("id", "name", "metaid", "sboTerm", "compartment", "constant", "fast", "charge", "outside"),
+    *("speciesType", "compartmentType", "units", "formula"),
 }
 
 
@@ -43,16 +39,10 @@ def read_document(path: str | os.PathLike[str]) -> Any:
     if len(data) > MOST_BYTES:
         raise ValueError(f"it is larger than {MOST_BYTES // 2**20} MiB.")
     text, library = _decoded(data), libsbml()
-    _screen(text)
+    screen(text)
     document = library.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
-    errors = [document.getError(index) for index in range(document.getNumErrors())]
-    # Tools save files with many harmless faults. These ones lose a number or part of a formula.
-    for error in errors:
-        lossy = (
-            error.getCategory() == library.LIBSBML_CAT_XML or 10201 <= error.getErrorId() < 10209
-        )
-        mistyped = re.search(r"must be (of type |an? )?\W?(double|boolean)", error.getMessage())
-        if error.isFatal() or (error.isError() and (lossy or mistyped)):
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.isFatal() or (error.isError() and _is_lossy(error)):
             raise ValueError(f"line {error.getLine()}: {' '.join(error.getMessage().split())}")
     if document.getModel() is None or document.getLevel() < 2:
         raise ValueError("it holds no <model> of SBML level 2 or 3.")
@@ -67,51 +57,22 @@ def read_document(path: str | os.PathLike[str]) -> Any:
 
 def _decoded(data: bytes) -> str:
     """The text without its declaration. Ids are ASCII, so a wrong guess can only garble a name."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    text = data.decode(encoding, errors="replace").rstrip("\x1a\0 \t\r\n")
-    return re.sub(r"\A[\s\ufeff]*(<\?xml\s[^>]*\?>)?", "", text)
+    # Markup is no prose, so nothing is turned down for looking messy.
+    match = charset_normalizer.from_bytes(data, threshold=math.inf).best()
+    if match is None:
+        raise ValueError("it is not text in any known encoding. Save it as UTF-8.")
+    return re.sub(r"\A[\s\ufeff]*(<\?xml\s[^>]*\?>)?", "", str(match).rstrip("\x1a\0 \t\r\n"))
 
 
-def _screen(text: str) -> None:
-    """Refuse what is no SBML, too deep, or not supported, in one pass that builds nothing."""
-    parser = expat.ParserCreate(namespace_separator=" ")
-    children: list[int] = []
-    remarks: list[int] = []
-    required: set[str] = set()
-
-    def refuse(reason: str) -> None:
-        raise ValueError(f"line {parser.CurrentLineNumber}: {reason}.")
-
-    def opened(name: str, attributes: dict[str, str]) -> None:
-        space, _, tag = name.rpartition(" ")
-        if not children:
-            if tag != "sbml":
-                refuse(f"the outermost element is <{tag}>, not <sbml>")
-            flags = (key.rpartition(" ") for key, v in attributes.items() if v in ("true", "1"))
-            required.update(s for s, _, key in flags if key == "required" and "/comp/" not in s)
-        else:
-            children[-1] += space.endswith("MathML")
-        if len(children) >= MOST_DEPTH or (children and children[-1] > _MOST_TERMS):
-            refuse(f"elements nest over {MOST_DEPTH} deep, or have over {_MOST_TERMS} terms")
-        children.append(0)
-        if tag in ("annotation", "notes"):
-            remarks.append(len(children))
-        if not remarks and (tag in _UNSUPPORTED or space in required):
-            reason = _UNSUPPORTED.get(tag, f"it belongs to the package {space}")
-            label = attributes.get("id") or attributes.get("variable")
-            refuse(f"<{tag}>{f' {label!r}' if label else ''} is not supported, since {reason}")
-
-    def closed(name: str) -> None:
-        if remarks and remarks[-1] == len(children):
-            remarks.pop()
-        children.pop()
-
-    parser.StartElementHandler, parser.EndElementHandler = opened, closed
-    parser.EntityDeclHandler = lambda *_: refuse("<!ENTITY> is not supported")
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise ValueError(f"it is not XML: {error}.") from None
+def _is_lossy(error: Any) -> bool:
+    """Tools save files with many harmless faults. These ones lose part of the model."""
+    stray = re.search(_STRAY, error.getMessage())
+    return bool(
+        error.getCategory() == libsbml().LIBSBML_CAT_XML
+        or error.getErrorId() in _LOSSY
+        or re.search(_LOSSES, error.getMessage())
+        or (stray and stray[1] not in _HARMLESS)
+    )
 
 
 def _submodels(document: Any, model: Any, depth: int) -> int:

@@ -2,15 +2,19 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from jax.scipy import special as jax_special
 from scipy import special
 
-from jaxrare.markov.sbml.document import MOST_DEPTH, libsbml
+from jaxrare.markov.sbml.document import libsbml
+from jaxrare.markov.sbml.precision import snapped
+from jaxrare.markov.sbml.screening import MOST_DEPTH
 
 MOST_NODES = 200_000
 
@@ -29,10 +33,15 @@ class Expression:
         return cls("number", value=float(number))
 
     @functools.cached_property
-    def inputs(self) -> frozenset[str]:
-        """The kinds of input that it depends on: ``species``, ``parameter``, both or neither."""
-        own = {self.kind} & {"species", "parameter"}
+    def inputs(self) -> frozenset[tuple[str, str]]:
+        """The kind and the id of each species and parameter that it depends on."""
+        own = [(self.kind, self.value)] if self.kind in ("species", "parameter") else []
         return frozenset(own).union(*(operand.inputs for operand in self.operands))
+
+    @property
+    def species(self) -> set[str]:
+        """The ids of the species that it depends on."""
+        return {name for kind, name in self.inputs if kind == "species"}
 
     def __call__(self, xp: Any, state: Any, params: Any, known: dict[int, Any]) -> Any:
         """The value, as a float of the module ``xp``. ``known`` keeps those of shared parts."""
@@ -50,30 +59,24 @@ class Expression:
             known[id(self)] = xp.asarray(value, float)
         return known[id(self)]
 
-    def as_difference(self) -> tuple["Expression", "Expression"] | None:
-        """``a`` and ``b``, if this is ``a - b`` or a multiple of it, and ``b`` is no number."""
-        parts = self.operands
-        if self.kind == "minus" and len(parts) == 2:
-            return (parts[0], parts[1]) if parts[1].inputs else None
-        if self.kind == "plus":
-            losses = [p.operands[0] for p in parts if p.kind == "minus" and len(p.operands) == 1]
-            gains = [p for p in parts if p.kind != "minus" or len(p.operands) == 2]
-            sums = Expression("plus", tuple(gains)), Expression("plus", tuple(losses))
-            return sums if losses else None
-        factors = {"times": parts, "divide": parts[:1]}.get(self.kind, ())
-        splits = [(i, split) for i, part in enumerate(factors) if (split := part.as_difference())]
-        if len(splits) != 1:
-            return None
-        place, sides = splits[0]
-        a, b = (Expression(self.kind, (*parts[:place], s, *parts[place + 1 :])) for s in sides)
-        return a, b
+
+def values_of(formulas: Iterable[Expression], xp: Any, state: Any, params: Any) -> list[Any]:
+    """The value of each formula, with the parts that they share computed once."""
+    known: dict[int, Any] = {}
+    return [formula(xp, state, params, known) for formula in formulas]
+
+
+def number(formula: Expression, state: Any, params: Any) -> float:
+    """The value on the host, which is NaN if there is none."""
+    with np.errstate(all="ignore"):
+        return float(formula(np, state, params, {}))
 
 
 class Translator:
     """Turns libSBML's trees into formulas, with the model's functions written out."""
 
-    def __init__(self, model: Any) -> None:
-        self._functions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
+    def __init__(self, functions: Mapping[str, Any]) -> None:
+        self._functions = functions
         self._library, self._nodes, self._depth = libsbml(), 0, 0
 
     def __call__(self, node: Any, meaning: Callable[[str], Expression], place: str) -> Expression:
@@ -96,10 +99,14 @@ class Translator:
         library, kind = self._library, node.getType()
         if kind == library.AST_NAME:
             return meaning(node.getName())
+        # libSBML's own values of these have eight digits.
+        constants = {library.AST_CONSTANT_PI: math.pi, library.AST_CONSTANT_E: math.e}
         if node.isNumber() or node.isConstant() or kind == library.AST_NAME_AVOGADRO:
-            return Expression.of(node.getValue())
-        symbols = {library.AST_NAME_TIME: "time", library.AST_FUNCTION_DELAY: "delay"}
-        name = symbols.get(kind) or node.getOperatorName() or node.getName()
+            return Expression.of(constants.get(kind, node.getValue()))
+        # The name of a <csymbol> is any text that its author chose, so its type must name it.
+        names = {library.AST_NAME_TIME: "time", library.AST_FUNCTION: node.getName()}
+        bare = library.ASTNode(kind)
+        name = names.get(kind) or bare.getOperatorName() or bare.getName() or "csymbol"
         operands = tuple(self(child, meaning, place) for child in _operands(node, name))
         if kind == library.AST_FUNCTION:
             return self._called(name, operands, place)
@@ -115,6 +122,8 @@ class Translator:
             raise ValueError(f"{place} calls {name!r}, but no <functionDefinition> fits.")
         names = [function.getArgument(index).getName() for index in range(len(operands))]
         place = f"<functionDefinition> {name!r}"
+        if len(set(names)) < len(names):
+            raise ValueError(f"{place} has two arguments of one name.")
         return self(
             function.getBody(), _among(dict(zip(names, operands, strict=True)), place), place
         )
@@ -148,8 +157,22 @@ def _piecewise(xp: Any, *values: Any) -> Any:
     return result
 
 
+def _sum(xp: Any, *terms: Any) -> Any:
+    return snapped(xp, sum(terms, xp.zeros(())), 0.0, sum(map(abs, terms)))
+
+
+def _tidy(xp: Any, value: Any) -> Any:
+    """A whole number where rounding alone hides one."""
+    return snapped(xp, value, xp.round(value), value)
+
+
+def _quotient(xp: Any, a: Any, b: Any) -> Any:
+    return xp.trunc(_tidy(xp, a / b))
+
+
 def _factorial(xp: Any, n: Any) -> Any:
-    return xp.round(xp.exp((special if xp.__name__ == "numpy" else jax_special).gammaln(n + 1)))
+    log = (special if xp is np else jax_special).gammaln(n + 1)
+    return xp.where(abs(n - xp.round(n)) < 1e-6, xp.round(xp.exp(log)), math.nan)
 
 
 def _named(name: str) -> Callable[..., Any]:
@@ -161,34 +184,38 @@ def _folded(name: str, *first: Any) -> Callable[..., Any]:
 
 
 def _chained(holds: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    return lambda xp, *values: math.prod(1.0 * h for h in map(holds, values, values[1:]))
+    return lambda xp, *values: math.prod(
+        1.0 * holds(snapped(xp, a, b, b), b) for a, b in itertools.pairwise(values)
+    )
 
 
 _ANY, _SOME, _ONE, _TWO = range(MOST_NODES), range(1, MOST_NODES), (1,), (2,)
 _ANGLES = [f"{a}{b}{c}" for a in ("", "arc") for b in ("sin", "cos", "tan") for c in ("", "h")]
-_ORDERS = {"eq": "eq", "neq": "ne", "lt": "lt", "gt": "gt", "leq": "le", "geq": "ge"}
+_ORDERS = {"eq": "eq", "lt": "lt", "gt": "gt", "leq": "le", "geq": "ge"}
 # How many operands each takes, and its value.
 _OPERATORS: dict[str, tuple[Any, Callable[..., Any]]] = {
-    "plus": (_ANY, lambda xp, *terms: sum(terms)),
+    "plus": (_ANY, _sum),
     "times": (_ANY, lambda xp, *factors: math.prod(factors)),
-    "minus": ((1, 2), lambda xp, a, b=None: -a if b is None else a - b),
+    "minus": ((1, 2), lambda xp, a, b=None: -a if b is None else _sum(xp, a, -b)),
     "divide": (_TWO, _named("divide")),
     "power": (_TWO, lambda xp, a, b: a**b),
     "root": (_TWO, lambda xp, degree, a: a ** (1 / degree)),
     "log": (_TWO, lambda xp, base, a: xp.log(a) / xp.log(base)),
     "ln": (_ONE, _named("log")),
-    "ceiling": (_ONE, _named("ceil")),
+    "floor": (_ONE, lambda xp, a: xp.floor(_tidy(xp, a))),
+    "ceiling": (_ONE, lambda xp, a: xp.ceil(_tidy(xp, a))),
     "factorial": (_ONE, _factorial),
-    "rem": (_TWO, _named("fmod")),
-    "quotient": (_TWO, lambda xp, a, b: xp.round((a - xp.fmod(a, b)) / b)),
+    "rem": (_TWO, lambda xp, a, b: _sum(xp, a, -b * _quotient(xp, a, b))),
+    "quotient": (_TWO, _quotient),
     "min": (_SOME, _folded("minimum")),
     "max": (_SOME, _folded("maximum")),
     "and": (_ANY, _folded("logical_and", True)),
     "or": (_ANY, _folded("logical_or", False)),
     "xor": (_ANY, _folded("logical_xor", False)),
     "not": (_ONE, _named("logical_not")),
+    "neq": (_TWO, _chained(operator.ne)),
     "implies": (_TWO, lambda xp, a, b: (a == 0) | (b != 0)),
     "piecewise": (_SOME, _piecewise),
-    **{name: (_ONE, _named(name)) for name in ("abs", "exp", "floor", *_ANGLES)},
+    **{name: (_ONE, _named(name)) for name in ("abs", "exp", *_ANGLES)},
     **{name: (_SOME, _chained(getattr(operator, own))) for name, own in _ORDERS.items()},
 }

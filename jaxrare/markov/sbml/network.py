@@ -1,18 +1,21 @@
-"""An SBML model as a jump process: what each id means, and the events of each reaction."""
+"""From an SBML model to a network of formulas: what each id means, and each reaction's events."""
 
-import dataclasses
+import collections
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxrare.markov.jump_process import JumpProcess
+from jaxrare.markov.sbml.directions import Directions
 from jaxrare.markov.sbml.document import read_document
-from jaxrare.markov.sbml.formulas import Expression, Translator
+from jaxrare.markov.sbml.formulas import Expression, Translator, number
+from jaxrare.markov.sbml.process import Network, NetworkProcess, Requirement, Step
+from jaxrare.markov.sbml.units import check_units
+
+_TWO_REACTIONS = 'Set reversible="false" if it is one event, or else write it as two reactions.'
 
 
 def read_sbml(path: str | os.PathLike[str]) -> JumpProcess:
@@ -20,7 +23,8 @@ def read_sbml(path: str | os.PathLike[str]) -> JumpProcess:
 
     A state is a dict with the amount of each species, as a count of molecules. ``params`` is a
     dict of the parameters, where a reaction's own are named ``"reaction.parameter"``. A reversible
-    reaction whose law is a difference is two events. No event takes more molecules than there are.
+    reaction whose law is a forward rate less a backward rate is two events. No event makes a count
+    negative.
 
     Raises:
         ValueError: The file is not SBML, is over 16 MiB, or nests over 128 deep; or it holds
@@ -38,121 +42,149 @@ def read_sbml(path: str | os.PathLike[str]) -> JumpProcess:
         raise ValueError(f"Cannot read {os.fspath(path)}: {error}") from None
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Network:
-    """The three functions of the process.
-
-    Attributes:
-        first: Each species' first amount. Those with ``changes`` are counts.
-        ruled: The amounts that assignment rules give.
-        changes: What each event adds to a species.
-    """
-
-    first: dict[str, Expression]
-    ruled: dict[str, Expression]
-    laws: list[Expression]
-    changes: dict[str, np.ndarray]
-
-    def start(self, key: Array, params: dict[str, Any]) -> dict[str, Array]:
-        known: dict[int, Any] = {}
-        # A float32 would round a count above 2**24.
-        amounts = {
-            name: amount(jnp if amount.inputs else np, None, params, known if amount.inputs else {})
-            for name, amount in self.first.items()
-        }
-        counts = {name: amounts[name].round().astype(jnp.int32) for name in self.changes}
-        return {name: jnp.asarray(amount) for name, amount in (amounts | counts).items()}
-
-    def rates(self, state: dict[str, Array], params: dict[str, Any]) -> Array:
-        known: dict[int, Any] = {}
-        rates = jnp.stack([law(jnp, state, params, known) for law in self.laws])
-        for name, change in self.changes.items():
-            if change.min() < 0:
-                rates = jnp.where(state[name] < -change, 0, rates)
-        return rates
-
-    def jump(self, state: dict[str, Array], event: Array, params: dict[str, Any]) -> Any:
-        state = state | {n: state[n] + jnp.asarray(c)[event] for n, c in self.changes.items()}
-        return state | {name: rule(jnp, state, params, {}) for name, rule in self.ruled.items()}
-
-
 class _Reader:
     def __init__(self, model: Any) -> None:
-        self._model, self._translate = model, Translator(model)
+        self._model = model
+        self._translate = Translator(_by_id(model.getListOfFunctionDefinitions()))
         self._params: dict[str, float] = {}
         self._meanings: dict[tuple[str, bool], Expression] = {}
-        self._rules = {rule.getVariable(): rule for rule in model.getListOfRules()}
-        self._assigned = {each.getSymbol(): each for each in model.getListOfInitialAssignments()}
-        reactions = [*model.getListOfReactions()]
-        elements = [*model.getListOfCompartments(), *model.getListOfSpecies(), *reactions]
+        self._requirements: list[Requirement] = []
+        self._species, reactions = _by_id(model.getListOfSpecies()), [*model.getListOfReactions()]
+        elements = [*model.getListOfCompartments(), *self._species.values(), *reactions]
         elements += [*model.getListOfParameters()]
         elements += [part for r in reactions for part, _ in _participants(r) if part.isSetId()]
-        self._elements: dict[str, Any] = {}
-        for element in elements:
-            if self._elements.setdefault(element.getId(), element) is not element:
-                raise ValueError(f"{_label(element)} has the id of another element.")
+        self._elements = _by_id(elements)
+        self._rules: dict[str, Any] = {}
+        self._assigned: dict[str, Any] = {}
+        for rule in model.getListOfRules():
+            self._note(rule.getVariable(), rule, self._rules)
+        for assignment in model.getListOfInitialAssignments():
+            self._note(assignment.getSymbol(), assignment, self._assigned)
+
+    def _note(self, name: str, setter: Any, setters: dict[str, Any]) -> None:
+        """Keep a rule or an initial assignment. From Level 3 Version 2, an empty one is idle."""
+        if not setter.isSetMath() and (setter.getLevel(), setter.getVersion()) >= (3, 2):
+            return
+        place = f"<{setter.getElementName()}> {name!r}"
+        if name not in self._elements or self._elements[name].getElementName() == "reaction":
+            raise ValueError(f"{place} sets no species, parameter, compartment or stoichiometry.")
+        if name in self._rules or name in self._assigned:
+            raise ValueError(f"{place} sets what another rule or initial assignment sets.")
+        setters[name] = setter
 
     def process(self) -> JumpProcess:
-        species = {each.getId(): each for each in self._model.getListOfSpecies()}
-        for element in (self._model, *species.values()):
-            if element.isSetConversionFactor():
-                raise ValueError(f"the conversionFactor of {_label(element)} is not supported.")
-        events = [e for r in self._model.getListOfReactions() for e in self._events(r, species)]
-        if not (events and species):
+        check_units(self._model)
+        laws: list[Expression] = []
+        steps: list[Step] = []
+        for reaction in self._model.getListOfReactions():
+            parts = self._parts(reaction)
+            rates = self._rates(reaction, parts)
+            ways = dict(enumerate((1, -1)[: len(rates)], len(laws)))
+            steps += [Step(n, f, {e: s * way for e, way in ways.items()}) for n, s, f in parts]
+            laws += rates
+        if not (laws and self._species):
             raise ValueError("it has no <reaction>, or no <species>.")
-        first = {name: self._amount(each, True) for name, each in species.items()}
-        ruled = {
-            name: self._amount(species[name], False) for name in species if name in self._rules
-        }
-        changes = {}
-        for name in (name for name in species if name not in ruled):
-            change = np.array([steps.get(name, 0) for _, steps in events], np.int32)
-            amount = self._number(first[name])
-            if change.any() or (_is_count(amount) and not first[name].inputs):
-                changes[name] = change
-            if change.any() and not (_is_count(amount) and amount >= 0):
-                raise ValueError(
-                    f"<species> {name!r} starts at the amount {amount:g}, which is no count of "
-                    "molecules below 2**31. Give amounts in items, not in moles."
-                )
-        network = _Network(first, ruled, [law for law, _ in events], changes)
+        first = {name: self._amount(each, True) for name, each in self._species.items()}
+        ruled = {n: self._amount(s, False) for n, s in self._species.items() if n in self._rules}
         for parameter in self._model.getListOfParameters():
             if parameter.isSetValue():
                 self._meaning(parameter.getId(), False)
-        return JumpProcess(network.start, network.rates, network.jump, self._params)
+        changes = self._changes(
+            {n: f for n, f in first.items() if n not in ruled}, steps, len(laws)
+        )
+        varying = [step for step in steps if step.formula.inputs]
+        network = Network(
+            (*self._params,), first, ruled, laws, changes, varying, self._requirements
+        )
+        return NetworkProcess(network.start, network.rates, network.jump, self._params)
 
-    def _events(self, reaction: Any, species: dict[str, Any]) -> list[tuple[Expression, Any]]:
-        """The rate of each, and what it adds to each species."""
-        if reaction.isSetFast() and reaction.getFast():
-            raise ValueError(f"{_label(reaction)} is fast, which is not supported.")
-        steps: dict[str, int] = {}
+    def _changes(
+        self, first: dict[str, Expression], steps: list[Step], events: int
+    ) -> dict[str, np.ndarray]:
+        """What each event adds to the species that are counts, by its fixed stoichiometries.
+
+        Which those are does not depend on the values of the parameters.
+        """
+        changes = {name: np.zeros(events, np.int32) for name in first}
+        for step in (step for step in steps if not step.formula.inputs):
+            for event, sign in step.signs.items():
+                changes[step.species][event] += sign * round(number(step.formula, None, None))
+        varying = {step.species for step in steps if step.formula.inputs}
+        for name, amount in first.items():
+            count = Requirement(
+                amount,
+                f"<species> {name!r} starts at the amount {{}}, which is no count of molecules "
+                "below 2**31. Give amounts in items, not in moles.",
+            )
+            if name in varying or changes[name].any():
+                self._require(count)
+            elif amount.inputs or not self._is_met(count):
+                del changes[name]
+        return changes
+
+    def _parts(self, reaction: Any) -> list[tuple[str, int, Expression]]:
+        """The species, the sign and the stoichiometry of each participant that it changes."""
+        parts = []
         for part, sign in _participants(reaction):
-            if (name := part.getSpecies()) not in species:
+            if (species := self._species.get(name := part.getSpecies())) is None:
                 raise ValueError(f"{_label(reaction)} names the unknown <species> {name!r}.")
-            fixed = species[name].getBoundaryCondition() or species[name].getConstant()
-            if not (fixed or name in self._rules):
-                steps[name] = steps.get(name, 0) + sign * self._stoichiometry(part, reaction)
-        law = self._law(reaction, False)
-        if reaction.getReversible() and (sides := law.as_difference()):
-            return [(sides[0], steps), (sides[1], {name: -n for name, n in steps.items()})]
-        return [(law, steps)]
+            if species.getBoundaryCondition() or species.getConstant():
+                continue
+            if name in self._rules:
+                raise ValueError(
+                    f"both a rule and {_label(reaction)} change <species> {name!r}. If the rule "
+                    'holds, set boundaryCondition="true".'
+                )
+            size = self._meaning(part.getId(), False) if part.isSetId() else self._own(part, False)
+            place = f"the stoichiometry of {name!r} in {_label(reaction)}"
+            if size.species:
+                raise ValueError(f"{place} depends on a species, which is not supported.")
+            self._require(Requirement(size, f"{place} is {{}}, not a whole number.", 1 - 2**31))
+            parts.append((name, sign, size))
+        return parts
 
-    def _stoichiometry(self, part: Any, reaction: Any) -> int:
-        place = f"the stoichiometry of {part.getSpecies()!r} in {_label(reaction)}"
-        if part.isSetStoichiometryMath():
-            math_ = part.getStoichiometryMath().getMath()
-            formula = self._translate(math_, self._scope(False), f"<stoichiometryMath>, {place},")
-        else:
-            formula = self._meaning(part.getId(), False) if part.isSetId() else _own_value(part)
-        if "species" in formula.inputs or not _is_count(number := self._number(formula)):
-            raise ValueError(f"{place} is not a fixed whole number.")
-        return round(number)
+    def _rates(self, reaction: Any, parts: list[tuple[str, int, Expression]]) -> list[Expression]:
+        """The forward rate, and any backward rate."""
+        law = self._law(reaction, False)
+        if not reaction.getReversible():
+            return [law]
+        sides: dict[int, dict[str, float]] = {s: collections.defaultdict(float) for s in (-1, 1)}
+        for name, sign, size in parts:
+            sides[sign][name] += number(size, None, self._params)
+        directions = Directions(sides[-1], sides[1], self._params)
+        # In Level 2, isSetReversible is true of the default too.
+        is_declared = reaction.toXMLNode().hasAttr("reversible")
+        subject = f"{_label(reaction)} is reversible{'' if is_declared else ' by default'}"
+        if (rates := directions.rates(law, is_declared)) is None:
+            raise ValueError(
+                f"{subject}, but its law is not plainly a forward rate less a backward rate. "
+                + _TWO_REACTIONS
+                + ("" if is_declared else ' A true difference may need reversible="true".')
+            )
+        for constant, sign in directions.signs.items():
+            names = ", ".join(sorted(repr(name) for _, name in constant.inputs))
+            complaint = f"{subject}, and a term with {names or 'a number'} is {{}}, which changes "
+            complaint += f"its direction. {_TWO_REACTIONS}"
+            least, most = sorted((0, sign * math.inf))
+            self._require(Requirement(constant, complaint, least, most, whole=False))
+        return rates
+
+    def _require(self, requirement: Requirement) -> None:
+        if not self._is_met(requirement):
+            value = number(requirement.formula, None, self._params)
+            raise ValueError(requirement.complaint.format(value))
+        if requirement.formula.inputs:
+            self._requirements.append(requirement)
+
+    def _is_met(self, requirement: Requirement) -> bool:
+        with np.errstate(all="ignore"):
+            return bool(requirement.holds(np, number(requirement.formula, None, self._params)))
 
     def _law(self, reaction: Any, at_start: bool) -> Expression:
         if (law := reaction.getKineticLaw()) is None:
             raise ValueError(f"{_label(reaction)} has no <kineticLaw>.")
         own = law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
-        local = {p.getId(): self._parameter(f"{reaction.getId()}.{p.getId()}", p) for p in own}
+        local = {n: self._parameter(f"{reaction.getId()}.{n}", p) for n, p in _by_id(own).items()}
         return self._translate(
             law.getMath(),
             lambda name: local.get(name) or self._meaning(name, at_start),
@@ -182,7 +214,9 @@ class _Reader:
             return self._sized("divide", self._amount(element, at_start), element, at_start)
         if kind == "reaction":
             return self._law(element, at_start)
-        return self._parameter(name, element) if kind == "parameter" else _own_value(element)
+        return (
+            self._parameter(name, element) if kind == "parameter" else self._own(element, at_start)
+        )
 
     def _amount(self, species: Any, at_start: bool) -> Expression:
         name = species.getId()
@@ -190,6 +224,8 @@ class _Reader:
             return self._sized("times", self._meaning(name, at_start), species, at_start)
         if not at_start:
             return Expression("species", value=name)
+        if species.isSetInitialAmount() and species.isSetInitialConcentration():
+            raise ValueError(f"{_label(species)} has an initialAmount and an initialConcentration.")
         if species.isSetInitialAmount():
             return Expression.of(species.getInitialAmount())
         if not species.isSetInitialConcentration():
@@ -199,25 +235,47 @@ class _Reader:
 
     def _sized(self, kind: str, formula: Expression, species: Any, at_start: bool) -> Expression:
         """From an amount to what the species' id stands for, or back."""
-        home = self._model.getCompartment(species.getCompartment())
-        if species.getHasOnlySubstanceUnits() or (
-            home and home.getSpatialDimensionsAsDouble() == 0
-        ):
+        home = self._model.getCompartment(name := species.getCompartment())
+        is_point = home is not None and home.getSpatialDimensionsAsDouble() == 0
+        has_size = name in self._rules or name in self._assigned or (home and home.isSetSize())
+        if species.getHasOnlySubstanceUnits() or (is_point and not has_size):
             return formula
-        return Expression(kind, (formula, self._meaning(species.getCompartment(), at_start)))
+        size = self._meaning(name, at_start)
+        doubts = {
+            "it is in a compartment with a size but with spatialDimensions of 0": is_point,
+            "it has no hasOnlySubstanceUnits, for which Level 3 has no default": (
+                species.getLevel() > 2 and not species.isSetHasOnlySubstanceUnits()
+            ),
+            "it is constant in a compartment whose size is not": (
+                species.getConstant() and size.species
+            ),
+        }
+        for reason in (reason for reason, holds in doubts.items() if holds and size.value != 1):
+            raise ValueError(f"the concentration of {_label(species)} is unclear, since {reason}.")
+        return Expression(kind, (formula, size))
+
+    def _own(self, element: Any, at_start: bool) -> Expression:
+        """A compartment's size or a participant's stoichiometry, where nothing else sets it."""
+        if element.getElementName() == "compartment":
+            if not element.isSetSize():
+                raise ValueError(f"{_label(element)} has no size, and a value depends on it.")
+            return Expression.of(element.getSize())
+        reaction = element.getParentSBMLObject().getParentSBMLObject()
+        place = f"the stoichiometry of {element.getSpecies()!r} in {_label(reaction)}"
+        if element.isSetStoichiometryMath():
+            formula = element.getStoichiometryMath().getMath()
+            return self._translate(formula, self._scope(at_start), f"<stoichiometryMath>, {place},")
+        if element.getLevel() > 2 and not element.isSetStoichiometry():
+            raise ValueError(f"{place} is not given, and Level 3 has no default.")
+        # libSBML turns a rational <stoichiometryMath> into these two.
+        ratio = element.getStoichiometry(), element.getDenominator()
+        return Expression("divide", tuple(map(Expression.of, ratio)))
 
     def _parameter(self, name: str, parameter: Any) -> Expression:
-        value, floats = parameter.getValue(), jnp.finfo(jnp.result_type(float))
         if not parameter.isSetValue():
             raise ValueError(f"{_label(parameter)} has no value.")
-        if 0 < abs(value) < float(floats.tiny) or float(floats.max) < abs(value) < math.inf:
-            raise ValueError(f"{_label(parameter)} is {value:g}, beyond float32. Enable float64.")
-        self._params[name] = value
+        self._params[name] = parameter.getValue()
         return Expression("parameter", value=name)
-
-    def _number(self, formula: Expression) -> float:
-        with np.errstate(all="ignore"):
-            return float(formula(np, None, self._params, {}))
 
 
 def _participants(reaction: Any) -> list[tuple[Any, int]]:
@@ -225,15 +283,12 @@ def _participants(reaction: Any) -> list[tuple[Any, int]]:
     return taken + [(part, 1) for part in reaction.getListOfProducts()]
 
 
-def _own_value(element: Any) -> Expression:
-    """The size of a compartment, or a stoichiometry. Tools leave out one that is 1."""
-    if element.getElementName() == "compartment":
-        return Expression.of(element.getSize() if element.isSetSize() else 1)
-    return Expression.of(element.getStoichiometry() if element.isSetStoichiometry() else 1)
-
-
-def _is_count(number: float) -> bool:
-    return abs(number) < 2**31 and abs(number - round(number)) <= 1e-6 * abs(number)
+def _by_id(elements: Iterable[Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for element in elements:
+        if found.setdefault(element.getId(), element) is not element:
+            raise ValueError(f"{_label(element)} has the id of another element.")
+    return found
 
 
 def _label(element: Any) -> str:
