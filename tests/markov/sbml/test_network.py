@@ -54,20 +54,12 @@ def text(law=EXCHANGE, functions="", more="", first='initialConcentration="20"',
 """
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content):
-        (tmp_path / "m.xml").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return rare.read_sbml(tmp_path / "m.xml")
-
-    return read
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-def test_what_each_element_means(read, encoding):
-    process = read(text().replace("\n", "\r\n").encode(encoding))
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "latin-1"]
+)
+@pytest.mark.parametrize(("before", "behind"), [("", ""), ("\n \n", "\x1a\0\0")])
+def test_what_each_element_means(read, encoding, before, behind):
+    process = read((before + text().replace("\n", "\r\n") + behind).encode(encoding))
     assert process.params == {"k": 0.5, "turn.k": 0.25}
     state = process.start(None, process.params)
     assert state == {"A": 40, "B": 0, "F": 3, "Y": 0}
@@ -121,6 +113,7 @@ REFUSED = {
     "larger than 16 MiB": text() + " " * document.MOST_BYTES,
     "ENTITY": text().replace("<sbml", '<!DOCTYPE sbml [<!ENTITY a "b">]><sbml', 1),
     "not XML": text()[:900],
+    "not XML: no element": "",
     "not <sbml>": "<html/>",
 }  # fmt: skip
 
