@@ -101,4 +101,6 @@ def screen(text: str) -> None:
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
-        raise ValueError(f"it is not XML: {error}.") from None
+        garbled = expat.ErrorString(error.code) == expat.errors.XML_ERROR_INVALID_TOKEN
+        remedy = " If it mixes encodings, save it as UTF-8." if garbled else ""
+        raise ValueError(f"it is not XML: {error}.{remedy}") from None
