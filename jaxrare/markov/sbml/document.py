@@ -1,12 +1,10 @@
 """From an SBML file to libSBML's model, unless libSBML loses part of it."""
 
-import math
+import json
 import os
 import re
 from pathlib import Path
 from typing import Any
-
-import charset_normalizer
 
 from jaxrare.markov.sbml.screening import MOST_DEPTH, screen
 
@@ -57,11 +55,8 @@ def read_document(path: str | os.PathLike[str]) -> Any:
 
 def _decoded(data: bytes) -> str:
     """The text without its declaration. Ids are ASCII, so a wrong guess can only garble a name."""
-    # Markup is no prose, so nothing is turned down for looking messy.
-    match = charset_normalizer.from_bytes(data, threshold=math.inf).best()
-    if match is None:
-        raise ValueError("it is not text in any known encoding. Save it as UTF-8.")
-    return re.sub(r"\A[\s\ufeff]*(<\?xml\s[^>]*\?>)?", "", str(match).rstrip("\x1a\0 \t\r\n"))
+    text = data.decode(json.detect_encoding(data), "replace").rstrip("\x1a\0 \t\r\n\ufffd")
+    return re.sub(r"\A[\s\ufeff]*(<\?xml\s[^>]*\?>)?", "", text)
 
 
 def _is_lossy(error: Any) -> bool:

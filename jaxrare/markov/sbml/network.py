@@ -255,18 +255,19 @@ class _Reader:
         return Expression(kind, (formula, size))
 
     def _own(self, element: Any, at_start: bool) -> Expression:
-        """A compartment's size or a participant's stoichiometry, where nothing else sets it."""
+        """A compartment's size or a participant's stoichiometry, where nothing else sets it.
+
+        Tools leave out one that is 1.
+        """
         if element.getElementName() == "compartment":
-            if not element.isSetSize():
-                raise ValueError(f"{_label(element)} has no size, and a value depends on it.")
-            return Expression.of(element.getSize())
+            return Expression.of(element.getSize() if element.isSetSize() else 1)
         reaction = element.getParentSBMLObject().getParentSBMLObject()
         place = f"the stoichiometry of {element.getSpecies()!r} in {_label(reaction)}"
         if element.isSetStoichiometryMath():
             formula = element.getStoichiometryMath().getMath()
             return self._translate(formula, self._scope(at_start), f"<stoichiometryMath>, {place},")
         if element.getLevel() > 2 and not element.isSetStoichiometry():
-            raise ValueError(f"{place} is not given, and Level 3 has no default.")
+            return Expression.of(1)
         # libSBML turns a rational <stoichiometryMath> into these two.
         ratio = element.getStoichiometry(), element.getDenominator()
         return Expression("divide", tuple(map(Expression.of, ratio)))

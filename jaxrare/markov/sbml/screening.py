@@ -101,6 +101,4 @@ def screen(text: str) -> None:
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
-        garbled = expat.ErrorString(error.code) == expat.errors.XML_ERROR_INVALID_TOKEN
-        remedy = " If it mixes encodings, save it as UTF-8." if garbled else ""
-        raise ValueError(f"it is not XML: {error}.{remedy}") from None
+        raise ValueError(f"it is not XML: {error}.") from None

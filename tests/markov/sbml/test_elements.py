@@ -84,7 +84,6 @@ REFUSED = [
     ("stoichiometry of 'X'.* is inf", text(made='<cn type="rational">3<sep/>0</cn>')),
     ("stoichiometry of 'X'.* is 2.5", text(made='<cn type="e-notation">25<sep/>-1</cn>')),
     ("stoichiometry of 'X'.* depends on a species", text(made="X")),
-    ("stoichiometry of 'X'.* is not given", text(made='constant="true"', level=L3)),
     ("'2,5' is no real", text("<cn>2,5</cn>")),
     ("'3<sep/>4' is no real", text("<cn>3<sep/>4</cn>")),
     ("'1e3' is no integer", text('<cn type="integer">1e3</cn>')),
@@ -107,8 +106,6 @@ REFUSED = [
     ("timeUnits .* are 'hertz'", with_units('timeUnits="hertz"')),
     ("substanceUnits .* are 'item'", with_units('substanceUnits="item"')),
     ("spatialSizeUnits", text(species=f'{DILUTE} spatialSizeUnits="metre"', level=(2, 1))),
-    ("'cell' has no size", text("X", species=DILUTE, cell="")),
-    ("'cell' has no size", text("cell", cell="", level=L3)),
     ("spatialDimensions", text("X", 1, DILUTE, cell='spatialDimensions="0" size="2"', level=L3)),
     ("hasOnlySubstanceUnits", text("X", 1, 'initialAmount="6"', cell='size="2"', level=L3)),
     ("and an initialConcentration", text(species=f'{DILUTE} initialConcentration="1"')),
@@ -123,3 +120,10 @@ REFUSED = [
 def test_what_is_refused(read, message, content):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_a_size_or_a_stoichiometry_that_is_left_out_is_one(read):
+    process = read(text("cell", made='constant="true"', cell="", level=L3))
+    state = process.start(None, process.params)
+    assert process.rates(state, process.params) == 1
+    assert process.jump(state, 0, process.params)["X"] == state["X"] + 1

@@ -114,7 +114,6 @@ REFUSED = {
     "ENTITY": text().replace("<sbml", '<!DOCTYPE sbml [<!ENTITY a "b">]><sbml', 1),
     "not XML": text()[:900],
     "not XML: no element": "",
-    "mixes encodings": b"\xef\xbb\xbf" + text().encode("latin-1"),
     "not <sbml>": "<html/>",
 }  # fmt: skip
 
