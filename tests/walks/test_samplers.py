@@ -96,3 +96,12 @@ def test_inverse_tail_far_out(level):
 def test_inverse_tail_refuses_a_score_that_falls():
     with pytest.raises(ValueError, match="never falls"):
         InverseTail().check(rare.Model(lambda u: u[0] ** 2, 1))
+
+
+def test_the_step_keeps_up_with_a_band_that_narrows():
+    """With a step that lags, the error is half as large again, and the interval too often low."""
+    model, truth = rare.Model(lambda u: abs(u[0]), 2), 2e-9 * stats.norm.pdf(0)
+    runs = [rare.probability(seed, model, below=1e-9, method="splitting") for seed in range(24)]
+    errors = np.array([run.relative_error for run in runs])
+    distances = (np.array([run.value for run in runs]) / truth - 1) / errors
+    assert np.median(errors) < 0.105 and abs(distances.mean()) < 4 / 24**0.5

@@ -29,6 +29,8 @@ _RADIAL_DEVIATION = 0.7
 _FALLING, _THIN = 0.2, 0.1
 # In a thin band, the plain step is at most this many deviations.
 _LONGEST_STEP = 8
+# A step size counts as having met its aim in this many earlier tries.
+_PRIOR_TRIES = 50
 
 
 @pytree
@@ -179,14 +181,20 @@ class Gaussian(NormalSampler):
 
 
 def _adapt(tuning: GaussianTuning, kinds: Array, accepted: Array) -> GaussianTuning:
-    """Nudge both step sizes towards the target acceptance, more gently on little evidence."""
+    """Move both step sizes towards the target acceptance, more gently on little evidence.
+
+    A step that is too long is accepted about in inverse proportion to its length, so it is scaled
+    by the acceptance over the aim. It then keeps up with a band that narrows at every level.
+    """
     plain, long = kinds == _PLAIN, kinds == _LONG
     counts = jnp.stack(sums(plain, long, plain & accepted, long & accepted, plain, kinds >= _LONG))
     attempts, successes, offered = counts.reshape(3, 2)
     long_aim = jnp.where(tuning.fit.radial[0], _RADIAL_ACCEPTANCE, _AXIS_ACCEPTANCE)
     aims = jnp.where(jnp.arange(2) == _PLAIN, _PLAIN_ACCEPTANCE, long_aim)
     trust = attempts / (attempts + 32)
-    steps = tuning.log_steps + 1.5 * trust * (successes / attempts.clip(1) - aims)
+    steps = tuning.log_steps + jnp.log(
+        (successes / aims + _PRIOR_TRIES) / (attempts + _PRIOR_TRIES)
+    )
     # A long move that keeps its place on the narrow coordinate is no success.
     rates = successes / offered.clip(1)
     return replace(
