@@ -20,6 +20,7 @@ import jaxrare as rare
 def _questions() -> dict[str, Callable[[int], rare.Estimate]]:
     inputs = {"strength": stats.lognorm(0.1, scale=300), "load": stats.gumbel_r(500, 80)}
     rod = rare.Model(lambda x: 8 * x["strength"] - x["load"], inputs)
+    outside = rare.Model(rare.external(lambda x: 8 * x["strength"] - x["load"]), inputs)
     plane = rare.Model(lambda u: u.sum() / 20**0.5, 20)
     pareto = rare.Model(lambda x: x, stats.pareto(1.5))
     bell = rare.Model(lambda u: -(u @ u) / 0.1, 5)
@@ -41,6 +42,7 @@ def _questions() -> dict[str, Callable[[int], rare.Estimate]]:
     return {
         "probability, 2 inputs": lambda seed: rare.probability(seed, rod, below=0.0),
         "probability, 20 inputs": lambda seed: rare.probability(seed, plane, above=6.0),
+        "outside score": lambda seed: rare.probability(seed, outside, below=0.0),
         "quantile": lambda seed: rare.quantile(seed, plane, tail=1e-9),
         "mean": lambda seed: rare.mean(seed, pareto),
         "evidence": lambda seed: rare.evidence(seed, bell),

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.models.caller import Caller
+from jaxrare.models.caller import GAVE_NAN, Caller
 from jaxrare.models.external import External, Handle
 from jaxrare.models.model import Model, is_external
 from jaxrare.models.probe import scores_of
@@ -85,7 +85,9 @@ def _with_caller(model: Any, role: str, options: Any) -> Model:
     seconds = options.get("max_seconds")
     deadline = time.time() + float(seconds) if _is_number(seconds) else math.inf
     own, real, first = copy.copy(model), jnp.result_type(float), model._outside.caller
-    own._outside = handle = Handle.of(first.settings, level=level, deadline=deadline)
+    is_kept = options.get("checkpoint") is not None
+    handle = Handle.of(first.settings, level=level, deadline=deadline, is_kept=is_kept)
+    own._outside = handle
     assert handle.caller is not None
 
     def poke() -> None:
@@ -117,7 +119,7 @@ def _reported(answer: Any, models: list[Any], options: dict[str, Any]) -> Any:
         if caller.log is not None and (line := caller.log.torn):
             caller.log.torn = None
             warn(f"Line {line} of the log {caller.log.path} seems cut off, and was not used.")
-        if caller.first_failure and (model.nan == "raise" or caller.first_failure[1] != "gave NaN"):
+        if caller.first_failure and (model.nan == "raise" or caller.first_failure[1] != GAVE_NAN):
             sample, what = caller.first_failure
             meaning = f"They count as {model.nan}."
             if model.nan == "raise":

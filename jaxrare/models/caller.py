@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ from jaxrare.models.recheck import Witness
 from jaxrare.primitives.pytrees import take
 from jaxrare.primitives.watch import WATCH
 from jaxrare.results.status import StorageError
+
+GAVE_NAN = "gave NaN"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Caller:
     Attributes:
         settings: The ``External``.
         level: The threshold, if the question has one.
+        is_kept: The question has a checkpoint.
         tag: What its rows get in the log's column ``run``.
         watcher: It is called after each call.
         poke: It has the model send an empty batch, which is enough to confirm stored calls.
@@ -64,6 +68,7 @@ class Caller:
     settings: Any
     level: float | None = None
     deadline: float = math.inf
+    is_kept: bool = False
     tag: str = "-"
     watcher: Callable[[], None] | None = None
     poke: Callable[[], Any] = int
@@ -77,7 +82,8 @@ class Caller:
 
     def __post_init__(self) -> None:
         self._error_period: int | None = None
-        self._log_is_trusted = False
+        # Each device calls from a thread of its own.
+        self._confirming, self._log_is_trusted = threading.Lock(), False
         self._witness: Witness | None = None
         self._claim: tuple[Witness, Path] | None = None
         # Calls of a chunk that the deadline may cut, and those of one that it cut earlier.
@@ -96,7 +102,8 @@ class Caller:
             self.error = None  # It was left by a run under jit, or by one that was interrupted.
         try:
             if not self._is_lost():
-                self._confirm(batch)
+                with self._confirming:
+                    self._confirm(batch)
                 self._call(batch, self._recall(batch, scores), scores)
             if WATCH.interrupted:
                 raise KeyboardInterrupt
@@ -104,7 +111,8 @@ class Caller:
             if not self._has_failed:
                 self._error_period, self.error = WATCH.period, error
             return scores, True
-        if not batch.lenient or self.level is not None or self._witness is None:
+        # Far calls say little of an answer that has no threshold.
+        if self.is_kept and not (batch.lenient and self.level is None and self._witness):
             self._note(Witness.of(batch.inputs, scores, self.level))
         return scores, self._is_lost()
 
@@ -206,7 +214,7 @@ class Caller:
         found = np.array([score is not None for score in known], bool)
         found &= ~(np.isnan(values) & batch.nan_ends)
         scores[wanted[found]] = values[found]
-        self._count_nan(batch, wanted[found], values[found])
+        self._count(batch, wanted[found & np.isnan(values)], GAVE_NAN)
         return wanted[~found]
 
     def _call(self, batch: Batch, lanes: np.ndarray, scores: np.ndarray) -> None:
@@ -215,37 +223,36 @@ class Caller:
             size = max(len(lanes), 1) if settings.executor is None else settings.chunk
             groups = [lanes[start : start + size] for start in range(0, len(lanes), size)]
         task = dispatch.Task(settings.function, batch.params, self.deadline, batch.lenient)
-        jobs = [(take(batch.variables, group), np.shape(group)) for group in groups]
+        jobs = [(take(batch.variables, group), group.shape) for group in groups]
         ends: Any = dispatch.results(task, jobs, settings.executor, self._is_lost)
+        ended = np.zeros(len(scores), bool)
         with contextlib.closing(ends):
             for number, fetch in ends:
-                self._take(batch, groups[number], _fetched(fetch, jobs[number][0]), scores)
+                group, result = groups[number], _fetched(fetch, jobs[number][0])
+                if not isinstance(result, dispatch.Skipped):
+                    scores[group], ended[group] = result, True
+                    self._keep(batch, group, scores)
+                elif result.cause is None:
+                    self.is_cut = True
+                    continue
+                else:
+                    self._count(batch, np.atleast_1d(group), f"raised {result.cause}")
+                self.made += group.size
+                for _ in range(group.size if self.watcher else 0):
+                    self.watcher()  # type: ignore[misc]
+        self._count(batch, np.flatnonzero(ended & np.isnan(scores)), GAVE_NAN)
 
-    def _take(self, batch: Batch, group: Any, result: Any, scores: np.ndarray) -> None:
-        lanes = np.atleast_1d(group)
-        if not isinstance(result, dispatch.Skipped):
-            scores[group] = result
-            if self.log is not None:
-                self.log.append(batch.columns[0], batch.columns[1][lanes], scores[lanes], self.tag)
-            if self.deadline < math.inf:
-                rows = map(tuple, batch.inputs[lanes].tolist())
-                self._unsettled |= zip(rows, scores[lanes].tolist(), strict=True)
-            self._count_nan(batch, lanes, scores[lanes])
-        elif result.cause is None:
-            self.is_cut = True
-            return
-        else:
-            self._count(batch, lanes, f"raised {result.cause}")
-        self.made += len(lanes)
-        for _ in lanes if self.watcher else ():
-            self.watcher()  # type: ignore[misc]
-
-    def _count_nan(self, batch: Batch, lanes: np.ndarray, scores: np.ndarray) -> None:
-        self._count(batch, lanes[np.isnan(scores)], "gave NaN")
+    def _keep(self, batch: Batch, group: Any, scores: np.ndarray) -> None:
+        if self.log is not None:
+            names, rows = batch.columns
+            self.log.append(names, np.atleast_2d(rows[group]), np.ravel(scores[group]), self.tag)
+        if self.is_kept and self.deadline < math.inf:
+            rows = np.atleast_2d(batch.inputs[group]).tolist()
+            self._unsettled |= zip(map(tuple, rows), np.ravel(scores[group]).tolist(), strict=True)
 
     def _count(self, batch: Batch, lanes: np.ndarray, what: str) -> None:
         self.failures += len(lanes)
-        if len(lanes) and (self.first_failure is None or self.first_failure[1] == "gave NaN"):
+        if len(lanes) and (self.first_failure is None or self.first_failure[1] == GAVE_NAN):
             self.first_failure = take(batch.variables, lanes[0]), what
 
 

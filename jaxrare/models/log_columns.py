@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import re
+import unicodedata
 from typing import Any
 
 import jax
@@ -76,7 +77,7 @@ class Header:
         for place, cell in enumerate(cells):
             exact.setdefault(cell, []).append(place)
             if cell not in wanted:
-                loose.setdefault(cell.lower(), []).append(place)
+                loose.setdefault(_folded(cell), []).append(place)
         params = [place for place, cell in enumerate(cells) if is_param(cell.lower())]
         found = {
             name: exact.get(name) or [p for s in _spellings(name) for p in loose.get(s, ())]
@@ -111,10 +112,14 @@ def _is_element(cell: str, stems: set[str]) -> bool:
 
 
 def _spellings(name: str) -> set[str]:
-    """In lower case: the name, its bytes in Windows-1252, and its form in format version 3."""
+    """In any case: the name, its bytes in Windows-1252, and its form in format version 3."""
     windows = name.encode("cp1252", "replace").decode("utf-8", "surrogateescape")
     earlier = re.sub(rf"^x\.(?={PARAMS})", "", re.sub(rf"^{PARAMS}\b", f"{PARAMS}[0]", name))
-    return {name.lower(), windows.lower(), earlier.lower()}
+    return set(map(_folded, (name, windows, earlier)))
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _name(stem: str, path: Any) -> str:

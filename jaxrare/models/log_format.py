@@ -156,8 +156,8 @@ def _records(
 ) -> Iterator[tuple[int, list[str]]]:
     """The line number and the cells of each row that has a score."""
     header, width = layout.header, len(layout.header.cells)
-    # A remark that begins a line may hold anything.
-    is_remark = re.compile(r"\s*#(?!N)").match
+    # A remark that begins a line may hold anything. A spreadsheet's #N/A or #REF! is none.
+    is_remark = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])").match
     kept = ["\n" if is_remark(line) or CUT_OFF in line else line for line in lines[start:]]
     reader, number = _reader(kept, layout.separator, strict=True), start + 1
     try:

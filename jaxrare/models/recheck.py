@@ -35,7 +35,7 @@ class Witness:
     @classmethod
     def of(cls, inputs: np.ndarray, scores: np.ndarray, level: float | None) -> "Witness | None":
         """The latest of the calls nearest to the threshold, or to the middle of the last calls."""
-        defined = ~np.isnan(scores)
+        defined = ~np.isnan(scores) & ~np.isnan(inputs).any(1)
         if not defined.any():
             return None
         inputs, scores = inputs[defined], scores[defined]

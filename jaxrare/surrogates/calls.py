@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import spatial, stats
@@ -52,7 +53,12 @@ class Calls:
         self._stored: list[tuple[np.ndarray, np.ndarray]] = []
         self._saved = self.points, self.scores
         if self._file and (kept := self._file.content.get("earlier")):
-            self._saved = kept["all"]
+            self._saved = points, scores = kept["all"]
+            # Format version 3 names no call to repeat.
+            if self._caller and "calls" not in self._file.content:
+                inputs = jax.tree.leaves(variables_of(model, points.astype(self.real)))
+                finite = np.where(np.isfinite(scores), sign * scores, np.nan).astype(self.real)
+                self._caller.resume_probed(inputs, finite, self._file.path)
             # The budget shapes every batch, so under another one the calls are merely data.
             if kept["budget"] == self.budget:
                 self._stored, self.budget = kept["batches"], kept.get("left", self.budget)

@@ -103,6 +103,12 @@ def simulated(log=None, **controls):
     return rare.probability(0, model, below=0.0, **{"max_evaluations": 200} | controls)
 
 
+def simulated_with_params(log=None, shift=0.0, **controls):
+    score = rare.external(lambda x, p: p["area"] * x["strength"] - x["load"] + shift, log=log)
+    model = rare.Model(score, beam.INPUTS, params={"area": 1.0})
+    return rare.probability(0, model, below=0.0, **controls)
+
+
 # Other tests go through RUNS too. These forms of a question store something more.
 _SHORTFALL = beam.MARGIN.mean() + beam.MARGIN.std() * stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4
 STORED_RUNS = RUNS | {
@@ -112,4 +118,5 @@ STORED_RUNS = RUNS | {
         beam.MARGIN.cdf(-beam.MARGIN.var()),
     ),
     "surrogate": Run(simulated, beam.TRUTH),
+    "outside": Run(lambda **controls: simulated_with_params(walks=512, **controls), beam.TRUTH),
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jaxrare as rare
 from jaxrare.results.archive import FORMAT_VERSION
-from tests.released.runs import RUNS, STORED_RUNS, simulated
+from tests.released.runs import RUNS, STORED_RUNS, simulated, simulated_with_params
 
 DATA = Path(__file__).parent / "data"
 
@@ -28,3 +28,5 @@ if __name__ == "__main__":
                 run.ask(checkpoint=folder / f"{name}-checkpoint.npz", max_evaluations=half)
     if not (log := folder / "calls.csv").exists():
         simulated(log, max_evaluations=40)
+    if not (log := folder / "calls-params.csv").exists():
+        simulated_with_params(log, max_evaluations=40)

@@ -9,8 +9,9 @@ import pytest
 
 import jaxrare as rare
 from jaxrare.runtime.checkpoint import Checkpoint
+from tests import beam
 from tests.checks import assert_near
-from tests.released.runs import STORED_RUNS, simulated
+from tests.released.runs import STORED_RUNS, simulated, simulated_with_params
 from tests.released.store import DATA
 
 STORED = [
@@ -56,3 +57,24 @@ def test_a_log_of_calls_is_read_whole(stored, tmp_path, recwarn):
     scores = np.loadtxt(stored, delimiter=",", skiprows=1, usecols=2)
     estimate = simulated(shutil.copy(stored, tmp_path), max_evaluations=32)
     np.testing.assert_array_equal(estimate.details["call_scores"][: len(scores)], scores)
+
+
+@pytest.mark.parametrize("folder", [DATA / "v3", DATA / "v4"], ids=lambda f: f.name)
+def test_a_log_with_params_is_read_whole(folder, tmp_path, recwarn):
+    log = shutil.copy(folder / "calls-params.csv", tmp_path)
+    scores = np.loadtxt(log, delimiter=",", skiprows=1, usecols=3)
+    estimate = simulated_with_params(log, max_evaluations=32)
+    np.testing.assert_array_equal(estimate.details["call_scores"][: len(scores)], scores)
+
+
+@pytest.mark.parametrize("folder", [DATA / "v3", DATA / "v4"], ids=lambda f: f.name)
+def test_an_edited_simulator_is_refused(folder, tmp_path):
+    walks, calls = (
+        shutil.copy(folder / f"{name}-checkpoint.npz", tmp_path)
+        for name in ("outside", "surrogate")
+    )
+    with pytest.raises(rare.StorageError, match="score has changed"):
+        simulated_with_params(shift=0.1, walks=512, checkpoint=walks)
+    edited = rare.Model(rare.external(lambda x: x["strength"] - 1.1 * x["load"]), beam.INPUTS)
+    with pytest.raises(rare.StorageError, match="score has changed"):
+        rare.probability(0, edited, below=0.0, max_evaluations=200, checkpoint=calls)
