@@ -1,6 +1,8 @@
 """NumPyro's univariate distributions as laws. NumPyro is imported only by its users."""
 
+import copy
 import dataclasses
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -28,6 +30,10 @@ _TWINS: dict[str, Callable[[Any], Any]] = {
     "Weibull": lambda d: stats.weibull_min(d("concentration"), scale=d("scale")),
 }
 _BLOCK = 1024
+AMBIGUOUS = (
+    "changes the sampler or the support of its parent class and keeps the density, so it is two "
+    "laws. Give it its own log_prob"
+)
 
 
 def is_numpyro(leaf: Any) -> bool:
@@ -55,57 +61,68 @@ def from_numpyro(leaf: Any) -> Family:
         family = from_scipy(twin(lambda name: np.asarray(getattr(leaf, name), float)))
     else:
         with jax.enable_x64(True):
-            family = _by_own_methods(jax.tree.map(_widened, leaf))
+            family = _by_own_methods(_widened(leaf))
     return dataclasses.replace(family, rows=np.broadcast_to(family.rows, shape))
 
 
 def _by_own_methods(leaf: Any) -> Family:
-    shape, support = leaf.batch_shape, leaf.support
-    discrete = bool(support.is_discrete)
-    usual = (0, 1) if type(support).__name__ == "_Boolean" else (-math.inf, math.inf)
+    from jaxrare.models.numpyro_densities import log_density
+    from jaxrare.models.numpyro_kinds import CENSORED, INFLATED, ends, has_cdf, is_ambiguous
+
+    shape, discrete = leaf.batch_shape, bool(leaf.support.is_discrete)
+    if is_ambiguous(leaf):
+        raise UnfitLawError(f"{type(leaf).__name__} {AMBIGUOUS}")
+    if isinstance(leaf, CENSORED) or (isinstance(leaf, INFLATED) and not discrete):
+        raise UnfitLawError(f"{type(leaf).__name__} has no density. Write it with simpler laws")
     bottom, top, mean = (
         np.broadcast_to(np.asarray(value, float), shape).ravel()
-        for value in (
-            getattr(support, "lower_bound", usual[0]),
-            getattr(support, "upper_bound", usual[1]),
-            _if_known(lambda: leaf.mean, math.nan),
-        )
+        for value in (*ends(leaf), _mean(leaf))
     )
-    has_cdf = _if_known(lambda: jax.eval_shape(leaf.cdf, np.zeros(shape)), None) is not None
 
-    def method(name: str, index: int) -> Function:
+    def blocked(method: Callable[[Any], Any]) -> Function:
+        compiled = jax.jit(method)
+
         def function(x: np.ndarray) -> np.ndarray:
             # Blocks of one size compile once.
             blocks = np.resize(x, (-(-len(x) // _BLOCK), _BLOCK, *x.shape[1:]))
             blocks = blocks.astype(int if discrete else float)
             with jax.enable_x64(True):
-                return np.concatenate([_call(leaf, name, block) for block in blocks])[: len(x)]
+                return np.concatenate([compiled(block) for block in blocks])[: len(x)]
 
-        return column(function, shape, index)
+        return function
+
+    logs = blocked(functools.partial(log_density, leaf))
+    cdfs = blocked(lambda x: leaf.cdf(x)) if not discrete and has_cdf(leaf) else None
 
     def element(index: int) -> Law:
-        cdf = method("cdf", index)
-        own, sf = (cdf, lambda x: 1 - cdf(x)) if has_cdf and not discrete else (None, None)
+        cdf = column(cdfs, shape, index) if cdfs else None
+        sf = (lambda x: 1 - cdf(x)) if cdf else None
         place = bottom[index], top[index], mean[index]
         return Law(
-            own, sf, method("log_prob", index), *place, discrete, dear_tails=True, slack=1e-6
+            cdf, sf, column(logs, shape, index), *place, discrete, dear_tails=True, slack=1e-6
         )
 
     return Family.each(shape, element)
 
 
-@jax.jit(static_argnums=1)
-def _call(distribution: Any, method: str, values: Any) -> Any:
-    return getattr(distribution, method)(values)
+def _widened(part: Any) -> Any:
+    """A copy in float64. As a pytree, a law would lose the attributes that it does not declare."""
+    if not is_numpyro(part):
+        real = isinstance(part, jax.Array | np.ndarray) and jnp.issubdtype(part.dtype, jnp.floating)
+        return jnp.asarray(np.array(part, np.float64)) if real else part
+    from numpyro.distributions.util import lazy_property
+
+    wide = copy.copy(part)
+    for name, value in vars(part).items():
+        vars(wide)[name] = jax.tree.map(_widened, value, is_leaf=is_numpyro)
+        derived = isinstance(getattr(type(part), name, None), lazy_property)
+        if derived and name not in part.gather_pytree_data_fields():
+            del vars(wide)[name]
+    return wide
 
 
-def _widened(leaf: Any) -> Any:
-    real = isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
-    return jnp.asarray(np.asarray(leaf, np.float64)) if real else leaf
-
-
-def _if_known(compute: Callable[[], Any], otherwise: Any) -> Any:
+def _mean(leaf: Any) -> Any:
     try:
-        return compute()
+        return leaf.mean
     except (NotImplementedError, AttributeError, ImportError):
-        return otherwise
+        return math.nan

@@ -16,13 +16,23 @@ from jax.scipy import special
 from jaxtyping import Array
 from numpyro import distributions as dist
 from numpyro.distributions.util import signed_stick_breaking_tril
-from scipy import stats
 
+from jaxrare.models import peaks, site_counts, site_tables, truncations
 from jaxrare.models.laws import UnfitLawError
-from jaxrare.models.marginals import tabulate
+from jaxrare.models.numpyro_densities import log_density
+from jaxrare.models.numpyro_kinds import (
+    MIXTURES,
+    RESHAPED,
+    components,
+    has_cdf,
+    is_ambiguous,
+    is_plain,
+    known_cdf,
+    within,
+)
+from jaxrare.models.numpyro_laws import AMBIGUOUS
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.roots import increasing_root
-from jaxrare.primitives.tangents import is_real
 
 # Each class as ``loc + scale * X``: the name of X in SciPy, its shapes, the loc and the scale.
 _STANDARD: dict[type, Callable[[Any], tuple[str, tuple[Any, ...], Any, Any]]] = {
@@ -39,85 +49,94 @@ _STANDARD: dict[type, Callable[[Any], tuple[str, tuple[Any, ...], Any, Any]]] = 
     dist.StudentT: lambda d: ("t", (d.df,), d.loc, d.scale),
     dist.Uniform: lambda d: ("uniform", (), d.low, d.high - d.low),
 }
-_TRUNCATED = (
-    dist.LeftTruncatedDistribution,
-    dist.RightTruncatedDistribution,
-    dist.TwoSidedTruncatedDistribution,
-)
+_TRANSFORMED = dist.TransformedDistribution, dist.FoldedDistribution
 
 
 def normals_shape(law: Any) -> tuple[int, ...]:
     """That of the normals behind one event of a law."""
-    if isinstance(law, dist.ExpandedDistribution | dist.Independent | dist.TransformedDistribution):
+    if is_plain(law, *RESHAPED, *_TRANSFORMED):
         base = law.base_dist
-        moved = (
-            0
-            if isinstance(law, dist.ExpandedDistribution)
-            else len(base.batch_shape) - len(law.batch_shape)
-        )
-        return base.batch_shape[len(base.batch_shape) - max(moved, 0) :] + normals_shape(base)
+        return base.batch_shape[len(law.batch_shape) :] + normals_shape(base)
+    if _is_chosen(law):
+        return (2,)
     if isinstance(law, dist.LKJCholesky):
         return (math.comb(law.dimension, 2),)
     spare = isinstance(law, dist.MultivariateStudentT) - isinstance(law, dist.Dirichlet)
     return (law.event_shape[0] + spare,) if spare else law.event_shape
 
 
+def is_endless_count(law: Any) -> bool:
+    """Whether a law is discrete and does not list its values."""
+    return any(
+        getattr(part.support, "is_discrete", False) and not part.has_enumerate_support
+        for part in within(law)
+    )
+
+
 def from_normals(law: Any, normals: Array) -> Array:
     """Values with this law, from normals whose shape ends in its ``normals_shape``."""
-    if isinstance(law, dist.ExpandedDistribution | dist.Independent):
+    if is_plain(law, *RESHAPED):
         return from_normals(law.base_dist, normals)
-    if isinstance(law, dist.TransformedDistribution):
+    if is_plain(law, *_TRANSFORMED):
         value = from_normals(law.base_dist, normals)
         return functools.reduce(lambda x, transform: transform(x), law.transforms, value)
-    if isinstance(law, dist.MaskedDistribution | dist.ImproperUniform):
-        raise UnfitLawError(
-            "its prior is improper or masked, so it has no evidence. Give it a proper one"
-        )
-    # A subclass with a density of its own is another law.
+    if isinstance(law, dist.ImproperUniform):
+        raise UnfitLawError("its prior is improper, so it has no evidence. Give it a proper one")
+    if is_ambiguous(law):
+        raise UnfitLawError(f"its {type(law).__name__} {AMBIGUOUS}")
+    if law.support is None:
+        raise UnfitLawError(f"its {type(law).__name__} states no support. Give it one")
+    if truncations.is_truncated(law):
+        return truncations.from_normals(law, normals)
+    law.validate_args(strict=False)
     for kind, parts in _STANDARD.items():
-        if isinstance(law, kind) and _same_density(law, kind):
+        if is_plain(law, kind):
             name, shapes, loc, scale = parts(law)
             return loc + scale * _standard(name, shapes, normals)
-    if isinstance(law, dist.Weibull):
+    if is_plain(law, dist.Weibull):
         return law.scale * _standard("expon", (), normals) ** (1 / law.concentration)
-    if isinstance(law, dist.Delta):
+    if is_plain(law, dist.Delta):
+        if is_traced(law.log_density) or np.any(law.log_density):
+            raise UnfitLawError("its Delta has a log_density. State that with numpyro.factor")
         return jnp.broadcast_to(law.v, normals.shape)
-    if isinstance(law, _TRUNCATED) and isinstance(law.base_dist, dist.Normal):
-        return _truncated_normal(law, normals)
     if law.event_shape:
         return _multivariate(law, normals)
-    if law.support.is_discrete and law.has_enumerate_support:
-        return _enumerated(law, normals)
-    if not is_traced(law):
-        return _read(_table(_Same(law), jnp.result_type(float)), normals)
-    try:
-        jax.eval_shape(law.cdf, jnp.ones(law.batch_shape))
-    except (NotImplementedError, AttributeError, ImportError):
-        raise UnfitLawError(
-            f"NumPyro has no cdf for a {type(law).__name__}, whose parameters depend on other sites"
-        ) from None
+    if _is_chosen(law):
+        return _from_components(law, normals)
+    if not law.has_enumerate_support and site_tables.is_fixed(law):
+        return site_tables.own(law, normals)
     if law.support.is_discrete:
-        return _counted(law, normals)
-    onto = dist.biject_to(law.support)
-    return onto(_inverted(lambda z: (p := law.cdf(onto(z)), 1 - p), normals))
+        return site_counts.from_normals(law, normals)
+    return _by_cdf(law, normals)
 
 
-def _same_density(law: Any, kind: Any) -> bool:
-    return type(law).log_prob is kind.log_prob
+def _is_chosen(law: Any) -> bool:
+    """Whether a law is a mixture with no cdf to invert, so that a normal picks its component."""
+    univariate = is_plain(law, *MIXTURES) and not law.event_shape
+    return univariate and not has_cdf(law) and not any(map(normals_shape, components(law)))
+
+
+def _from_components(law: Any, normals: Array) -> Array:
+    index = site_counts.chosen(law.mixing_distribution.logits, normals[..., 0])
+    if isinstance(law, dist.MixtureGeneral):
+        values = jnp.stack([from_normals(one, normals[..., 1]) for one in components(law)], -1)
+    else:
+        values = from_normals(components(law)[0], normals[..., 1:].repeat(law.mixture_size, -1))
+    return jnp.take_along_axis(values, index[..., None], -1)[..., 0]
 
 
 def _multivariate(law: Any, normals: Array) -> Array:
     def mixed(factor: Array, normals: Array) -> Array:
         return jnp.einsum("...ij,...j->...i", factor, normals, precision="highest")
 
-    if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
+    if is_plain(law, dist.MultivariateNormal, dist.LowRankMultivariateNormal):
         return law.loc + mixed(law.scale_tril, normals)
-    if isinstance(law, dist.MultivariateStudentT):
+    if is_plain(law, dist.MultivariateStudentT):
         spread = jnp.sqrt(law.df / 2 / _standard("gamma", (law.df / 2,), normals[..., -1]))
         return law.loc + spread[..., None] * mixed(law.scale_tril, normals[..., :-1])
-    if isinstance(law, dist.GaussianRandomWalk):
+    if is_plain(law, dist.GaussianRandomWalk):
         return jnp.expand_dims(law.scale, -1) * jnp.cumsum(normals, -1)
-    if isinstance(law, dist.Dirichlet):
+    if is_plain(law, dist.Dirichlet):
         # A stick is broken. What is left comes from the mirrored law, to keep its digits.
         own = law.concentration[..., :-1]
         later = jnp.cumsum(law.concentration[..., :0:-1], -1)[..., ::-1]
@@ -128,7 +147,7 @@ def _multivariate(law: Any, normals: Array) -> Array:
         ones = jnp.ones_like(taken[..., :1])
         parts = jnp.append(taken, ones, -1) * jnp.cumprod(jnp.append(ones, left, -1), -1)
         return jnp.maximum(parts, jnp.finfo(parts.dtype).tiny)
-    if isinstance(law, dist.LKJCholesky):
+    if is_plain(law, dist.LKJCholesky):
         # Partial correlations on a C-vine (Lewandowski, Kurowicka and Joe).
         columns = np.tril_indices(law.dimension, -1)[1]
         shapes = jnp.expand_dims(law.concentration, -1) + (law.dimension - 2 - columns) / 2
@@ -142,131 +161,52 @@ def _standard(name: str, shapes: tuple[Any, ...], normals: Array) -> Array:
     if name == "norm":
         return normals
     if not is_traced(shapes):
-        numbers = tuple(_Same(np.asarray(shape, float)) for shape in shapes)
-        return _read(_named_table(name, numbers, jnp.result_type(float)), normals)
-    shapes = tuple(jnp.asarray(shape, float) for shape in shapes)
+        return site_tables.standard(name, shapes, normals)
+    return _solved(name, tuple(jnp.asarray(shape, float) for shape in shapes), normals)
+
+
+@jax.jit(static_argnums=0)
+def _solved(name: str, shapes: tuple[Array, ...], normals: Array) -> Array:
     if name == "gamma":
-        return jnp.exp(_log_gamma_variable(shapes[0], normals))
+        return shapes[0] * jnp.exp(peaks.LogGamma(*shapes).from_normals(normals))
     if name == "beta":
-        return jax.nn.sigmoid(_beta_logit(shapes[0], shapes[1], normals))
+        logit = peaks.LogitBeta(*shapes).from_normals(normals)
+        return jax.nn.sigmoid(logit + jnp.log(shapes[0] / shapes[1]))
     # A Student variable is a function of a symmetric beta one (Cacoullos).
-    return jnp.sqrt(shapes[0]) * jnp.sinh(_beta_logit(shapes[0] / 2, shapes[0] / 2, normals) / 2)
+    logit = peaks.LogitBeta(shapes[0] / 2, shapes[0] / 2).from_normals(normals)
+    return jnp.sqrt(shapes[0]) * jnp.sinh(logit / 2)
 
 
-def _log_gamma_variable(shape: Array, normals: Array) -> Array:
-    """Newton's method starts from the law's power near zero, or from Wilson and Hilferty's cube.
+def _by_cdf(law: Any, normals: Array) -> Array:
+    """Newton's method on the log of the nearer tail, with the support spread over the real line.
 
-    A batch takes as many steps as its worst element. Those that the power gives exactly take none.
+    A cdf may be found as one less the other tail, which leaves a small tail no digits. Those come
+    from integrating the density outwards, by the rule of Gauss and Laguerre.
     """
-    power = (special.log_ndtr(normals) + special.gammaln(shape + 1)) / shape
-    exact = power < math.log(jnp.finfo(normals.dtype).eps)
-    shape, normals = jnp.where(exact, 1, shape), jnp.where(exact, 0, normals)
-    root = jnp.maximum(1 - 1 / (9 * shape) + normals / (3 * shape**0.5), 1e-30)
-    start = jax.lax.stop_gradient(jnp.maximum(power, jnp.log(shape) + 3 * jnp.log(root)))
+    cdf, fixed = known_cdf(law), jax.lax.stop_gradient
+    # A heavy tail then falls exponentially, as it does where the support has an end.
+    onto = jnp.sinh if law.support is dist.constraints.real else dist.biject_to(law.support)
+    side = jnp.where(normals < 0, -1, 1)
+    rule = np.polynomial.laguerre.laggauss(16)
 
-    def tails(z: Array) -> tuple[Array, Array]:
-        return special.gammainc(shape, jnp.exp(z)), special.gammaincc(shape, jnp.exp(z))
-
-    return jnp.where(exact, power, _inverted(tails, normals, start))
-
-
-def _beta_logit(a: Array, b: Array, normals: Array) -> Array:
-    def tails(z: Array) -> tuple[Array, Array]:
-        # Each tail is taken where its argument is small, which is where floats are fine.
-        low = special.betainc(
-            jnp.where(z < 0, a, b), jnp.where(z < 0, b, a), jax.nn.sigmoid(-abs(z))
-        )
-        high = special.betainc(
-            jnp.where(z < 0, b, a), jnp.where(z < 0, a, b), jax.nn.sigmoid(abs(z))
-        )
-        high = jnp.where(low < 0.5, 1 - low, high)
-        return jnp.where(z < 0, low, high), jnp.where(z < 0, high, low)
-
-    return _inverted(tails, normals, jnp.log(a / b) + normals * jnp.sqrt(1 / a + 1 / b))
-
-
-def _inverted(tails: Callable[[Array], Any], normals: Array, start: Any = 0.0) -> Array:
-    """The real number at which the masses below and above are those of the normals."""
+    def logs(z: Array) -> Array:
+        value, stretch = jax.jvp(onto, (z,), (jnp.ones_like(z),))
+        return log_density(law, value) + jnp.log(abs(stretch))
 
     def excess(z: Array) -> Array:
-        below, above = tails(z)
-        gap = jnp.log(jnp.where(normals < 0, below, above)) - special.log_ndtr(-abs(normals))
-        return jnp.where(normals < 0, gap, -gap)
-
-    return increasing_root(excess, start + 0 * normals, -math.log(jnp.finfo(normals.dtype).tiny))
-
-
-def _truncated_normal(law: Any, normals: Array) -> Array:
-    loc, scale = law.base_dist.loc, law.base_dist.scale
-    ends = [
-        (getattr(law, name) - loc) / scale if hasattr(law, name) else side
-        for name, side in (("low", -np.inf), ("high", np.inf))
-    ]
-    shares = special.ndtr(-normals), special.ndtr(normals)
-    below, above = (
-        sum(share * special.ndtr(sign * end) for share, end in zip(shares, ends, strict=True))
-        for sign in (1, -1)
-    )
-    value = jnp.where(below < above, 1, -1) * special.ndtri(jnp.minimum(below, above))
-    return loc + scale * jnp.clip(value, *ends)
-
-
-def _enumerated(law: Any, normals: Array) -> Array:
-    values = law.enumerate_support()
-    masses = jnp.moveaxis(jnp.exp(law.log_prob(values)), 0, -1)
-    below, above = jnp.cumsum(masses, -1)[..., :-1], jnp.cumsum(masses[..., :0:-1], -1)[..., ::-1]
-    tail = special.ndtr(-abs(normals))[..., None]
-    passed = jnp.where(normals[..., None] < 0, below < tail, above > tail)
-    return (values[0] + passed.sum(-1)).astype(jnp.int32)
-
-
-def _counted(law: Any, normals: Array) -> Array:
-    """The least count whose cdf reaches that of the normal, bit by bit."""
-
-    def add(bit: Array, count: Array) -> Array:
-        trial = count + (1 << (23 - bit))
-        if isinstance(law, dist.Poisson):
-            above = special.gammainc(trial.astype(float), law.rate)
-        else:
-            above = 1 - law.cdf(trial - 1.0)
-        passed = jnp.where(
-            normals < 0,
-            law.cdf(trial - 1.0) < special.ndtr(normals),
-            above > special.ndtr(-normals),
+        here, slope = jax.jvp(logs, (fixed(z),), (jnp.ones_like(z),))
+        width = 1 / jnp.fmax(-side * slope, 0.01)
+        outer = width * peaks.integral(
+            lambda s: jnp.nan_to_num(jnp.exp(logs(fixed(z) + side * width * s) + s)), *rule
         )
-        return jnp.where(passed, trial, count).astype(jnp.int32)
+        below = cdf(onto(fixed(z)))
+        tail = jnp.where(side < 0, below, 1 - below)
+        tail = peaks.refined(tail, outer)
+        tail = fixed(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny))
+        # This is zero, and has the derivatives of the cdf.
+        moved = below - fixed(below) + fixed(jnp.exp(here)) * (z - fixed(z))
+        gap = side * (special.log_ndtr(-side * normals) - jnp.log(tail))
+        return gap + jnp.nan_to_num(moved) / tail
 
-    return jax.lax.fori_loop(0, 24, add, jnp.zeros(normals.shape, jnp.int32))
-
-
-class _Same:
-    """A pytree of arrays as the key of a cache."""
-
-    def __init__(self, value: Any) -> None:
-        leaves, structure = jax.tree.flatten(value)
-        self.value = value
-        self._key = str(structure), tuple((np.shape(x), np.asarray(x).tobytes()) for x in leaves)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other._key == self._key
-
-
-@functools.lru_cache(maxsize=256)
-def _named_table(name: str, shapes: tuple[_Same, ...], precision: Any) -> Any:
-    with jax.core.eval_context():
-        return tabulate("its law", getattr(stats, name)(*(shape.value for shape in shapes)))
-
-
-@functools.lru_cache(maxsize=256)
-def _table(law: _Same, precision: Any) -> Any:
-    with jax.core.eval_context():
-        return tabulate("its law", law.value)
-
-
-def _read(table: Any, normals: Array) -> Array:
-    return jax.tree.map(lambda x: jnp.asarray(np.array(x), float if is_real(x) else None), table)(
-        normals
-    )
+    reach = -math.log(jnp.finfo(normals.dtype).tiny)
+    return onto(increasing_root(excess, jnp.zeros_like(normals), reach))
