@@ -13,7 +13,7 @@ from jaxrare.markov import chains
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.driver import Result
-from jaxrare.runtime.pieces import Program
+from jaxrare.runtime.pieces import SOUND, Program
 from jaxrare.runtime.run import PilotStopped, Run
 
 
@@ -61,7 +61,7 @@ def call(function: Callable[..., Any], model: Any, *arrays: Any) -> Any:
 
 def first_state(chain: Any) -> Any:
     """The shapes of a batch of one state."""
-    return _compiled.eval_shape(_first_state, Program.of(chain, None))
+    return _first_state.eval_shape(Program.of(chain, None))
 
 
 def parts(chain: Any) -> int:
@@ -69,10 +69,11 @@ def parts(chain: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(first_state(chain)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=SOUND)
 def _compiled(function: Callable[..., Any], program: Program, *arrays: Any) -> Any:
     return function(program.engine, *arrays)
 
 
-def _first_state(chain: Any) -> Any:
-    return chain.begin(np.zeros((1, 2), np.uint32))
+@jax.jit
+def _first_state(program: Program) -> Any:
+    return program.engine.begin(np.zeros((1, 2), np.uint32))

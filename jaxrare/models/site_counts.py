@@ -11,7 +11,7 @@ from jax.scipy import special
 from jaxtyping import Array
 from numpyro import distributions as dist
 
-from jaxrare.models import peaks
+from jaxrare.models import unimodal
 from jaxrare.models.laws import UnfitLawError
 from jaxrare.models.numpyro_densities import log_density
 from jaxrare.models.numpyro_kinds import INFLATED, ends, is_plain, known_cdf
@@ -70,7 +70,7 @@ def _enumerated(law: Any, normals: Array) -> Array:
 
 def _poisson_tail(law: Any) -> LogTail:
     """``P(N >= k) = P(Gamma(k) <= rate)``."""
-    return lambda k, side: peaks.LogGamma(k).tails(jnp.log(law.rate / k), -side).beyond
+    return lambda k, side: unimodal.LogGamma(k).tails(jnp.log(law.rate / k), -side).beyond
 
 
 def _binomial_tail(law: Any) -> LogTail:
@@ -86,7 +86,7 @@ def _negative_binomial_tail(law: Any) -> LogTail:
 
 
 def _beta_tail(a: Array, b: Array, logit: Array, side: Array) -> Array:
-    return peaks.LogitBeta(a, b).tails(jnp.clip(logit - jnp.log(a / b), -1e4, 1e4), side).beyond
+    return unimodal.LogitBeta(a, b).tails(jnp.clip(logit - jnp.log(a / b), -1e4, 1e4), side).beyond
 
 
 def _own_tail(law: Any) -> LogTail:
@@ -95,13 +95,13 @@ def _own_tail(law: Any) -> LogTail:
 
     def log_tail(count: Array, side: Array) -> Array:
         below = cdf(count - 1)
-        near = peaks.integral(
+        near = unimodal.integral(
             lambda step: jnp.exp(logs(count + step)), np.arange(_SUMMED), np.ones(_SUMMED)
         )
         # Later masses are taken to fall as the next two do.
         first, second = logs(count + _SUMMED), logs(count + _SUMMED + 1)
-        summed = near + jnp.exp(first - peaks.log_complement(jnp.fmin(second - first, -1e-7)))
-        return jnp.log(jnp.where(side < 0, below, peaks.refined(1 - below, summed)))
+        summed = near + jnp.exp(first - unimodal.log_complement(jnp.fmin(second - first, -1e-7)))
+        return jnp.log(jnp.where(side < 0, below, unimodal.refined(1 - below, summed)))
 
     return log_tail
 

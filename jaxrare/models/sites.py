@@ -17,7 +17,7 @@ from jaxtyping import Array
 from numpyro import distributions as dist
 from numpyro.distributions.util import signed_stick_breaking_tril
 
-from jaxrare.models import peaks, site_counts, site_tables, truncations
+from jaxrare.models import site_counts, site_tables, truncations, unimodal
 from jaxrare.models.laws import UnfitLawError
 from jaxrare.models.numpyro_densities import log_density
 from jaxrare.models.numpyro_kinds import (
@@ -168,12 +168,12 @@ def _standard(name: str, shapes: tuple[Any, ...], normals: Array) -> Array:
 @jax.jit(static_argnums=0)
 def _solved(name: str, shapes: tuple[Array, ...], normals: Array) -> Array:
     if name == "gamma":
-        return shapes[0] * jnp.exp(peaks.LogGamma(*shapes).from_normals(normals))
+        return shapes[0] * jnp.exp(unimodal.LogGamma(*shapes).from_normals(normals))
     if name == "beta":
-        logit = peaks.LogitBeta(*shapes).from_normals(normals)
+        logit = unimodal.LogitBeta(*shapes).from_normals(normals)
         return jax.nn.sigmoid(logit + jnp.log(shapes[0] / shapes[1]))
     # A Student variable is a function of a symmetric beta one (Cacoullos).
-    logit = peaks.LogitBeta(shapes[0] / 2, shapes[0] / 2).from_normals(normals)
+    logit = unimodal.LogitBeta(shapes[0] / 2, shapes[0] / 2).from_normals(normals)
     return jnp.sqrt(shapes[0]) * jnp.sinh(logit / 2)
 
 
@@ -196,12 +196,12 @@ def _by_cdf(law: Any, normals: Array) -> Array:
     def excess(z: Array) -> Array:
         here, slope = jax.jvp(logs, (fixed(z),), (jnp.ones_like(z),))
         width = 1 / jnp.fmax(-side * slope, 0.01)
-        outer = width * peaks.integral(
+        outer = width * unimodal.integral(
             lambda s: jnp.nan_to_num(jnp.exp(logs(fixed(z) + side * width * s) + s)), *rule
         )
         below = cdf(onto(fixed(z)))
         tail = jnp.where(side < 0, below, 1 - below)
-        tail = peaks.refined(tail, outer)
+        tail = unimodal.refined(tail, outer)
         tail = fixed(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny))
         # This is zero, and has the derivatives of the cdf.
         moved = below - fixed(below) + fixed(jnp.exp(here)) * (z - fixed(z))

@@ -16,7 +16,7 @@ from jax.scipy import special
 from jaxtyping import Array
 from numpyro import distributions as dist
 
-from jaxrare.models import peaks
+from jaxrare.models import unimodal
 from jaxrare.models.numpyro_kinds import is_plain, kinds
 
 _TRUNCATED = kinds(
@@ -26,14 +26,14 @@ _TRUNCATED = kinds(
         for base in ("Distribution", "Gamma")
     )
 )
-_PEAKS: dict[type, Callable[[Any], peaks.Peak]] = {
-    dist.Cauchy: lambda _: peaks.Cauchy(),
-    dist.Gamma: lambda d: peaks.LogGamma(jnp.asarray(d.concentration, float)),
-    dist.Laplace: lambda _: peaks.Laplace(),
-    dist.Logistic: lambda _: peaks.Logistic(),
-    dist.Normal: lambda _: peaks.Normal(),
-    dist.SoftLaplace: lambda _: peaks.Secant(),
-    dist.StudentT: lambda d: peaks.Student(jnp.asarray(d.df, float)),
+_PEAKS: dict[type, Callable[[Any], unimodal.Peak]] = {
+    dist.Cauchy: lambda _: unimodal.Cauchy(),
+    dist.Gamma: lambda d: unimodal.LogGamma(jnp.asarray(d.concentration, float)),
+    dist.Laplace: lambda _: unimodal.Laplace(),
+    dist.Logistic: lambda _: unimodal.Logistic(),
+    dist.Normal: lambda _: unimodal.Normal(),
+    dist.SoftLaplace: lambda _: unimodal.Secant(),
+    dist.StudentT: lambda d: unimodal.Student(jnp.asarray(d.df, float)),
 }
 # The log of no mass. It is finite, so that derivatives are.
 _NOTHING = -1e30
@@ -51,13 +51,13 @@ def from_normals(law: Any, normals: Array) -> Array:
     peak, side, near, far = cut.peak, cut.side, cut.near, cut.far
     passed, left = special.log_ndtr(side * normals), special.log_ndtr(-side * normals)
     # The integrals of the hazard from the near bound to the value, and from there to the far one.
-    share = passed + peaks.log_complement(-cut.gap)
+    share = passed + unimodal.log_complement(-cut.gap)
     since = -jnp.where(
         share < -1,
-        peaks.log_complement(jnp.minimum(share, -1)),
+        unimodal.log_complement(jnp.minimum(share, -1)),
         jnp.logaddexp(left, passed - cut.gap),
     )
-    until = jax.nn.softplus(left + cut.gap + peaks.log_complement(-cut.gap))
+    until = jax.nn.softplus(left + cut.gap + unimodal.log_complement(-cut.gap))
 
     beyond = near.beyond - since
     behind = jnp.logaddexp(left + near.behind, passed + far.behind)
@@ -84,7 +84,7 @@ def log_density(law: Any, value: Array) -> Array:
     top = jnp.where(outside, near.point, 0)
     step = cut.axis.distance(jnp.where(outside, near.value, cut.axis.origin), value)
     mass = jnp.where(outside, peak.log_mills(top, cut.side), peak.log_total + near.beyond)
-    mass += peaks.log_complement(-cut.gap)
+    mass += unimodal.log_complement(-cut.gap)
     return -peak.decay(top, step) - mass - cut.axis.log_stretch(value)
 
 
@@ -130,7 +130,7 @@ class _Cut:
         gap: ``log S(near) - log S(far)``, which is the integral of the hazard between them.
     """
 
-    peak: peaks.Peak
+    peak: unimodal.Peak
     axis: _Axis
     side: Any
     near: _End
@@ -185,7 +185,7 @@ class _Cut:
         return step_at(hazard), short
 
 
-def _mean_log_hazard(peak: peaks.Peak, end: _End, step: Array, side: Any) -> tuple[Array, Array]:
+def _mean_log_hazard(peak: unimodal.Peak, end: _End, step: Array, side: Any) -> tuple[Array, Array]:
     """By the midpoint rule, and whether that errs less than a difference of rounded tails."""
     middle = peak.tails(end.point + step / 2, side).hazard
     change = jnp.maximum(abs(middle - end.hazard), abs(step) / (1 + abs(end.point)))

@@ -37,6 +37,12 @@ QUICK = FULL | (
 )
 # Without LLVM's optimiser a program compiles three times faster, and runs ten times slower.
 LIGHT = QUICK | {"xla_backend_optimization_level": 0}
+# On a CPU these two fuse some large sums wrongly, without an error (JAX's issues 39103 and 39257).
+SOUND: dict[str, Any] = (
+    {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    if jaxlib.__version__ in ("0.10.2", "0.11.0")
+    else {}
+)
 
 _REHEARSAL: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar(
     "rehearsal", default=None
@@ -82,7 +88,7 @@ class Compiled:
         options = {} if hardware(program.mesh).is_accelerator else options
         if (variant := tuple(options.items())) not in self._variants:
             self._variants[variant] = jax.jit(
-                self._function, donate_argnums=self._donated, compiler_options=options
+                self._function, donate_argnums=self._donated, compiler_options=options | SOUND
             )
         jitted, pool = self._variants[variant], _REHEARSAL.get()
         if pool is None and self._compiling:

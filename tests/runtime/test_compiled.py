@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrare as rare
+from jaxrare.models.probe import scores_of
 from jaxrare.runtime import compiled, pieces
 from tests import beam
 
@@ -53,3 +54,11 @@ assert first < second < max(map(used_after, range(3, 13))) < second + 5 * (secon
 """
     with beam.launch("-c", program) as child:
         assert child.wait(timeout=300) == 0
+
+
+def test_a_large_sum_of_squares_is_compiled_soundly():
+    """jaxlib 0.10.2 would give some rows the sums of others."""
+    states = np.random.default_rng(0).normal(size=(2**15 + 1, 3)).astype(np.float32)
+    model = rare.Model(lambda u, matrix: ((matrix @ u) ** 2).sum(), 3, params=np.eye(3))
+    scores = scores_of(model, np.float32(1), states)
+    np.testing.assert_allclose(scores, (states**2).sum(1), rtol=1e-5)
