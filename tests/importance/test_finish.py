@@ -150,7 +150,8 @@ def test_an_outside_score_may_fail_far_from_the_event():
 
     inputs = {"strength": stats.lognorm(0.1, scale=9), "load": stats.lognorm(0.2, scale=3)}
     beam = rare.Model(rare.external(margin), inputs | {"span": 2.0})
-    estimate = rare.probability(0, beam, below=0, max_evaluations=5000, method="importance")
+    with pytest.warns(RuntimeWarning, match="no solution"):
+        estimate = rare.probability(0, beam, below=0, max_evaluations=5000, method="importance")
     assert_near(estimate, tail(np.log(3) / np.hypot(0.1, 0.2)))
     assert len(calls) == estimate.evaluations and max(calls) > 17
     factors, points = estimate.details["importance_factors"], estimate.details["design_points"]

@@ -57,8 +57,10 @@ def test_a_run_is_right_and_goes_on_from_its_log(tmp_path):
     rounded = [[f"{float(cell):.5g}".replace(".", ",") for cell in row[:3]] for row in rows[1:]]
     file.write_text("\n".join(";".join(row) for row in [rows[0][:3], *rounded]))
     with pytest.warns(rare.UntrustedWarning, match="search_incomplete"):
-        other, _ = ask(margin, file, at_most=0.0, max_evaluations=32)
-    assert len(other.details["call_scores"]) == estimate.evaluations + other.evaluations
+        other, calls = ask(margin, file, at_most=0.0, max_evaluations=32)
+    new = len(file.read_text().splitlines()) - len(rows)
+    assert len(other.details["call_scores"]) == len(rounded) + new
+    assert new < len(calls) == other.evaluations <= 32
     assert other.value == pytest.approx(RATIO.cdf(1), rel=0.05)
 
 
@@ -75,7 +77,8 @@ def test_a_quantile_with_calls_that_fail():
             raise OSError("The mesh is too coarse.")
         return x["strength"] / x["load"]
 
-    estimate, _ = ask(fragile, nan="safe", question=rare.quantile, tail=1e-7, lower=True)
+    with pytest.warns(RuntimeWarning, match="mesh is too coarse.* count as safe"):
+        estimate, _ = ask(fragile, nan="safe", question=rare.quantile, tail=1e-7, lower=True)
     assert_near(estimate, RATIO.ppf(1e-7))
     low, high = estimate.interval()
     assert low < estimate.value < high < 1.02 * low
