@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 import numbers
+import operator
 import time
 import weakref
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from jaxrare.models.caller import GAVE_NAN, Caller
 from jaxrare.models.external import External, Handle
 from jaxrare.models.model import Model, is_external
 from jaxrare.models.probe import scores_of
+from jaxrare.models.recheck import Focus
 from jaxrare.models.widening import widened
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced
@@ -31,7 +33,12 @@ from jaxrare.runtime.settings import outside_transforms
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_THRESHOLDS = "above", "at_least", "below", "at_most"
+_THRESHOLDS = {
+    "above": operator.gt,
+    "at_least": operator.ge,
+    "below": operator.lt,
+    "at_most": operator.le,
+}
 # A transform may return before its programs have run, so a model's last caller outlives the call.
 _LATEST = weakref.WeakKeyDictionary[Caller, Caller]()
 
@@ -55,7 +62,11 @@ def with_callers(unanswered: Callable[[], Estimate]) -> Callable[[Callable[P, T]
             roles = [role for role in ("model", "given") if _calls_out(named.get(role))]
             if not roles:
                 return question(*arguments, **options)
-            named |= {role: _with_caller(named[role], role, options) for role in roles}
+            focus = _focus(question.__name__, options)
+            named |= {
+                role: _with_caller(named[role], focus if role == "model" else Focus(), options)
+                for role in roles
+            }
             callers = {role: named[role]._outside.caller for role in roles}
             try:
                 with outside.calling(callers):
@@ -78,15 +89,20 @@ def _calls_out(model: Any) -> bool:
     return is_external(model) and model._outside.caller is not None
 
 
-def _with_caller(model: Any, role: str, options: Any) -> Model:
-    """The question checks these options later, so a bad one is only passed over here."""
-    limits: list[Any] = [options.get(name) for name in _THRESHOLDS] if role == "model" else []
-    level = next((float(limit) for limit in limits if _is_number(limit)), None)
+def _focus(question: str, options: Any) -> Focus:
+    """The question checks its options later, so a bad one is only passed over here."""
+    for word, in_event in _THRESHOLDS.items():
+        if _is_number(options.get(word)):
+            return Focus(float(options[word]), in_event)
+    return Focus(on_bulk=question == "mean" and options.get("tail") is None)
+
+
+def _with_caller(model: Any, focus: Focus, options: Any) -> Model:
     seconds = options.get("max_seconds")
     deadline = time.time() + float(seconds) if _is_number(seconds) else math.inf
     own, real, first = copy.copy(model), jnp.result_type(float), model._outside.caller
     is_kept = options.get("checkpoint") is not None
-    handle = Handle.of(first.settings, level=level, deadline=deadline, is_kept=is_kept)
+    handle = Handle.of(first.settings, focus=focus, deadline=deadline, is_kept=is_kept)
     own._outside = handle
     assert handle.caller is not None
 

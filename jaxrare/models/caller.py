@@ -6,6 +6,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from jaxrare.models import dispatch
 from jaxrare.models.call_log import CallLog
 from jaxrare.models.log_columns import columns_of, samples_of
-from jaxrare.models.recheck import Witness
+from jaxrare.models.recheck import Focus, Witness
 from jaxrare.primitives.pytrees import take
 from jaxrare.primitives.watch import WATCH
 from jaxrare.results.status import StorageError
@@ -46,8 +47,7 @@ class Batch:
     @functools.cached_property
     def inputs(self) -> np.ndarray:
         """Each sample's numbers in a row."""
-        leaves = jax.tree.leaves(self.variables)
-        return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=float)
+        return _rows(jax.tree.leaves(self.variables))
 
 
 @dataclasses.dataclass(eq=False)
@@ -56,7 +56,6 @@ class Caller:
 
     Attributes:
         settings: The ``External``.
-        level: The threshold, if the question has one.
         is_kept: The question has a checkpoint.
         tag: What its rows get in the log's column ``run``.
         watcher: It is called after each call.
@@ -66,7 +65,7 @@ class Caller:
     """
 
     settings: Any
-    level: float | None = None
+    focus: Focus = dataclasses.field(default_factory=Focus)
     deadline: float = math.inf
     is_kept: bool = False
     tag: str = "-"
@@ -84,8 +83,8 @@ class Caller:
         self._error_period: int | None = None
         # Each device calls from a thread of its own.
         self._confirming, self._log_is_trusted = threading.Lock(), False
-        self._witness: Witness | None = None
-        self._claim: tuple[Witness, Path] | None = None
+        self._witnesses: list[Witness] = []
+        self._claimant: Path | None = None
         # Calls of a chunk that the deadline may cut, and those of one that it cut earlier.
         self._unsettled: dict[tuple[float, ...], float] = {}
         self._spare: dict[tuple[float, ...], float] = {}
@@ -111,43 +110,36 @@ class Caller:
             if not self._has_failed:
                 self._error_period, self.error = WATCH.period, error
             return scores, True
-        # Far calls say little of an answer that has no threshold.
-        if self.is_kept and not (batch.lenient and self.level is None and self._witness):
-            self._note(Witness.of(batch.inputs, scores, self.level))
+        if self.is_kept:
+            self._note(batch, scores)
         return scores, self._is_lost()
 
     def kept(self) -> Any:
-        """A witness, and the calls that are not yet part of the run's state."""
+        """The calls to repeat, and those that are not yet part of the run's state."""
         calls = self._spare | self._unsettled
-        witness = self._witness and dataclasses.asdict(self._witness)
-        return {
-            "witness": witness,
-            "inputs": np.array([*calls]),
-            "scores": np.array([*calls.values()]),
-        }
+        rows, scores = np.array([*calls]), np.array([*calls.values()])
+        return {"witnesses": [*map(vars, self._witnesses)], "inputs": rows, "scores": scores}
 
     def resume(self, kept: Any, path: Path) -> None:
         """Take up what a checkpoint has kept, or raise if the score has changed since."""
-        self._spare |= zip(
-            map(tuple, kept["inputs"].tolist()), kept["scores"].tolist(), strict=True
-        )
-        self._claimed(kept["witness"] and Witness(**kept["witness"]), path)
+        rows, scores = map(tuple, kept["inputs"].tolist()), kept["scores"].tolist()
+        self._spare |= zip(rows, scores, strict=True)
+        self._claim([Witness(**fields) for fields in kept["witnesses"]], path)
 
     def resume_probed(self, inputs: list[Any], scores: Any, path: Path) -> None:
         """The same from the leaves of some samples and their scores, in the run's precision."""
-        rows = np.hstack([leaf.reshape(len(leaf), -1) for leaf in inputs], dtype=float)
-        if witness := Witness.of(rows, scores.astype(float), self.level):
-            rounding = np.nan_to_num(np.finfo(scores.dtype).eps * abs(witness.score), posinf=0)
-            self._claimed(dataclasses.replace(witness, slack=witness.slack + rounding), path)
+        found = self.focus.witnesses(_rows(inputs), scores.astype(float))
+        share = np.finfo(scores.dtype).eps
+        slacks = (w.slack + np.nan_to_num(share * abs(w.score), posinf=0) for w in found)
+        self._claim([replace(w, slack=float(s)) for w, s in zip(found, slacks, strict=True)], path)
 
     def settle(self) -> None:
         """The calls so far are part of the run's state."""
         self._unsettled = {}
 
-    def _claimed(self, witness: Witness | None, path: Path) -> None:
-        known = witness and self._witness and (witness.inputs == self._witness.inputs).all()
-        if witness and not known:
-            self._claim, self._witness = (witness, path), witness
+    def _claim(self, witnesses: list[Witness], path: Path) -> None:
+        if [w.score for w in witnesses] != [w.score for w in self._witnesses] and witnesses:
+            self._witnesses, self._claimant = witnesses, path
             self.poke()
 
     @property
@@ -158,26 +150,27 @@ class Caller:
         """The rest of a lost run's chunk could take a slow score hours."""
         return self._has_failed or self.is_cut or WATCH.interrupted
 
-    def _note(self, new: Witness | None) -> None:
-        """Keep the call that is nearest to the threshold, or else the latest."""
-        old, level = self._witness, self.level
-        if new and old:
-            nearer = level is None or not abs(old.score - level) < abs(new.score - level)
-            tied = old.has_ties or new.has_ties
-            new = dataclasses.replace(new if nearer else old, has_ties=tied)
-        self._witness = new or old
+    def _note(self, batch: Batch, scores: np.ndarray) -> None:
+        """Choose the witnesses anew, from the batch and those so far."""
+        old, inputs, focus = self._witnesses, batch.inputs, self.focus
+        if old and focus.level is not None:
+            inputs = np.vstack([*(w.inputs for w in old), inputs])
+            scores = np.append([w.score for w in old], scores)
+        elif old and (batch.lenient or (focus.on_bulk and old[0].score)):
+            return
+        self._witnesses = focus.witnesses(inputs, scores, len(old) > 1) or old
 
     def _confirm(self, batch: Batch) -> None:
-        claim, self._claim = self._claim, None
-        if self.log is not None and (claim or not self._log_is_trusted):
+        claimant, self._claimant = self._claimant, None
+        claims = self._witnesses if claimant else []
+        if self.log is not None and (claims or not self._log_is_trusted):
             inputs, scores, _ = self.log.table(batch.columns[0], batch.columns[1][0])
-            if not self._log_is_trusted and (witness := Witness.of(inputs, scores, self.level)):
+            for witness in [] if self._log_is_trusted else self.focus.witnesses(inputs, scores):
                 self._repeat(batch, witness.as_printed(inputs, scores), f"log {self.log.path}")
             self._log_is_trusted = True
-            if claim and (scores[(inputs == claim[0].inputs).all(1)] == claim[0].score).any():
-                return
-        if claim:
-            self._repeat(batch, claim[0], f"checkpoint {claim[1]}")
+            claims = [w for w in claims if w.score not in scores[(inputs == w.inputs).all(1)]]
+        for witness in claims:
+            self._repeat(batch, witness, f"checkpoint {claimant}")
 
     def _repeat(self, batch: Batch, witness: Witness, source: str) -> None:
         settings = self.settings
@@ -254,6 +247,10 @@ class Caller:
         self.failures += len(lanes)
         if len(lanes) and (self.first_failure is None or self.first_failure[1] == GAVE_NAN):
             self.first_failure = take(batch.variables, lanes[0]), what
+
+
+def _rows(leaves: list[Any]) -> np.ndarray:
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=float)
 
 
 def _fetched(fetch: Callable[[], Any], sample: Any) -> Any:

@@ -8,7 +8,7 @@ from jax.extend import core
 
 
 def with_own_arrays(closed: Any) -> tuple[Any, bool]:
-    """A closed jaxpr with copies of its NumPy arrays, and whether any has 32 bits.
+    """A closed jaxpr with copies of its NumPy arrays, and whether any is in float32.
 
     JAX converts such an array once, and hands that out in either precision for as long as
     any trace holds it. So no lasting trace of ours may hold it.
@@ -21,7 +21,7 @@ def with_own_arrays(closed: Any) -> tuple[Any, bool]:
             value, inner = with_own_arrays(value)
             narrow |= inner
         elif isinstance(value, np.ndarray) and kind is not None:
-            narrow |= value.dtype.itemsize == 4
+            narrow |= value.dtype == np.float32
             value = np.array(value, kind)
         return value
 

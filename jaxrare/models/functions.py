@@ -51,7 +51,7 @@ class Trace:
 
     Attributes:
         constants: What it closes over. A traced value is left out, for its place in ``captured``.
-        narrow: It closes over a NumPy array of 32 bits, which JAX may have rounded earlier.
+        narrow: It closes over a NumPy array in float32, which JAX may have rounded earlier.
     """
 
     signature: Signature

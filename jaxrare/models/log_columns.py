@@ -38,9 +38,13 @@ def samples_of(rows: np.ndarray, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf[0].size for leaf in leaves])
     parts = zip(np.split(rows, ends, axis=1), leaves, strict=False)
-    return jax.tree.unflatten(
-        structure, [part.reshape(-1, *leaf.shape[1:]).astype(leaf.dtype) for part, leaf in parts]
+    shaped = (
+        (part if leaf.dtype.kind == "f" else part.round())
+        .reshape(-1, *leaf.shape[1:])
+        .astype(leaf.dtype)
+        for part, leaf in parts
     )
+    return jax.tree.unflatten(structure, shaped)
 
 
 def is_param(name: str) -> bool:

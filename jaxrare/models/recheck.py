@@ -2,19 +2,79 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import spatial, stats
 
-_MOST_CALLS = 8
+# Noise can hide for longer in a score that takes few values.
+_MOST_CALLS, _MOST_TIED_CALLS = 8, 16
 # A stored score is taken once it is within so many deviations of the new ones. It is refused once
 # noise would put it so far off with the first of these chances, or after the last call, the second.
 _NEAR, _PLAINLY, _IN_THE_END = 2.0, 1e-5, 1e-3
 # Another machine may round a score differently, by this share of the scores' spread.
 _ROUNDING = 1e-6
-# The calls at the end of a run are those that its answer rests on.
-_LATEST = 256
+# The calls at the start or the end of a run that are chosen from.
+_SOME = 256
+# Differences along an idle input tie too, but they are few and close together.
+_DISTINCT, _APART = 0.8, 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Focus:
+    """Which calls matter to a question. By default they are the last ones.
+
+    Attributes:
+        level: A threshold, with the comparison ``in_event`` of a score with it.
+        on_bulk: They are the first ones, as for a mean.
+    """
+
+    level: float | None = None
+    in_event: Callable[[Any, Any], Any] = operator.gt
+    on_bulk: bool = False
+
+    def witnesses(
+        self, inputs: np.ndarray, scores: np.ndarray, flat: bool = False
+    ) -> list["Witness"]:
+        """The call to repeat: in the event and nearest to its threshold, or else a typical one.
+
+        A score that is flat there would not show that its boundary has moved. So then there are
+        two, as close as can be on either side. ``flat`` says that it is known to be so.
+        """
+        defined = ~np.isnan(scores) & ~np.isnan(inputs).any(1)
+        inputs, scores = inputs[defined], scores[defined]
+        if not len(scores):
+            return []
+        if self.level is None:
+            firsts = np.sort(np.unique(scores, return_index=True)[1])
+            some = firsts[:_SOME] if self.on_bulk else firsts[-_SOME:]
+            places = [some[np.argsort(scores[some])[len(some) // 2]]]
+        else:
+            inside = self.in_event(scores, self.level)
+            with np.errstate(invalid="ignore"):
+                places = [np.lexsort((abs(scores - self.level), ~inside))[0]]
+            alike = inputs[scores == scores[places[0]]]
+            flat = flat or (np.ptp(alike, axis=0) > _APART * np.ptp(inputs, axis=0)).any()
+            if flat and 0 < inside.sum() < len(inside):
+                places = _closest_pair(inputs, inside)
+        finite = scores[np.isfinite(scores)]
+        slack = float(_ROUNDING * stats.iqr(finite)) if len(finite) else 0.0
+        tied = bool(flat) or len(np.unique(scores)) < _DISTINCT * len(np.unique(inputs, axis=0))
+        return [Witness(inputs[p], float(scores[p]), 0 * inputs[p], slack, tied) for p in places]
+
+
+def _closest_pair(inputs: np.ndarray, inside: np.ndarray) -> list[Any]:
+    """Of equally close pairs, as a fault tree has, that which is nearest to the ordinary inputs."""
+    units = (inputs - np.median(inputs[~inside], axis=0)) / (np.ptp(inputs, axis=0) + 1e-300)
+    sides = [np.flatnonzero(side) for side in (inside, ~inside)]
+    sides = [side[np.unique(inputs[side], axis=0, return_index=True)[1]] for side in sides]
+    first, second = (np.sort(side)[-4 * _SOME :] for side in sides)
+    gaps = spatial.distance.cdist(units[first], units[second])
+    gaps += 1e-3 * np.linalg.norm(units[first], axis=1)[:, None]
+    row, column = np.unravel_index(gaps.argmin(), gaps.shape)
+    return [first[row], second[column]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,22 +91,6 @@ class Witness:
     blur: np.ndarray
     slack: float
     has_ties: bool
-
-    @classmethod
-    def of(cls, inputs: np.ndarray, scores: np.ndarray, level: float | None) -> "Witness | None":
-        """The latest of the calls nearest to the threshold, or to the middle of the last calls."""
-        defined = ~np.isnan(scores) & ~np.isnan(inputs).any(1)
-        if not defined.any():
-            return None
-        inputs, scores = inputs[defined], scores[defined]
-        middle = np.quantile(scores[-_LATEST:], 0.5, method="lower") if level is None else level
-        with np.errstate(invalid="ignore"):
-            gaps = np.nan_to_num(abs(scores - middle), nan=0)
-        place = len(scores) - 1 - int(gaps[::-1].argmin())
-        finite = scores[np.isfinite(scores)]
-        slack = _ROUNDING * stats.iqr(finite) if len(finite) else 0.0
-        has_ties = len(np.unique(scores)) < len(np.unique(inputs, axis=0))
-        return cls(inputs[place], float(scores[place]), 0 * inputs[place], float(slack), has_ties)
 
     def as_printed(self, inputs: np.ndarray, scores: np.ndarray) -> "Witness":
         """Allowing for the digits that a table of these calls may have lost."""
@@ -73,7 +117,7 @@ class Witness:
                 if distance <= _NEAR:
                     break
                 chance = np.nan_to_num(2 * stats.t.sf(distance, len(news) - 1))
-                if len(news) == _MOST_CALLS:
+                if len(news) == (_MOST_TIED_CALLS if self.has_ties else _MOST_CALLS):
                     return news if chance < _IN_THE_END else []
                 if chance < _PLAINLY and not self.has_ties:
                     return news
@@ -92,5 +136,5 @@ def _digits(number: float) -> tuple[int, int]:
 
 def _last_digit(column: np.ndarray, number: float) -> float:
     """The step of a number in a column that has fixed decimals, or fixed significant digits."""
-    counts, powers = np.transpose([_digits(x) for x in [*column[-_LATEST:], number]])
+    counts, powers = np.transpose([_digits(x) for x in [*column[-_SOME:], number]])
     return 10.0 ** max(powers.min(), powers[-1] + counts[-1] - counts.max() if number else -400)

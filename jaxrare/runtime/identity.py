@@ -52,8 +52,9 @@ class Code(NamedTuple):
     def of(cls, programs: Sequence[Any]) -> "Code":
         """From closed jaxprs."""
         text = re.sub(r"0x[0-9a-f]+|name=\S+|\S+(?=:b?f\d+\[\])", "", "".join(map(str, programs)))
-        # A callback's number differs from one process to the next.
-        constants = [] if "host_call" in text else [c for p in programs for c in constants_of(p)]
+        constants = [constant for program in programs for constant in constants_of(program)]
+        if "host_call" in text:  # The number of an outside score differs in each question.
+            text, constants = "", []
         numbers = Near.joined(_summary(value) for value in constants if not is_traced(value))
         return cls(_hash(installation(), bool(pretended_growth())), _hash(text.split()), numbers)
 

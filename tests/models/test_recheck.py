@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
-from jaxrare.models.recheck import Witness
+from jaxrare.models.recheck import Focus
 from tests import beam
 from tests.checks import assert_near
 
@@ -45,7 +45,7 @@ def test_one_call_confirms_a_file_and_an_edit_in_the_tail_is_refused(kept_in, wa
         <= WAYS[way].get("max_evaluations", np.inf)
     )
     before = [file.read_bytes() for file in files.values()]
-    with pytest.raises(rare.StorageError, match=r"score has changed .* file has [23].* new file"):
+    with pytest.raises(rare.StorageError, match=r"score has changed .* file has 3.* new file"):
         ask(lambda u: max(u[0], 2 * u[0] - 2.5), **files, **WAYS[way])
     assert [file.read_bytes() for file in files.values()] == before
 
@@ -63,7 +63,7 @@ def test_a_noisy_score_resumes(kept_in, tmp_path):
 @pytest.mark.parametrize(("edit", "least", "most"), [(0, 0, 4), (10, 980, 1000)])
 def test_noise_is_seldom_taken_for_an_edit_or_an_edit_for_noise(edit, least, most):
     noise = np.random.default_rng(1)
-    stored = (Witness.of(np.ones((1, 1)), noise.normal(size=1), 0.0) for _ in range(1000))
+    stored = (Focus().witnesses(np.ones((1, 1)), noise.normal(size=1))[0] for _ in range(1000))
     refused = sum(bool(witness.refuted_by(lambda _: edit + noise.normal())) for witness in stored)
     assert least <= refused <= most
 
@@ -77,7 +77,7 @@ def test_printed_digits_are_no_edit(style):
         exact = np.random.default_rng(seed).lognormal([1, 2], 0.3, (30, 2))
         printed = np.vectorize(lambda x: float(style.format(x)))
         table = printed(exact), printed(margin(exact.T))
-        witness = Witness.of(*table, 0.0).as_printed(*table)
+        witness = Focus(0.0).witnesses(*table)[0].as_printed(*table)
         assert not witness.refuted_by(margin) and witness.refuted_by(lambda x: margin(x) + 5)
 
 
@@ -165,3 +165,30 @@ def test_a_simulator_is_freed_with_its_model_or_with_the_last_program_that_calls
     gc.collect()
     assert alive["asked"]() is None
     assert_near(jax.device_get(program(jax.random.key(0))), TRUTH)
+
+
+@pytest.mark.parametrize("kept_in", ["log", "checkpoint"])
+@pytest.mark.parametrize("least", [1, 3])
+def test_a_yes_or_no_is_confirmed_on_both_sides_of_its_boundary(least, kept_in, tmp_path, recwarn):
+    def fails(least):
+        log = tmp_path / "calls.csv" if kept_in == "log" else None
+        score = rare.external(lambda x: x["parts"].sum() >= least, log=log)
+        model = rare.Model(score, {"parts": stats.bernoulli([1e-3] * 3)})
+        file = tmp_path / "run" if kept_in == "checkpoint" else None
+        return rare.probability(0, model, above=0, max_evaluations=3000, checkpoint=file)
+
+    assert fails(2).value == fails(2).value
+    with pytest.raises(rare.StorageError, match="score has changed"):
+        fails(least)
+
+
+@pytest.mark.parametrize("kept_in", ["log", "checkpoint"])
+def test_a_mean_is_confirmed_where_its_loss_lies(kept_in, tmp_path, recwarn):
+    def mean(payout):
+        files = {"log": None, "checkpoint": None} | {kept_in: tmp_path / "file"}
+        loss = rare.external(lambda u: payout(u[:, 0]), batched=True, log=files.pop("log"))
+        return rare.mean(0, rare.Model(loss, 2), walks=512, max_evaluations=20_000, **files)
+
+    assert mean(lambda x: x * (x > 1)).value == mean(lambda x: x * (x > 1)).value
+    with pytest.raises(rare.StorageError, match="score has changed"):
+        mean(lambda x: x * (x > 2.5))

@@ -75,6 +75,14 @@ def test_a_change_that_ordinary_points_do_not_show_is_refused(name, tmp_path):
     assert differs_in(make(before), make(after), tmp_path) in ("inputs", "laws", "code")
 
 
+def test_an_outside_score_inside_a_function_has_no_code(tmp_path):
+    def around():
+        inner = rare.Model(OUTSIDE, 1)
+        return rare.Model(lambda u: inner.evaluate(u[None], jnp.ones(1, bool))[0][0], 1)
+
+    assert differs_in(around(), around(), tmp_path) is None
+
+
 def test_the_last_bits_of_another_machine_are_allowed(tmp_path):
     def model(noise):
         weights = np.linspace(-1, 1, 5) * (1 + noise) + noise
