@@ -1,4 +1,4 @@
-"""Store each question's estimate and half-finished checkpoint: ``python -m tests.released.store``.
+"""Store each question's estimate and unfinished checkpoint: ``python -m tests.released.store``.
 
 Files of a format version are written once. They prove that what users stored still opens.
 """
@@ -21,11 +21,12 @@ if __name__ == "__main__":
             whole = run.ask()
             whole.save(saved)
             pilot = int(whole.details.get("pilot_evaluations", 0))
-            half = (whole.evaluations + pilot) // 2
+            # An event given data spends the first half of its calls on the data.
+            part = (3 * whole.evaluations + pilot) // 4
             if whole.details.get("method") == "importance" and name in RUNS:
                 run.ask(checkpoint=folder / f"{name}-checkpoint-draws.npz")
-            if half:  # A count that simplification settles has no run to interrupt.
-                run.ask(checkpoint=folder / f"{name}-checkpoint.npz", max_evaluations=half)
+            if part:  # A count that simplification settles has no run to interrupt.
+                run.ask(checkpoint=folder / f"{name}-checkpoint.npz", max_evaluations=part)
     if not (log := folder / "calls.csv").exists():
         simulated(log, max_evaluations=40)
     if not (log := folder / "calls-params.csv").exists():
