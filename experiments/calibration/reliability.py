@@ -125,7 +125,7 @@ def rows(names: list[str], runs: int) -> Iterator[dict[str, Any]]:
 @click.option("--problem", "names", multiple=True, type=click.Choice(list(PROBLEMS)))
 @quick_option
 def main(runs: int, names: tuple[str, ...], quick: bool) -> Any:
-    return print_table(rows(["RP25"], 6) if quick else rows(list(names or PROBLEMS), runs))
+    return print_table(rows(["RP25"], 20) if quick else rows(list(names or PROBLEMS), runs))
 
 
 if __name__ == "__main__":
