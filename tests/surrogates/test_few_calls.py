@@ -59,8 +59,10 @@ def test_a_run_is_right_and_goes_on_from_its_log(tmp_path):
     with pytest.warns(rare.UntrustedWarning, match="search_incomplete"):
         other, calls = ask(margin, file, at_most=0.0, max_evaluations=32)
     new = len(file.read_text().splitlines()) - len(rows)
-    assert len(other.details["call_scores"]) == len(rounded) + new
-    assert new < len(calls) == other.evaluations <= 32
+    # The medians need no more digits, so the log answers that one call.
+    assert rounded[0][:2] == ["3", "12"]
+    assert len(other.details["call_scores"]) == len(rounded) + new + 1
+    assert new < len(calls) == other.evaluations - 1 < 32
     assert other.value == pytest.approx(RATIO.cdf(1), rel=0.05)
 
 
