@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrare.markov.fixing import fix
+from jaxrare.models.params import as_arguments
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.primitives.streams import Seeds, map_keyed, new_seeds
 from jaxrare.runtime.identity import Code
@@ -112,7 +113,7 @@ class Chain:
 
     @property
     def _extra(self) -> tuple[Any, ...]:
-        return () if self.params is None else (self.params,)
+        return as_arguments(self.params)
 
 
 def conformed(name: str, moved: Any, states: Any, batch_axes: int = 1) -> Any:

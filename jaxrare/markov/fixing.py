@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxrare.models.functions import Function, Signature
-from jaxrare.models.params import copied, with_static_leaves
+from jaxrare.models.params import as_arguments, copied, with_static_leaves
 from jaxrare.primitives.streams import KEY_KINDS
 from jaxrare.runtime.settings import plain_settings
 
@@ -38,8 +38,9 @@ def fix(model: Any, **arguments: Callable[[Any, Any], tuple[Any, ...]]) -> None:
     """
     params = jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, model.params)
     object.__setattr__(model, "params", copied(params))
+    data = as_arguments(model.params)
     for name, taken in ({"start": lambda key, state: (key,)} | arguments).items():
-        object.__setattr__(model, name, fixed(getattr(model, name), model, taken, _extra(model)))
+        object.__setattr__(model, name, fixed(getattr(model, name), model, taken, data))
 
 
 def fixed(
@@ -55,19 +56,15 @@ def fixed(
     """
     if not callable(function) or str(getattr(function, "__module__", "")).startswith("jaxrare."):
         return function
-    signatures = []
+    signatures, extra = [], as_arguments(model.params)
     with plain_settings():
         for kind in KEY_KINDS:
             with contextlib.suppress(Exception):
                 key = jax.eval_shape(lambda kind=kind: jax.random.key(0, impl=kind))
-                state = jax.eval_shape(lambda key: model.start(key, *_extra(model)), key)
+                state = jax.eval_shape(lambda key: model.start(key, *extra), key)
                 state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), state)
                 first, *rest = arguments(key, state)
                 signatures.append(Signature.of((first, with_static_leaves((*rest, *data)))))
         with contextlib.suppress(Exception):
             return Fixed(*Function.of(function, *dict.fromkeys(signatures)))
     return function
-
-
-def _extra(model: Any) -> tuple[Any, ...]:
-    return () if model.params is None else (model.params,)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrare.markov.chain import Chain, GuardedStep, conformed
 from jaxrare.markov.fixing import fix
+from jaxrare.models.params import as_arguments
 from jaxrare.primitives.pytrees import choose, pytree, static
 from jaxrare.primitives.streams import Seeds, as_keys, map_keyed, new_seeds, offset
 
@@ -66,13 +67,13 @@ def jump_chain(process: JumpProcess) -> Chain:
 
 def rates_of(process: JumpProcess, states: Any) -> Float[Array, "lanes events"]:
     """The rates in each state."""
-    step, extra = _Jump(process.rates, process.jump), _extra(process)
+    step, extra = _Jump(process.rates, process.jump), as_arguments(process.params)
     return jax.vmap(lambda state: step.rates_in(state, extra))(states)
 
 
 def successors(process: JumpProcess, states: Any, events: int) -> Any:
     """The state after each event, with leaves ``[lane, event, ...]``."""
-    step, extra = _Jump(process.rates, process.jump), _extra(process)
+    step, extra = _Jump(process.rates, process.jump), as_arguments(process.params)
     after = jax.vmap(lambda state, event: step.after(state, event, extra), (None, 0))
     return jax.vmap(after, (0, None))(states, jnp.arange(events, dtype=jnp.int32))
 
@@ -85,7 +86,7 @@ def plain_steps(model: Chain | JumpProcess, seeds: Seeds, states: Any) -> Any:
     """
     if isinstance(model, Chain):
         return model.advance(seeds, states)
-    step, extra = _Jump(model.rates, model.jump), _extra(model)
+    step, extra = _Jump(model.rates, model.jump), as_arguments(model.params)
 
     def jump(key: Array, state: Any) -> Any:
         rates = step.rates_in(state, extra)
@@ -100,10 +101,6 @@ def plain_steps(model: Chain | JumpProcess, seeds: Seeds, states: Any) -> Any:
 def unsound(rates: Float[Array, "... events"]) -> Bool[Array, "..."]:
     """Where some rate is negative, infinite or NaN."""
     return ~((rates >= 0) & (rates < jnp.inf)).all(-1)
-
-
-def _extra(process: JumpProcess) -> tuple[Any, ...]:
-    return () if process.params is None else (process.params,)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -90,7 +90,7 @@ def _likelihood_model(model: Any, given: Any) -> Model:
     if not isinstance(model, Model):
         raise TypeError(f"given= needs a jaxrare.Model to ask about; got {model!r}.")
     if not isinstance(given, Model):
-        if not (callable(given)):
+        if not callable(given):
             raise TypeError(f"given must be a Model or a log-likelihood; got {given!r}.")
         return model.with_score(given)
     same = given.dimension == model.dimension

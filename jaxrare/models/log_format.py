@@ -17,7 +17,7 @@ from jaxrare.models.log_numbers import Numbers, digits
 # What a half-written row is closed with, so that it is never taken for a call.
 CUT_OFF = "(cut off)"
 _SEPARATORS, _MOST_TITLES = ",;\t| ", 50
-_TAG, _PART_OF_A_TAG = re.compile(r"q[0-9a-f]{8}-\d\d+"), re.compile(r"q[0-9a-f]{0,8}(-\d?)?")
+_PART_OF_A_TAG = re.compile(r"q[0-9a-f]{0,8}(-\d?)?")
 # A number with this many digits was written by a program.
 _FULL_DIGITS = 15
 

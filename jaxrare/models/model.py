@@ -19,7 +19,7 @@ from jaxrare.models.functions import Function, Signature
 from jaxrare.models.inputs import InputMap
 from jaxrare.models.memory import in_batches
 from jaxrare.models.outline import Outline
-from jaxrare.models.params import copied, packed, unpacked
+from jaxrare.models.params import as_arguments, copied, packed, unpacked
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
 from jaxrare.primitives.pytrees import raw, take
@@ -257,7 +257,7 @@ class Model:
 
     @property
     def _data(self) -> tuple[Any, ...]:
-        return () if self._params is None else (self._params,)
+        return as_arguments(self._params)
 
     def _variables(self, normals: Array) -> tuple[Any, Array]:
         """One sample, and whether the transform overflowed a count."""
@@ -332,7 +332,7 @@ class Model:
         def signature(sample: Any, inputs: Any, params: Any) -> Signature:
             normals = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
             sample = _mapped.eval_shape(inputs, normals) if sample is None else sample
-            return Signature.of((sample, (params,) if with_data and params is not None else ()))
+            return Signature.of((sample, as_arguments(params) if with_data else ()))
 
         found = [signature(samples[0], self._inputs, self._params)]
         if len(samples) > 1 and not found[0].wide:

@@ -38,6 +38,11 @@ def packed(params: Any) -> Any:
         ) from error
 
 
+def as_arguments(params: Any) -> tuple[Any, ...]:
+    """What a user's function takes after its other arguments."""
+    return () if params is None else (params,)
+
+
 def with_static_leaves(data: Any) -> Any:
     """Like ``packed``, where every leaf that is no array is fixed."""
     return jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else _Fixed(leaf), data)

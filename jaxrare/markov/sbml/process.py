@@ -145,10 +145,10 @@ class Network:
         for name, change in self._changes(None, params).items():
             if isinstance(change, jax.Array) or change.min() < 0:
                 rates = jnp.where(state[name] < -change, 0, rates)
-        if not (varying := [each for each in self.requirements if each.formula.inputs]):
+        if not self.requirements:
             return rates
-        values = values_of([each.formula for each in varying], jnp, None, params)
-        pairs = [*zip(varying, values, strict=True)]
+        values = values_of([each.formula for each in self.requirements], jnp, None, params)
+        pairs = [*zip(self.requirements, values, strict=True)]
         sound = jnp.stack([each.holds(jnp, value) for each, value in pairs]).all()
         return jnp.where(sound, rates, jnp.nan) + _cliff([v for each, v in pairs if each.whole])
 

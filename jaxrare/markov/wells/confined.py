@@ -11,6 +11,7 @@ from jaxrare.markov.chain import Chain, conformed
 from jaxrare.markov.derived import Clock
 from jaxrare.markov.jump_process import JumpProcess, plain_steps, rates_of
 from jaxrare.markov.wells.cores import BROKEN, NOWHERE, TARGET, Cores
+from jaxrare.models.params import as_arguments
 from jaxrare.primitives.loops import repeat
 from jaxrare.primitives.pytrees import choose, pytree, take
 from jaxrare.primitives.streams import Seeds, offset
@@ -38,7 +39,7 @@ class Confined:
 
     def after(self, name: str, state: Any, *arguments: Any) -> Any:
         """What the model's own step or jump makes of a state, or else the home."""
-        extra = () if self.model.params is None else (self.model.params,)
+        extra = as_arguments(self.model.params)
         moved = conformed(name, getattr(self.model, name)(*arguments, *extra), state, batch_axes=0)
         return choose(self.has_left(state), self.home, moved)
 
