@@ -20,8 +20,11 @@ def keep_less_with_each_program():
     if _KNOWN:
         from jax._src.interpreters import mlir
         from jaxlib import _jax
+        from jaxlib.mlir import ir
 
-        mlir.make_ir_context = functools.cache(mlir.make_ir_context)
+        fresh, shared = mlir.make_ir_context, functools.cache(mlir.make_ir_context)
+        # A program that is lowered in the midst of another would be inserted into it.
+        mlir.make_ir_context = lambda: shared() if ir.Context.current is None else fresh()
         _jax.set_tracebacks_enabled(False)
 
 
