@@ -15,18 +15,18 @@ from jaxrare.markov.path_maximum import PathMaximum
 from jaxrare.markov.sbml.network import read_sbml
 from jaxrare.markov.sde import SDE
 from jaxrare.markov.steady_state.question import steady_state_probability
-from jaxrare.means.evidence import evidence
-from jaxrare.means.mean import mean
-from jaxrare.means.probability import probability
-from jaxrare.means.truncation import Truncation
-from jaxrare.means.tune import tune
+from jaxrare.questions.evidence import evidence
+from jaxrare.questions.mean import mean
+from jaxrare.questions.probability import probability
+from jaxrare.walks.truncation import Truncation
+from jaxrare.questions.tune import tune
 from jaxrare.models.external import external
 from jaxrare.models.model import Model
 from jaxrare.models.numpyro_models import from_numpyro
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import NanScoreError, Status, StorageError, UntrustedWarning
-from jaxrare.tails.increasing_walks import increasing_walks
-from jaxrare.tails.quantile import quantile
+from jaxrare.questions.increasing_walks import increasing_walks
+from jaxrare.questions.quantile import quantile
 
 __all__ = [
     "SDE",

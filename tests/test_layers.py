@@ -10,7 +10,16 @@ import jaxrare
 ROOT = Path(jaxrare.__file__).parent
 FRONT = ["cli", "demo", "plot", "__main__", "__init__"]
 RE_EXPORTS = ["samplers", "tuning", "potentials", "theory", "copulas"]
-SCORES = ["counting", "means", "tails", "surrogates", "importance", "walks"]
+SCORES = [
+    "counting",
+    "questions",
+    "truncations",
+    "surrogates",
+    "findings",
+    "integrals",
+    "proposals",
+    "walks",
+]
 LAYERS = [
     FRONT + RE_EXPORTS,
     *([name] for name in SCORES),

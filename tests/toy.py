@@ -13,7 +13,7 @@ from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime import driver
-from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.engine import Progress
 from jaxrare.runtime.run import Run
 
@@ -62,7 +62,7 @@ class Toy:
 
 def run(key=0, *, steps=20, cost=DRAWS, shape=jnp.abs, **controls):
     """The driver's result."""
-    engine, plan = Toy(np.int32(steps), np.int32(cost), shape), Plan.of(controls)
+    engine, plan = Toy(np.int32(steps), np.int32(cost), shape), Limits.of(controls)
     return Run(key, plan, lambda: {"steps": steps}).stage("", engine)
 
 

@@ -17,8 +17,8 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.reporting import Percent, print_table, quick_option
-from jaxrare.runtime.controls import Plan
-from jaxrare.tails.tail_goal import Tail
+from jaxrare.runtime.controls import Limits
+from jaxrare.walks.goals.tail import Tail
 from jaxrare.walks import splitting
 
 CASES = [(10**4, 20), (10**5, 20), (10**6, 20), (10**4, 200), (10**4, 2000)]
@@ -51,7 +51,7 @@ def measure(walks: int, inputs: int) -> dict[str, Any]:
 def _sizes(model: rare.Model, walks: int) -> list[int]:
     """The bytes that a device keeps, sends after each chunk, and sends at the end."""
     level = np.float32(THRESHOLD)
-    engine = splitting.population(model, Tail(level, level), Plan(), {"walks": walks})
+    engine = splitting.population(model, Tail(level, level), Limits(), {"walks": walks})
     state = jax.eval_shape(engine.init, jax.random.key(0))
     trees = state, jax.eval_shape(engine.progress, state), jax.eval_shape(engine.report, state)
     return [sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree)) for tree in trees]

@@ -19,11 +19,11 @@ from jaxrare.results.curve import TailCurve
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.controls import Plan, as_key, whole_number
+from jaxrare.runtime.controls import Limits, as_key, whole_number
 from jaxrare.runtime.settings import outside_transforms, own_settings
-from jaxrare.tails.probability import tail_estimate
-from jaxrare.tails.tail_goal import MOST_SAMPLES, SAMPLES_A_LEVEL
-from jaxrare.tails.thresholds import Event
+from jaxrare.questions.probability import by_splitting
+from jaxrare.walks.goals.tail import MOST_SAMPLES, SAMPLES_A_LEVEL
+from jaxrare.models.thresholds import Event
 from jaxrare.walks import splitting
 from jaxrare.walks.splitting import Options
 
@@ -67,7 +67,7 @@ def count(key: Any, formula: Formula, **options: Unpack[Options]) -> Estimate:
             "Use read_dimacs(path) or Formula.from_clauses(clauses)."
         )
     given: Any = {name: value for name, value in options.items() if value is not None}
-    key, plan = as_key(key), splitting.plan_of(options)
+    key, plan = as_key(key), splitting.limits_of(options)
     whole_number("walks", given.get("walks", 2), least=2)
     reduction = None if given.keys() & {"sampler", "ties"} else _reduction(formula, plan)
     given |= {"checkpoint": plan.checkpoint} if plan.checkpoint else {}
@@ -88,7 +88,7 @@ def count(key: Any, formula: Formula, **options: Unpack[Options]) -> Estimate:
     return deliver(replace(estimate, details=estimate.details | done))
 
 
-def _reduction(formula: Formula, plan: Plan) -> Reduction | None:
+def _reduction(formula: Formula, plan: Limits) -> Reduction | None:
     """The simplified formula, or ``None`` to work on it as given."""
     if is_traced(formula):
         return None
@@ -103,7 +103,7 @@ def _reduction(formula: Formula, plan: Plan) -> Reduction | None:
 
 def _by_walks(key: Array, formula: Formula, factor: int, given: Any) -> Estimate:
     """``factor`` times the count of a formula."""
-    plan = splitting.plan_of(given)
+    plan = splitting.limits_of(given)
     # Inside a transform the program may be lowered for any platform.
     if not is_traced(formula) and (plan.hardware.is_accelerator or not outside_transforms()):
         formula = formula.with_groups()
@@ -120,7 +120,7 @@ def _by_walks(key: Array, formula: Formula, factor: int, given: Any) -> Estimate
         # A whole atom goes in each round, so a batch of one still has work for every lane.
         defaults |= Options(batch=1, lanes=plan.share(walks))
     event = Event.of(formula, at_least=formula.num_clauses)
-    share, _ = tail_estimate(key, formula, event, defaults | given)
+    share = by_splitting(key, formula, event, defaults | given)
     ceiling = factor << formula.num_variables
     outcome = _times(share._outcome, ceiling)
     return replace(share, question="count", _outcome=outcome, _log_ceiling=math.log(ceiling))
@@ -168,7 +168,7 @@ def _in_original_terms(
     )
 
 
-def _default_walks(formula: Formula, plan: Plan) -> int:
+def _default_walks(formula: Formula, plan: Limits) -> int:
     """Fewer walks for a formula so large that the usual number would take gigabytes."""
     usual = min(DEFAULT_WALKS, 256 * max(2**19 // formula.size, 1))
     return plan.size("walks", usual, lambda: formula.size)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrare.markov import chains
 from jaxrare.results.status import Status
-from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.pieces import SOUND, Program
 from jaxrare.runtime.run import PilotStopped, Run
@@ -27,7 +27,7 @@ class ChainRun(Run):
     def study(self, engine: Any, key: jax.Array, share: float = 1.0) -> tuple[int, dict[str, Any]]:
         """The status and the details of a pilot, unless it meets a limit of the whole run."""
         result = chains.checked(self.pilot(engine, key, share), engine.chain)
-        status, spare = int(result.pooled.status), share < 1 and self.plan.checkpoint is None
+        status, spare = int(result.pooled.status), share < 1 and self.limits.checkpoint is None
         if status == Status.TIME_LIMIT or (status == Status.EVALUATION_LIMIT and not spare):
             raise PilotStopped(status)
         return status, jax.tree.map(lambda leaf: leaf[0], result.details)
@@ -39,7 +39,7 @@ class ChainRun(Run):
         charged but left out.
         """
         pooled = chains.checked(result, engine.chain).pooled
-        if self.plan.relative_error or self.plan.replicas > 1 or pooled.status >= Status.EXTINCT:
+        if self.limits.relative_error or self.limits.replicas > 1 or pooled.status >= Status.EXTINCT:
             return result
         excess = (pooled.error / pooled.mantissa / tolerated) ** 2
         if not excess > 1 or most < 2:
@@ -49,7 +49,7 @@ class ChainRun(Run):
         return self.stage("more", engine, key, plan)
 
 
-def predates_learning(plan: Plan) -> bool:
+def predates_learning(plan: Limits) -> bool:
     """Whether the plan's checkpoint is of format version 1, whose runs learnt no coordinate."""
     return plan.saved("question") is not None and plan.saved("learn") is None
 

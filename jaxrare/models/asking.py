@@ -27,7 +27,7 @@ from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.answer import deliver, warn
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime import driver, outside
-from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.settings import outside_transforms
 
 P = ParamSpec("P")
@@ -109,7 +109,7 @@ def _with_caller(model: Any, focus: Focus, options: Any) -> Model:
     def poke() -> None:
         sender = own if jnp.result_type(float) == real else widened(own)
         states = np.zeros((1, own.dimension), jnp.result_type(float))
-        with driver.watched(Plan()):
+        with driver.watched(Limits()):
             jax.block_until_ready(
                 scores_of(sender, states.dtype.type(1), states, np.zeros(1, bool))
             )

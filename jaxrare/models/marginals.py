@@ -27,7 +27,7 @@ from jaxrare.runtime.progress import ProgressBar
 
 # In deviations of the normal behind a discrete input.
 # Beyond the last of these, the chance of a value is too small to draw from in float32.
-_RARE_EDGE, _LONG_PLATEAU, _FARTHEST_EDGE = 1.25, 1.2, 10.5
+_EVEN_EDGE, RARE_EDGE, _LONG_PLATEAU, _FARTHEST_EDGE = 1e-6, 1.25, 1.2, 10.5
 # Two laws are the same if they are this few deviations of the normal apart.
 _SLACK = 1e-5
 
@@ -172,16 +172,17 @@ class Steps(Marginal):
         return self.values[self.rows, index] + self.loc
 
     def rare_edges(self) -> Array:
-        """The nearest edge that lies far out and after a long plateau, or else zero."""
-        edges = self.edges
+        """The nearest edge that lies far out and after a long plateau, or else zero.
+
+        The one edge of a law with two values always counts. An even chance is moved off zero.
+        """
+        edges = jnp.where(abs(self.edges) < _EVEN_EDGE, _EVEN_EDGE, self.edges)
         below = jnp.pad(edges[:, :-1], [(0, 0), (1, 0)], constant_values=-jnp.inf)
         above = jnp.pad(edges[:, 1:], [(0, 0), (0, 1)], constant_values=jnp.inf)
         inner = jnp.where(edges > 0, jnp.maximum(below, 0), jnp.minimum(above, 0))
-        rare = (
-            (abs(edges) > _RARE_EDGE)
-            & (abs(edges - inner) > _LONG_PLATEAU)
-            & (abs(edges) < _FARTHEST_EDGE)
-        )
+        rare = (abs(edges) > RARE_EDGE) & (abs(edges - inner) > _LONG_PLATEAU)
+        rare |= jnp.isfinite(edges).sum(1, keepdims=True) == 1
+        rare &= abs(edges) < _FARTHEST_EDGE
         nearest = jnp.argmin(jnp.where(rare, abs(edges), jnp.inf), axis=1, keepdims=True)
         own = jnp.take_along_axis(jnp.where(rare, edges, 0), nearest, axis=1)[:, 0]
         return jnp.broadcast_to(own[self.rows], self.shape)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax.scipy import special
 from jaxtyping import Array, Float
 
 from jaxrare.models.cubics import FINEST_NORMAL
@@ -48,3 +49,13 @@ class Outline:
         first, second = normals.reshape(2, pairs, -1)
         spacing = jnp.maximum(jnp.finfo(states.dtype).eps * abs(first), FINEST_NORMAL)
         return (((abs(first - second) <= 16 * spacing).sum(0) > pairs // 8) & self.tabulated).any()
+
+
+def failed(points: Float[Array, "inputs points"], edges: Array) -> Array:
+    """Where an input has a rare value, given the ``rare_edges``."""
+    return (points - edges[:, None]) * edges[:, None] > 0
+
+
+def rare_chances(edges: Array) -> Array:
+    """The chance of each input's rare values; a half if it has none."""
+    return special.erfc(abs(edges) / 2**0.5) / 2

@@ -1,7 +1,7 @@
-"""Ask a question in float32, and again in float64 if rounding mattered beside its error."""
+"""Whether float32 is enough for a question, and how to ask it in float64."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +14,10 @@ from jaxrare.models.model import Model, PrecisionError, input_map, is_external
 from jaxrare.models.rounding import Basis
 from jaxrare.models.widening import widened
 from jaxrare.primitives.pytrees import is_traced
-from jaxrare.results.answer import charged
 from jaxrare.results.estimate import Estimate, Label
-from jaxrare.results.status import NanScoreError, Status
-from jaxrare.runtime.controls import Plan
+from jaxrare.results.status import Status
+from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.settings import outside_transforms
-
-Question = Callable[[Any, Any], tuple[Estimate, Basis]]
 
 # Rounding matters from this share of the standard error on, which is taken to be at most 5%.
 _MATTERS, _ROUGHEST = 0.25, 0.05
@@ -28,65 +25,46 @@ _MATTERS, _ROUGHEST = 0.25, 0.05
 _SLIGHT = 1e-3
 # An input is too coarse to try float32 when its floats are this share of its spread apart.
 _COARSE_SPACING = 0.01
-_COARSE = Status.COARSE_INPUT, Status.COARSE_SCORE, Status.COARSE_LIKELIHOOD
+COARSE = Status.COARSE_INPUT, Status.COARSE_SCORE, Status.COARSE_LIKELIHOOD
 
 
-def precisely(
-    ask: Question, model: Any, options: Mapping[str, Any], plan: Plan, dear: bool = False
-) -> Estimate:
-    """``ask(model, options)``, in a precision that is enough or with a status that says otherwise.
+def begins_wide(model: Any, limits: Limits, dear: bool, stored: str | None) -> bool:
+    """Whether a first attempt is in float64 though the caller's precision is float32.
 
     Args:
-        plan: The checked controls among the ``options``.
-        dear: Calls are too few to spend on a first try in float32.
+        dear: Calls are too few to spend on a first try. So are those of any outside score.
+        stored: The precision of the attempt in the checkpoint.
     """
-    options = {**options, "checkpoint": plan.checkpoint}
     if not isinstance(model, Model):
-        return ask(model, options)[0]
-    single = jnp.result_type(float) == jnp.float32
-    can_widen = single and outside_transforms() and plan.hardware.has_float64
-    # An outside score costs its calls, whatever the precision.
+        return False
     needed = dear or is_external(model) or input_map(model, exact=True).spacing() > _COARSE_SPACING
-    saved = plan.saved("precision")
-    if can_widen and (needed if saved is None else saved == "float64"):
-        with contextlib.suppress(_Untraceable):
-            return _in_float64(ask, model, options)
-    failure: Exception | None = None
-    try:
-        estimate = _checked(ask, model, options)
-        if not (can_widen and estimate.status in _COARSE):
-            return estimate
-        spent = int(estimate.evaluations)
-    except (PrecisionError, NanScoreError) as error:
-        if not (can_widen and _is_of_rounding(error, model)):
-            raise
-        failure, spent = error, 0
-    if spent <= plan.max_evaluations // 2:
-        with contextlib.suppress(_Untraceable):
-            return charged(_in_float64(ask, model, options | plan.afresh(spent)), spent)
-    if failure is not None:
-        raise failure
-    return estimate
+    return (needed if stored is None else stored == "float64") and can_widen(model, limits)
 
 
-class _Untraceable(Exception):
-    """The score insists on float32."""
+def can_widen(model: Model, limits: Limits) -> bool:
+    """Whether a run in float32 could be made in float64. A score may insist on float32."""
+    if jnp.result_type(float) == jnp.float32 and outside_transforms():
+        with contextlib.suppress(TypeError, ValueError), held_in("float64", model):
+            return limits.hardware.has_float64
+    return False
 
 
-def _in_float64(ask: Question, model: Model, options: Mapping[str, Any]) -> Estimate:
-    with jax.enable_x64():
-        try:
-            wide = widened(model, anew=True)
-        except (TypeError, ValueError) as error:
-            raise _Untraceable from error
-        return _checked(ask, wide, options)
+@contextlib.contextmanager
+def held_in(precision: str, model: Any) -> Iterator[Any]:
+    """That precision, and the model in it."""
+    if precision == jnp.result_type(float).name:
+        yield model
+    else:
+        with jax.enable_x64():
+            yield widened(model, anew=True)
 
 
-def _checked(ask: Question, model: Model, options: Any) -> Estimate:
+def with_rounding(estimate: Estimate, basis: Basis, model: Any, limits: Limits) -> Estimate:
     """The estimate, with what rounding does to it in its status."""
-    most = min((options.get("max_evaluations") or 2**62) // 16, 2**22 // model.dimension)
+    if not isinstance(model, Model):
+        return estimate
+    most = min(limits.max_evaluations // 16, 2**22 // model.dimension)
     number = 1 << int(np.clip(most, 4, rounding.MOST_POINTS)).bit_length() - 1
-    estimate, basis = ask(model, options)
     outcome, real = estimate._outcome, jnp.result_type(float)
     spacing = input_map(model, exact=True).spacing()
     if is_external(model):
@@ -99,7 +77,7 @@ def _checked(ask: Question, model: Model, options: Any) -> Estimate:
         error = xp.fmin(xp.where(error > 0, error, _ROUGHEST), _ROUGHEST)
     matters: Any = effect > _MATTERS * error
     if basis.kind in ("tail", "evidence"):
-        slight = matters & (effect < min(_SLIGHT, (options.get("relative_error") or 1) / 4))
+        slight = matters & (effect < min(_SLIGHT, (limits.relative_error or 1) / 4))
         added = xp.hypot(outcome.error, slight * effect * outcome.mantissa)
         outcome, matters = replace(outcome, error=added), matters ^ slight
     status = Status.COARSE_LIKELIHOOD if basis.kind == "evidence" else Status.COARSE_SCORE
@@ -112,7 +90,7 @@ def _checked(ask: Question, model: Model, options: Any) -> Estimate:
     )
 
 
-def _is_of_rounding(error: Exception, model: Model) -> bool:
+def is_of_rounding(error: Exception, model: Model) -> bool:
     """Whether float64 has a number where float32 had none."""
     state = getattr(error, "_state", None)
     if state is None or is_external(model):

@@ -35,13 +35,12 @@ class Basis:
         kind: The answer is the mass beyond ``level``, or that level itself; or the mean of the
             score, or of its exponential.
         error: The standard error of that mean, and otherwise of the log of the mass.
-        states: Weighted standard normals of the event or the posterior, if the run has any.
+        rows: The ``states`` and ``weights`` of the event or the posterior, if the run has any.
     """
 
     kind: Literal["tail", "quantile", "mean", "evidence"]
     error: Any
-    states: Any = None
-    weights: Any = None
+    rows: Any = None
     level: Any = 0.0
 
 
@@ -90,9 +89,9 @@ def _points(inputs: int, basis: Basis, number: int, xp: Any) -> tuple[Any, Any]:
     wide[rows, rows % inputs] = random.uniform(-_REACH, _REACH, len(rows))
     ratios = math.sqrt(math.tau) / (2 * _REACH) * np.exp(wide**2 / 2).mean(1)
     wide, weights = wide.astype(real), (2 / number / (1 + ratios)).astype(real)
-    if basis.states is None:
+    if basis.rows is None:
         return wide, weights
-    states, shares = held_constant((basis.states, xp.nan_to_num(basis.weights)))
+    states, shares = held_constant((basis.rows.states, xp.nan_to_num(basis.rows.weights)))
     marks = (np.arange(number) + 0.5) / number * shares.sum()
     points = states[xp.minimum(xp.searchsorted(xp.cumsum(shares), marks), len(shares) - 1)]
     if basis.kind != "evidence":

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.means.best_truncation import Tuned
+from jaxrare.truncations.best_truncation import Tuned
 from jaxrare.plot.axes import Axes, axes_or_new, labelled, square_grid
 from jaxrare.plot.columns import column_name, named_columns
 from jaxrare.results.estimate import Estimate

@@ -47,7 +47,7 @@ class Controls(TypedDict, total=False):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Limits:
     """Checked controls.
 
     Attributes:
@@ -66,7 +66,7 @@ class Plan:
     thrifty: bool = False
 
     @classmethod
-    def of(cls, controls: Controls, besides: Sequence[str] = ()) -> "Plan":
+    def of(cls, controls: Controls, besides: Sequence[str] = ()) -> "Limits":
         """Check the controls that a question was given. ``besides`` are its other options."""
         known = Controls.__annotations__
         if unknown := [name for name in controls if name not in known]:
@@ -100,7 +100,7 @@ class Plan:
 
     def saved(self, name: str) -> Any:
         """A setting of the run in the checkpoint, or ``None`` if there is none yet."""
-        return self.checkpoint and self.checkpoint.content.get("identity", {}).get(name)
+        return self.checkpoint and self.checkpoint.saved(name)
 
     @property
     def hardware(self) -> Hardware:
@@ -139,31 +139,15 @@ class Plan:
         """The lanes for so many paths on each device, if the caller gave none."""
         return max(self.saved("lanes") or self.hardware.lanes(usual, paths), usual)
 
-    def for_pilot(self) -> "Plan":
+    def for_pilot(self) -> "Limits":
         """The same limits for a single run on one device, which a resumed run repeats."""
         return dataclasses.replace(
             self, relative_error=None, replicas=1, checkpoint=None, mesh=None
         )
 
-    def after(self, evaluations: int) -> "Plan":
+    def after(self, evaluations: int) -> "Limits":
         """What is left once a pilot has spent some of the budget."""
         return dataclasses.replace(self, max_evaluations=max(self.max_evaluations - evaluations, 0))
-
-    @property
-    def is_unlimited(self) -> bool:
-        """Whether nothing stands in the way of a second run: no budget, deadline or checkpoint."""
-        return self.max_evaluations == LARGEST and self.deadline == math.inf and not self.checkpoint
-
-    def afresh(self, spent: int) -> Any:
-        """The options for a second run, which has what is left and takes over the checkpoint."""
-        left: dict[str, Any] = {}
-        if self.max_evaluations < LARGEST:
-            left["max_evaluations"] = self.max_evaluations - spent
-        if self.deadline < math.inf:
-            left["max_seconds"] = max(self.deadline - time.monotonic(), 1e-9)
-        if self.checkpoint is not None:
-            left["checkpoint"] = dataclasses.replace(self.checkpoint, content={})
-        return left
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -1,6 +1,5 @@
 """The true scores that a question has, from its own calls and from earlier ones."""
 
-import dataclasses
 import hashlib
 import itertools
 import time
@@ -17,12 +16,11 @@ from jaxrare.models.model import Model, caller_of, lenient
 from jaxrare.models.probe import scores_of, variables_of
 from jaxrare.results.status import Status
 from jaxrare.runtime import driver, outside
-from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.progress import ProgressBar
 from jaxrare.runtime.run import PilotStopped
 from jaxrare.surrogates.inversion import normals_of
 
-LEAST_BUDGET = 32
 # A score is stepped if this share of its calls tie, or the rest of them on several plateaus.
 _MOSTLY = 0.8
 # Plateaus that are this share of the scores' spread apart come from rounding.
@@ -42,20 +40,20 @@ class Calls:
         news: What the progress bar says of the estimate.
     """
 
-    def __init__(self, model: Model, sign: float, plan: Plan, key: Any, identity: Any) -> None:
+    def __init__(self, model: Model, sign: float, plan: Limits) -> None:
         self.model, self.sign, self.plan, self.budget = model, sign, plan, plan.max_evaluations
         self.points, self.scores = np.zeros((0, model.dimension)), np.zeros(0)
         self.made, self.batches, self.news = 0, 0, ""
         self.real, self._bar = jnp.result_type(float), ProgressBar(plan.progress)
         self._caller = caller_of(model)
-        self._file = plan.checkpoint and plan.checkpoint.of_run(key, identity())
+        self._file = plan.checkpoint
         # The checkpoint's batches, which are replayed, and all of its calls.
         self._stored: list[tuple[np.ndarray, np.ndarray]] = []
         self._saved = self.points, self.scores
-        if self._file and (kept := self._file.content.get("earlier")):
+        if self._file and (kept := self._file.entry("calls").get("kept")):
             self._saved = points, scores = kept["all"]
             # Format version 3 names no call to repeat.
-            if self._caller and "calls" not in self._file.content:
+            if self._caller and not self._file.calls:
                 inputs = jax.tree.leaves(variables_of(model, points.astype(self.real)))
                 finite = np.where(np.isfinite(scores), sign * scores, np.nan).astype(self.real)
                 self._caller.resume_probed(inputs, finite, self._file.path)
@@ -177,7 +175,8 @@ class Calls:
         if self._file:
             kept = {"budget": self.plan.max_evaluations, "left": self.budget, "known": self._known}
             kept |= {"batches": self._stored, "all": (self.points, self.scores)}
-            dataclasses.replace(self._file, stage="calls", earlier=kept).save(None, None)
+            self._file.keep("calls", kept)
+            self._file.write()
 
     def _called(self, points: np.ndarray, far: bool) -> np.ndarray:
         # With a rule for NaN, an exception is one too.

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from jaxrare.importance.task import Finished
+from jaxrare.integrals.task import Finished
 from jaxrare.results.status import Status
 from jaxrare.surrogates.learning import Learner, proposal_of
 from jaxrare.surrogates.pools import Pool

@@ -9,9 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from jaxrare.importance.mixture import Mixture
-from jaxrare.importance.task import Finished
-from jaxrare.primitives.pytrees import take
+from jaxrare.proposals.mixture import Mixture
+from jaxrare.integrals.task import Finished
 from jaxrare.results.status import Status
 from jaxrare.surrogates import scouts
 from jaxrare.surrogates.calls import Calls
@@ -182,6 +181,4 @@ class Learner:
 
 def proposal_of(explored: Finished) -> Mixture | None:
     """The law of the last draws, if they met the event."""
-    if explored.draws is None or not explored.by_draws:
-        return None
-    return take(explored.draws.details.proposal, 0)
+    return explored.parts and explored.parts.mixture

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
-from jaxrare.importance.mixture import Mixture, log_normal
+from jaxrare.proposals.mixture import Mixture, log_normal
 from jaxrare.runtime.pieces import piece
 from jaxrare.surrogates.gaussian_process import Rows
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxrare.models.model import Model, is_external
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.runtime import driver
-from jaxrare.runtime.controls import Controls, Plan, positive, whole_number
+from jaxrare.runtime.controls import Controls, Limits, positive, whole_number
 from jaxrare.runtime.engine import Engine
 from jaxrare.runtime.run import Run
 from jaxrare.walks import ties as tie_rules
@@ -56,10 +56,10 @@ class Options(Controls, total=False):
 _OWN = [name for name in Options.__annotations__ if name not in Controls.__annotations__]
 
 
-def plan_of(options: Options) -> Plan:
+def limits_of(options: Options) -> Limits:
     """Check the controls among the options."""
     controls: Any = {name: value for name, value in options.items() if name not in _OWN}
-    return Plan.of(controls, besides=_OWN)
+    return Limits.of(controls, besides=_OWN)
 
 
 def sets_the_moves(options: Options) -> bool:
@@ -87,7 +87,7 @@ def choose_sampler(model: ScoredModel, sampler: Sampler | None) -> Sampler:
 def population(
     model: ScoredModel,
     goal: Goal,
-    plan: Plan,
+    limits: Limits,
     options: Options,
     *,
     sign: Any = 1.0,
@@ -103,10 +103,10 @@ def population(
     if rule not in tie_rules.RULES:
         raise ValueError(f"ties must be one of {', '.join(tie_rules.RULES)}; got {rule!r}.")
     total = (
-        given["walks"] if "walks" in given else _default_walks(model, sampler, plan, usual_walks)
+        given["walks"] if "walks" in given else _default_walks(model, sampler, limits, usual_walks)
     )
     total = whole_number("walks", total, least=2)
-    walks = max(plan.share(total), 2)
+    walks = max(limits.share(total), 2)
     if walks > MOST_WALKS:
         raise ValueError(
             f"walks={total} puts more than {MOST_WALKS:,} on one device. Use replicas= or devices=."
@@ -115,7 +115,7 @@ def population(
     if "batch" in given:
         if whole_number("batch", given["batch"], least=1) >= total:
             raise ValueError(f"batch must be less than walks={total}; got {given['batch']}.")
-        batch = min(plan.share(int(given["batch"])), walks - 1)
+        batch = min(limits.share(int(given["batch"])), walks - 1)
     chain = max(round(batch / (walks - batch)), 1)
     # Repeated states tie on the level and leave a few more vacancies than the batch. Spare lanes
     # fill those without a further pass.
@@ -144,9 +144,9 @@ def population(
     )
 
 
-def run(engine: Engine, key: Array, plan: Plan, inner: Any, **question: Any) -> driver.Result:
+def run(engine: Engine, key: Array, limits: Limits, inner: Any, **question: Any) -> driver.Result:
     """Run an engine that is, or wraps, the engine ``inner``, and raise any fault of the model."""
-    result = Run(key, plan, lambda: question | settings_of(inner), engine).stage("", engine)
+    result = Run(key, limits, lambda: question | settings_of(inner), engine).stage("", engine)
     return checked(result, inner.model)
 
 
@@ -170,22 +170,22 @@ def _describe(sampler: Sampler) -> str:
     return f"{type(sampler).__name__}{plain}"
 
 
-def _default_walks(model: ScoredModel, sampler: Sampler, plan: Plan, usual: int) -> int:
+def _default_walks(model: ScoredModel, sampler: Sampler, limits: Limits, usual: int) -> int:
     # A resumed run keeps its size, though its budget or its accuracy may have been raised.
-    if (saved := plan.saved("walks")) is not None:
-        return saved * plan.devices
+    if (saved := limits.saved("walks")) is not None:
+        return saved * limits.devices
     walks = usual
     if is_external(model) or isinstance(sampler, Rejection):
         walks = min(walks, 4096)
-    elif plan.relative_error is not None and plan.relative_error < 0.02:
+    elif limits.relative_error is not None and limits.relative_error < 0.02:
         # Adaptive levels leave a bias of order 1 / walks, which averaging replicas does not shrink.
-        walks *= 4 if plan.relative_error >= 0.005 else 16
+        walks *= 4 if limits.relative_error >= 0.005 else 16
     walks = min(walks, max(2**24 // model.size, 2048) * max(walks // usual, 1))
     if not is_external(model):
-        walks = plan.size("walks", walks, lambda: model.size)
+        walks = limits.size("walks", walks, lambda: model.size)
     # Leave room for about 25 rounds, which reach a probability of 1e-20.
     draw = 1 if sampler.exact else math.ceil(sampler.mixing_moves(model) / 7) * sampler.cost
-    return max(min(walks, plan.max_evaluations // (25 * draw * plan.replicas)), 16 * plan.devices)
+    return max(min(walks, limits.max_evaluations // (25 * draw * limits.replicas)), 16 * limits.devices)
 
 
 def _default_patience(

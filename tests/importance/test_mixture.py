@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrare.importance.histograms import Histograms
-from jaxrare.importance.mixture import Mixture, log_normal
-from jaxrare.importance.modes import Modes, capacity
-from jaxrare.importance.repair import Repair
-from jaxrare.importance.sample import Forecast
+from jaxrare.proposals.histograms import Histograms
+from jaxrare.proposals.mixture import Mixture, log_normal
+from jaxrare.proposals.modes import Modes, capacity
+from jaxrare.proposals.repair import Repair
+from jaxrare.proposals.sample import Forecast
 from tests.checks import deviation
 
 

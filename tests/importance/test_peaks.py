@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrare as rare
-from jaxrare.importance.peaks import Peaks
+from jaxrare.proposals.peaks import Peaks
 
 
 @pytest.mark.parametrize(("gap", "complete"), [(0.1, True), (5.0, False)])

@@ -81,7 +81,7 @@ def test_the_posterior_and_its_information():
 
 
 def test_thinned_dead_points_keep_their_evidence(monkeypatch):
-    monkeypatch.setattr("jaxrare.means.evidence.MOST_DEAD_POINTS", 4096)
+    monkeypatch.setattr("jaxrare.questions.evidence.MOST_DEAD_POINTS", 4096)
     estimate = ask()
     details = estimate.details
     assert 1024 < len(estimate.weights) <= 4096

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration.gradients import CASES
-from jaxrare.tails import boundary
+from jaxrare.findings import boundary
 from tests.checks import deviation
 from tests.importance.events import ask, model, tail
 from tests.released.runs import FORMULA

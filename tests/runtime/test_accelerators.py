@@ -21,7 +21,7 @@ from jaxrare.potentials import increment
 from jaxrare.primitives import bins, loops
 from jaxrare.primitives.platforms import SWITCH, as_accelerator, by_platform
 from jaxrare.runtime import driver
-from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.hardware import Hardware
 from jaxrare.walks.population import Population
 from tests.released.runs import PATH, WALK
@@ -138,7 +138,7 @@ def test_a_mean_has_the_same_walks_under_grad(planned):
 def test_draws_grow_only_as_far_as_a_fine_error_takes_them_anyway(error, growth):
     def batch(most):
         with as_accelerator(most):
-            plan = Plan.of({"relative_error": error})
+            plan = Limits.of({"relative_error": error})
             return Sizes.of(PLANE, plan, 2**15, False).batch
 
     assert batch(32) == growth * batch(0)

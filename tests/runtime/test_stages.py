@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrare.runtime.controls import Plan, as_key
+from jaxrare.runtime.controls import Limits, as_key
 from jaxrare.runtime.run import Run
 from tests import beam, toy
 
 
 def two_stages(steps=4, **controls):
-    key, plan = as_key(0), Plan.of(controls)
+    key, plan = as_key(0), Limits.of(controls)
     stages = Run(key, plan, dict, None)
     pilot = stages.stage("pilot", toy.Toy(np.int32(3), np.int32(1), jnp.abs), key, plan.for_pilot())
     engine = toy.Toy(np.int32(stages.setting("steps", steps)), np.int32(1), jnp.abs)

@@ -8,11 +8,11 @@ import jaxrare as rare
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
-from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.hardware import Hardware
 from jaxrare.surrogates import learning
 from jaxrare.surrogates.calls import Calls
-from jaxrare.tails import few_calls
+from jaxrare.surrogates import few_calls
 from tests.checks import assert_near
 
 INPUTS = {"strength": stats.lognorm(0.1, scale=12), "load": stats.lognorm(0.2, scale=3)}
@@ -162,7 +162,7 @@ def test_the_quantile_of_a_rounded_score_is_covered(recwarn):
 
 def test_far_calls_may_all_break_down_once_others_have_worked():
     model = rare.Model(rare.external(lambda u: u[0] if u @ u < 20 else np.nan), 2)
-    calls = Calls(model, 1.0, Plan.of({"max_evaluations": 32}), 0, dict)
+    calls = Calls(model, 1.0, Limits.of({"max_evaluations": 32}), 0, dict)
     with pytest.raises(rare.NanScoreError):
         calls.make(np.full((3, 2), 5.0), far=True)
     calls.make(np.eye(2), far=True)
@@ -206,7 +206,7 @@ def _after_the_surrogate(estimate, axis):
     states = np.random.default_rng(0).normal(size=(500, 4)) + 5 * np.eye(4)[axis]
     basis, first = Basis("tail", 0.01, states, np.ones(500)), _answer(2e-7, 1e-7, INCOMPLETE)
     attempt = few_calls.Attempt(first, basis, [np.array([0, 9.0, 0, 0])], is_final=False)
-    plan = Plan.of({"max_evaluations": 5000})
+    plan = Limits.of({"max_evaluations": 5000})
     return few_calls.or_else(attempt, lambda _: (estimate, basis), plan, {})[0]
 
 

@@ -15,7 +15,7 @@ from jaxrare.markov.pinning import pinned
 from jaxrare.markov.solving.gradients import differentiable
 from jaxrare.markov.solving.solve import Solved
 from jaxrare.results.estimate import Estimate
-from jaxrare.runtime.controls import Controls, Plan, as_key, positive, whole_number
+from jaxrare.runtime.controls import Controls, Limits, as_key, positive, whole_number
 from jaxrare.runtime.settings import own_settings
 
 
@@ -66,7 +66,7 @@ def hitting_probability(
         ``committor``; and, for one run, the ``levels``, the ``stage_probabilities`` of passing
         them, and the ``useful_share`` of lanes.
     """
-    key, plan = as_key(key), Plan.of(controls)
+    key, plan = as_key(key), Limits.of(controls)
     chains.check_chain("chain", chain, or_process=True)
     chains.check_function("coordinate", coordinate)
     if at_least is None and before is not None:

@@ -33,7 +33,7 @@ from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
-from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import outside_transforms
 
@@ -53,7 +53,7 @@ class Hitting:
     """
 
     key: Array
-    plan: Plan
+    plan: Limits
     model: Chain | JumpProcess
     own: Callable[[Any], Any]
     coordinate: Callable[[Any], Any]

@@ -192,7 +192,7 @@ def _numbers(fitted: network.Network, floor: float, depth: float, trained: bool)
 
 def _recorded(chain: Dynamics, learnt: Learnt, run: pilots.ChainRun) -> Recorded:
     coordinate = WhileAlive(learnt) if isinstance(chain, KilledChain) else learnt
-    limits, lanes = (np.int32(2**31 - 1), run.max_steps), run.plan.hardware.lanes(_LANES, _PATHS)
+    limits, lanes = (np.int32(2**31 - 1), run.max_steps), run.limits.hardware.lanes(_LANES, _PATHS)
     engine = BranchingPaths(chain, coordinate, *limits, _PATHS, lanes, _LEVELS, 1, 2)
     return Recorded(engine, learnt.target)
 

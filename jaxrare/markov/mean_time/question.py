@@ -20,7 +20,7 @@ from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.controls import Controls, Plan, as_key
+from jaxrare.runtime.controls import Controls, Limits, as_key
 from jaxrare.runtime.settings import own_settings
 
 _QUESTION = "mean_hitting_time"
@@ -60,7 +60,7 @@ def mean_hitting_time(
         >>> print(f"{mean_hitting_time(0, pair, lambda failed: failed, at_least=2).value:.2g}")
         5e+05
     """
-    key, plan = as_key(key), Plan.of(controls)
+    key, plan = as_key(key), Limits.of(controls)
     options = at_least, learn, recurrency_level, burn_in, lanes, capacity, max_steps
 
     def answer(model: Any) -> tuple[Estimate, Solved | None]:

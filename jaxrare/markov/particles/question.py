@@ -22,7 +22,7 @@ from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.controls import Controls, Plan, as_key, whole_number
+from jaxrare.runtime.controls import Controls, Limits, as_key, whole_number
 from jaxrare.runtime.run import Run
 from jaxrare.runtime.settings import own_settings
 
@@ -67,7 +67,7 @@ def path_expectation(
         ``paths``, with leaves ``[path, time, ...]``; after a pilot, also the ``potential`` and
         the ``losses`` along each round's fit.
     """
-    key, plan = as_key(key), Plan.of(controls)
+    key, plan = as_key(key), Limits.of(controls)
     chains.check_chain("chain", chain)
     in_logs = log_observable is not None
     if in_logs and observable is not None:

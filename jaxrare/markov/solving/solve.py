@@ -57,7 +57,7 @@ class Solved:
             values[states.solved] = solution.values / solution.value
             error += values[states.starts].std() / np.sqrt(len(states.starts))
         outcome = Outcome(1.0, error, np.log(solution.value), Status.OK, Counter.of(run.spent))
-        return chains.with_accuracy(outcome, run.plan.relative_error)
+        return chains.with_accuracy(outcome, run.limits.relative_error)
 
     def committor(self) -> Committor:
         """The solved chances, with those of the states where paths end."""
@@ -90,7 +90,7 @@ def solve(
         wells: For a question about the long run, returns a state of each well, as a batch.
     """
     # Sampling keeps most of a budget, unless that can be raised later.
-    budget = MOST_STATES if run.plan.checkpoint else run.left.max_evaluations // 4
+    budget = MOST_STATES if run.limits.checkpoint else run.left.max_evaluations // 4
     most, size = min(MOST_STATES, budget - BATCH), _FIRST_STATES
     if most < BATCH:
         return None

@@ -33,7 +33,7 @@ from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import take
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.controls import Plan, as_key, whole_number
+from jaxrare.runtime.controls import Limits, as_key, whole_number
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import outside_transforms
 
@@ -65,7 +65,7 @@ class LongRun:
     """
 
     question: str
-    plan: Plan
+    plan: Limits
     model: Chain | JumpProcess
     coordinate: Callable[[Any], Any]
     threshold: float
@@ -82,7 +82,7 @@ class LongRun:
     def of(
         cls,
         question: str,
-        plan: Plan,
+        plan: Limits,
         model: Any,
         coordinate: Any,
         at_least: Any,
@@ -310,7 +310,7 @@ class LongRun:
         return {"coordinate": learnt, "design": vars(design), "guess": np.asarray(guess)}
 
 
-def _error_of_one_run(plan: Plan, growth: int) -> float:
+def _error_of_one_run(plan: Limits, growth: int) -> float:
     if plan.relative_error is None:
         return _DEFAULT_ERROR * math.sqrt(plan.devices / growth)
     return _MARGIN * plan.relative_error * math.sqrt(plan.devices * plan.replicas)

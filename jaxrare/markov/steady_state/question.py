@@ -10,7 +10,7 @@ from jaxrare.markov.solving.solve import Solved
 from jaxrare.markov.steady_state.long_run import LongRun
 from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
-from jaxrare.runtime.controls import Controls, Plan, as_key
+from jaxrare.runtime.controls import Controls, Limits, as_key
 from jaxrare.runtime.settings import own_settings
 
 _QUESTION = "steady_state_probability"
@@ -61,7 +61,7 @@ def steady_state_probability(
         ``levels``, ``factors``, ``pilot_evaluations``), each run's estimate (``replicas``), and
         one run's diagnostics, which the manual lists.
     """
-    key, plan = as_key(key), Plan.of(controls)
+    key, plan = as_key(key), Limits.of(controls)
     options = at_least, learn, recurrency_level, burn_in, lanes, capacity, max_steps
 
     def answer(model: Any) -> tuple[Estimate, Solved | None]:

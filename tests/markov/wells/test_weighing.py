@@ -19,7 +19,7 @@ from jaxrare.markov.wells.cores import TARGET
 from jaxrare.markov.wells.weighing import Weighing
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
-from jaxrare.runtime.controls import Plan
+from jaxrare.runtime.controls import Limits
 from tests.checks import assert_near
 from tests.markov.gaussian_chain import quick_compilation
 
@@ -57,7 +57,7 @@ def _with_tallies(key, x):
 
 def test_a_clock_and_a_running_total_are_no_wells():
     chain = rare.Chain(lambda key: jnp.zeros(3), _with_tallies)
-    run, target = pilots.ChainRun(10**6, 0, Plan()), TargetSet(lambda x: x[0], np.float32(12))
+    run, target = pilots.ChainRun(10**6, 0, Limits()), TargetSet(lambda x: x[0], np.float32(12))
     with quick_compilation():
         assert len(search.WellSearch(run, run.key, chain, target, stops=False).wells) == 1
 
@@ -71,7 +71,7 @@ def _regimes(key, x):
 
 def test_a_regime_behind_one_rare_draw_is_a_well():
     chain = rare.Chain(lambda key: jnp.zeros(2), _regimes)
-    run, target = pilots.ChainRun(10**6, 0, Plan()), TargetSet(first, np.float32(5))
+    run, target = pilots.ChainRun(10**6, 0, Limits()), TargetSet(first, np.float32(5))
     with quick_compilation():
         found = search.WellSearch(run, run.key, chain, target, stops=False)
     assert list(found.homes[:, 1]) == [0, 1]
@@ -85,7 +85,7 @@ def test_a_near_target_still_counts_the_few_paths_that_are_trapped():
 
 def test_a_way_that_was_not_found_is_not_taken_for_none():
     """No third well lies between the start and the target, so nothing explains the failure."""
-    run, target = pilots.ChainRun(10**6, 0, Plan()), TargetSet(jnp.asarray, np.float32(1.5))
+    run, target = pilots.ChainRun(10**6, 0, Limits()), TargetSet(jnp.asarray, np.float32(1.5))
 
     def split(model, towards, threshold, restarts):
         died = model.params.well == 0 and towards.place == TARGET
@@ -107,6 +107,6 @@ def test_a_way_through_a_middle_well():
 def test_the_slope_of_a_well_is_seldom_taken_for_another():
     """That befalls 1 search in 250, and 1 in 6 if steady copies get no time to slide in."""
     chain, target = ornstein_uhlenbeck(np.eye(1)), TargetSet(first, np.float32(2.2))
-    run = pilots.ChainRun(10**6, 0, Plan.of({}))
+    run = pilots.ChainRun(10**6, 0, Limits.of({}))
     found = [search.WellSearch(run, jax.random.key(s), chain, target, False) for s in range(60)]
     assert sum(len(each.wells) != 1 for each in found) <= 2

@@ -1,0 +1,1 @@
+"""What an answer comes with: curves, samples, modes, cut sets and its boundary."""

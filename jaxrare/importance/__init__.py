@@ -1,1 +1,0 @@
-"""Proposals, their fitting, design points, and the engine of independent draws."""

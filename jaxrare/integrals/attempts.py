@@ -1,0 +1,171 @@
+"""The one loop that asks a question again: in float64, without a surrogate, or with more effort."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxrare.integrals.plan import Plan, Question
+from jaxrare.models import precision
+from jaxrare.models.model import Model, PrecisionError, is_external
+from jaxrare.models.rounding import Basis
+from jaxrare.primitives.counter import LARGEST
+from jaxrare.primitives.pytrees import is_traced
+from jaxrare.results.answer import charged
+from jaxrare.results.estimate import Estimate
+from jaxrare.results.status import NanScoreError, Status
+from jaxrare.runtime.controls import Limits
+from jaxrare.runtime.run import Run
+from jaxrare.walks.splitting import Options
+
+_MOST_ATTEMPTS, _MOST_GROWTH = 8, 64
+# With no relative_error, a run that is rougher than this is made again with more effort, if all
+# attempts together stay within so many times the first one's calls, or within so many calls.
+_TOLERATED, _CALLS_FACTOR, _CALLS = 0.02, 4, 4.9e6
+_NEEDS_EFFORT = (
+    Status.FEW_ANCESTORS,
+    Status.UNEVEN_WEIGHTS,
+    Status.METHODS_DISAGREE,
+    Status.SEARCH_INCOMPLETE,
+    Status.FLAT_SCORE,
+    Status.NOT_REACHED,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """What more effort could do for an answer of two parts.
+
+    Attributes:
+        roughness: The relative error of the integrals behind it.
+        explorer: The one that it rests on most, as ``Plan.grown`` has it.
+        calls: The evaluations of that explorer, and ``draws`` those of the draws.
+    """
+
+    roughness: float
+    explorer: int | None
+    calls: int
+    draws: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Attempt:
+    """One attempt's estimate, before any warning about it.
+
+    Attributes:
+        review: For a surrogate that gives way: picks the answer, given the other method's.
+    """
+
+    estimate: Estimate
+    basis: Basis
+    effort: Effort | None = None
+    review: Callable[["Attempt"], "Attempt"] | None = None
+
+
+def answer(
+    attempt: Callable[[Run, Plan, Any], Attempt],
+    question: Question,
+    key: Any,
+    model: Any,
+    limits: Limits,
+    options: Options,
+) -> Estimate:
+    """The estimate of the last attempt, with the evaluations of them all."""
+    run, best = Run(key, limits), None
+    plan: Plan | None = Plan.of(question, model, limits, options, run.stored_plan())
+    while plan is not None:
+        try:
+            with precision.held_in(plan.precision, model) as own:
+                tried = attempt(run, plan, own)
+                rounded = precision.with_rounding(tried.estimate, tried.basis, own, limits)
+        except (PrecisionError, NanScoreError) as error:
+            following = _wider(plan, model, limits, run.spent + run.made, error)
+            if following is None:
+                raise
+        else:
+            tried = replace(tried, estimate=rounded)
+            if is_traced(rounded):
+                return rounded
+            run.made, best = rounded.evaluations, _better(best, tried)
+            following = _following(plan, tried, question, model, run, options)
+        stored = run.stored_plan(1)
+        plan = Plan(**stored) if stored else following if run.attempts < _MOST_ATTEMPTS else None
+        run.ask_again(plan.spent - run.spent if plan and plan.spent else run.made)
+    assert best is not None
+    estimate = charged(best.estimate, run.spent - best.estimate.evaluations)
+    wanted = limits.relative_error
+    if best.effort and estimate.ok and wanted and estimate.relative_error > wanted:
+        is_limited = limits.max_evaluations < LARGEST
+        return _with_status(estimate, Status.EVALUATION_LIMIT if is_limited else Status.ACCURACY_NOT_REACHED)
+    return estimate
+
+
+def _better(earlier: Attempt | None, later: Attempt) -> Attempt:
+    """The later one, unless a limit has cut it short of a finer answer."""
+    if earlier and earlier.review:
+        return earlier.review(later)
+    status = later.estimate.status
+    if earlier and status >= Status.EVALUATION_LIMIT and not _is_finer(later, earlier):
+        return replace(earlier, estimate=_with_status(earlier.estimate, status))
+    return later
+
+
+def _is_finer(first: Attempt, second: Attempt) -> bool:
+    return bool(first.effort and first.estimate.relative_error < second.estimate.relative_error)
+
+
+def _following(
+    plan: Plan, tried: Attempt, question: Question, model: Any, run: Run, options: Options
+) -> Plan | None:
+    """The plan of another attempt, if one is called for and can be paid for."""
+    estimate, effort, limits = tried.estimate, tried.effort, run.limits
+    spent = run.spent + run.made
+    if estimate.status in precision.COARSE:
+        return _wider(plan, model, limits, spent)
+    if tried.review is not None:
+        other = Plan.of(replace(question, method="importance"), model, limits.after(spent), options)
+        return replace(other, precision=plan.precision, spent=spent)
+    if effort is None or not (estimate.ok or estimate.status in _NEEDS_EFFORT):
+        return None
+    ceiling: float = limits.max_evaluations
+    if limits.relative_error is not None:
+        excess = estimate.relative_error / limits.relative_error
+    elif options.get("walks") is not None or (estimate.ok and is_external(model)):
+        return None
+    else:
+        excess = effort.roughness / _TOLERATED
+        calls = 0 if is_external(model) else _CALLS * limits.replicas * limits.hardware.most_growth
+        ceiling = min(ceiling, max(_CALLS_FACTOR * run.made * (run.attempts == 0), calls))
+    if estimate.ok and not excess > 1:
+        return None
+    if not (plan.sweeps or question.name == "evidence"):
+        return None
+
+    def cost(factor: int) -> float:
+        more_draws = plan.grown(factor, effort.explorer, model.dimension).batches / plan.batches - 1
+        return run.made + (factor - 1) * effort.calls + more_draws * effort.draws
+
+    needed = 2 * excess**2 if estimate.ok else _MOST_GROWTH
+    factors = [2**k for k in range(1, _MOST_GROWTH.bit_length()) if 2**k < 2 * needed]
+    # An explorer may spend only about half of what a budget has left.
+    factors = [f for f in factors if spent + cost(f) <= ceiling]
+    factors = [f for f in factors if spent + run.made + 2 * f * effort.calls <= limits.max_evaluations]
+    grown = plan.grown(max(factors, default=1), effort.explorer, model.dimension)
+    return None if grown == plan else replace(grown, spent=spent)
+
+
+def _wider(
+    plan: Plan, model: Any, limits: Limits, spent: int, error: Exception | None = None
+) -> Plan | None:
+    """The same plan in float64, if that can be had on what is left, and would end the error."""
+    if plan.precision != "float32" or not isinstance(model, Model):
+        return None
+    if spent > limits.max_evaluations // 2 or (error and not precision.is_of_rounding(error, model)):
+        return None
+    return replace(plan, precision="float64", spent=spent) if precision.can_widen(model, limits) else None
+
+
+def _with_status(estimate: Estimate, status: Status) -> Estimate:
+    return replace(estimate, _outcome=replace(estimate._outcome, status=np.int32(status)))

@@ -1,0 +1,83 @@
+"""Two populations explore an integrand: one climbs its score by levels, and one cools."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.integrals.integrands import Integrand
+from jaxrare.integrals.plan import Plan
+from jaxrare.integrals.stages import Stages
+from jaxrare.integrals.task import Task
+from jaxrare.integrals.walked import Walked, pooled_masses
+from jaxrare.primitives.pytrees import pytree
+from jaxrare.results.outcome import Outcome
+from jaxrare.runtime.driver import Result
+from jaxrare.runtime.pieces import piece
+from jaxrare.walks.cooling import Cooling, Scouts
+from jaxrare.walks.samplers.redraw import Redraw
+from jaxrare.walks.splitting import Options
+
+
+@pytree
+class Explored:
+    """The integrand as the walks have settled it, their samples, and the scouts of cooling."""
+
+    integrand: Integrand
+    explorers: tuple[Walked, ...]
+    scouts: tuple[Scouts, ...] = ()
+
+
+def walker(task: Task, plan: Plan, stages: Stages, options: Options) -> Any:
+    """The engine of the walks by levels. Where they need more moves, most of those are redraws."""
+    options = options | Options(walks=plan.walks, patience=plan.patience)
+    if plan.moves > 1:
+        moves, sampler = (options.get("moves") or 2) * plan.moves, options.get("sampler")
+        options |= Options(moves=moves, sampler=sampler or Redraw())
+    return task.walker(stages.run.left, options, True)
+
+
+def explore(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> tuple[Explored, Any]:
+    """Read the walks by levels, and cool. Also returns the evaluations of cooling."""
+    explored = Explored(task.integrand, ())
+    if walks is not None:
+        outcomes = (_plain(outcome) for outcome in (walks.pooled, walks.runs))
+        explored = _with_levels(task.integrand, *outcomes, walks.details)
+    if not plan.starts:
+        return explored, None
+    limits, runs = stages.run.limits, stages.populations(plan.runs[1])
+    allowance = stages.allowance(0.5, each=runs * limits.devices)
+    sizes = np.int32(plan.sweeps), allowance, max(limits.share(plan.starts), 2)
+    engine = Cooling(task.model, task.sign, explored.integrand, *sizes)
+    cooled = stages.in_time(stages.spread("cooling", engine, runs))
+    return _with_cooling(explored, cooled.details), cooled.pooled.evaluations
+
+
+def _plain(outcome: Outcome) -> Outcome:
+    """With the same types, whether it was pooled on the host or not."""
+    names = "mantissa", "error", "log_scale"
+    real, xp = jnp.result_type(float), np if isinstance(outcome.status, np.generic | np.ndarray) else jnp
+    numbers = (xp.asarray(getattr(outcome, name), real) for name in names)
+    return Outcome(*numbers, xp.asarray(outcome.status, np.int32), *[None] * 6)  # type: ignore[arg-type]
+
+
+@piece(light=True)
+def _with_levels(integrand: Integrand, pooled: Outcome, runs: Outcome, details: Any) -> Explored:
+    integrand, walked = integrand.read(pooled, runs, details)
+    return Explored(integrand, (walked,))
+
+
+@piece(light=True)
+def _with_cooling(explored: Explored, details: Any) -> Explored:
+    error, counts = details["error"].mean() / len(details["error"]) ** 0.5, details["cooled"].all()
+    cooled = Walked.of(details, details["log_weights"], explored.integrand, error, counts)
+    explorers = *explored.explorers, cooled
+    integrand = explored.integrand.aimed(*pooled_masses(explorers))
+    scouts = tuple(Scouts(own.points[0], own.scores[0]) for own in details["scouts"])
+    return replace(
+        explored,
+        integrand=integrand,
+        explorers=tuple(one.reweighed(integrand) for one in explorers),
+        scouts=scouts,
+    )

@@ -1,0 +1,148 @@
+"""One attempt at an integral: explore, fit a proposal, draw, and add the two parts."""
+
+import dataclasses
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrare.integrals import explore
+from jaxrare.integrals.attempts import Effort
+from jaxrare.integrals.combine import combine
+from jaxrare.integrals.draws import Draws
+from jaxrare.integrals.plan import Plan
+from jaxrare.integrals.propose import propose
+from jaxrare.integrals.rest import rest_of
+from jaxrare.integrals.stages import OutOfTime, Stages
+from jaxrare.integrals.task import Finished, Task
+from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import is_traced
+from jaxrare.proposals.mixture import MOST_COMPONENTS
+from jaxrare.proposals.trials import Drawing, Fitted
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime import driver
+from jaxrare.runtime.driver import Result
+from jaxrare.runtime.pieces import piece
+from jaxrare.runtime.run import Run
+from jaxrare.walks import splitting
+from jaxrare.walks.splitting import Options
+
+# Walks by levels that the run can do without get this share of a budget.
+_WALKS_SHARE, _MOST_BATCHES = 0.55, 2**22
+# A draw from many modes costs far more than its score, so by default they stop at this error.
+_FINE_ERROR = 0.003
+# Faults of the walks that no draw can mend.
+_LASTING = Status.COARSE_INPUT, Status.COARSE_SCORE
+
+
+def integrate(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
+    """The answer by the plan's method."""
+    if plan.method == "splitting":
+        return _by_splitting(task, run, plan, options)
+    if is_traced((task.model, task.integrand, run.key)):
+        driver.refuse_host_controls(run.limits)
+    task, stages = replace(task, sign=jnp.result_type(float).type(task.sign)), Stages(run)
+    engine = explore.walker(task, plan, stages, options) if plan.walks else None
+    _begin(task, run, plan, engine)
+    walks, bound, stops = None, _unknown(), np.False_
+    if engine is not None:
+        spare = options.get("walks") is None and not task.needs_level
+        most = int(run.left.max_evaluations * _WALKS_SHARE) if spare else run.left.max_evaluations
+        walks = stages.spread("", engine, stages.populations(plan.runs[0]), most)
+        bound = splitting.checked(walks, task.model).pooled
+        stops = (bound.status >= Status.DRAW_FAILED) | (bound.status == Status.INFINITE_MEAN)
+        stops &= (bound.status != Status.EVALUATION_LIMIT) | (not spare)
+        if not is_traced(stops) and stops:
+            return Finished(bound, walks, task.rows(walks))
+    try:
+        finished = _two_parts(task, plan, stages, walks)
+    except OutOfTime:
+        late = replace(bound, status=np.int32(Status.TIME_LIMIT), evaluations=stages.spent)
+        return Finished(late, walks, walks and task.rows(walks))
+    assert finished.parts is not None
+    ours, stands = finished.outcome, finished.parts.stands & ~stops
+    xp: Any = jnp if is_traced((ours, bound)) else np
+    lasting = xp.where(xp.isin(bound.status, xp.array(_LASTING)), bound.status, Status.OK)
+    ours = replace(ours, status=xp.maximum(ours.status, lasting))
+    bound = replace(bound, evaluations=stages.spent)
+    if xp is jnp:
+        outcome = jax.tree.map(lambda *pair: jnp.where(stands, *pair), ours, bound)
+        return replace(finished, outcome=outcome, parts=replace(finished.parts, stands=stands))
+    if stands:
+        return replace(finished, outcome=ours)
+    late = ours.status == Status.TIME_LIMIT
+    bound = replace(bound, status=ours.status) if late else bound
+    return Finished(bound, walks, walks and task.rows(walks), None, finished.effort)
+
+
+def _by_splitting(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
+    engine = task.walker(run.left, options, False)
+    _begin(task, run, plan, engine)
+    walks = splitting.checked(run.stage("", engine), task.model)
+    return Finished(walks.pooled, walks, task.rows(walks))
+
+
+def _begin(task: Task, run: Run, plan: Plan, engine: Any) -> None:
+    def identity() -> dict[str, Any]:
+        method = {} if plan.method == "splitting" else {"method": plan.method}
+        inner = getattr(engine, "population", engine)
+        settings = task.model.fingerprint() if engine is None else splitting.settings_of(inner)
+        return task.identity | method | settings
+
+    run.begin(identity, (task.model, engine), dataclasses.asdict(plan))
+
+
+def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> Finished:
+    limits, of_levels = stages.run.limits, stages.spent
+    explored, of_cooling = explore.explore(task, plan, stages, walks)
+    found, fitted, integrand = propose(task, plan, stages, explored, walks)
+
+    each = plan.batch * limits.devices
+    allowed, real = stages.allowance(most=_MOST_BATCHES, each=each), jnp.result_type(float).type
+    wanted = None if limits.relative_error is None else real(limits.relative_error)
+    most = np.int32(min(plan.batches * limits.replicas, _MOST_BATCHES))
+    usual, draws = _usual_draws(None, fitted, most, allowed, real(each), wanted)
+    rest = rest_of(integrand, explored.explorers, fitted, draws)
+    drawing = Drawing(plan.batch, integrand.is_posterior)
+    sizes = usual, allowed, wanted, drawing, limits.devices
+    engine = Draws(task.model, task.sign, integrand, fitted.mixture, rest, *sizes)
+    drawn = splitting.checked(stages.spread("draws", engine), task.model)
+
+    outcome, rows, parts, roughness = combine(engine, drawn.details["tally"], found)
+    outcome = replace(outcome, evaluations=stages.spent)
+    if is_traced(outcome):
+        driver.refuse_host_controls(limits)
+        status = jnp.where(drawn.pooled.status == Status.NAN_SCORE, Status.NAN_SCORE, outcome.status)
+        return Finished(replace(outcome, status=status), walks, rows, parts)
+    outcome, rows, parts, trusts = jax.device_get((outcome, rows, parts, rest.trusts))
+    if drawn.pooled.status == Status.TIME_LIMIT:
+        outcome = replace(outcome, status=np.int32(Status.TIME_LIMIT))
+    lead = int(np.argmax(trusts)) if trusts.any() else None
+    calls = (of_cooling if lead and of_cooling else of_levels).exact(), drawn.pooled.evaluations.exact()
+    effort = Effort(float(roughness), lead, *map(int, calls))
+    return Finished(outcome, walks, rows, parts, effort)
+
+
+@piece(light=True)
+def _usual_draws(
+    _: None, fitted: Fitted, most: Array, allowed: Array, each: Array, wanted: Any
+) -> tuple[Array, Array]:
+    """The batches that the error is forecast to take, and about as many draws for the cap to suit.
+
+    Those are rounded to a power of two, so that a budget which is nearly enough keeps the cap.
+    """
+    modes = fitted.mixture.modes
+    many = modes is not None and (modes.size > MOST_COMPONENTS) & modes.shares.any()
+    error = _FINE_ERROR * many if wanted is None else wanted
+    needed = jnp.maximum(fitted.moment - 1, 1 / 4) / error**2 / each
+    usual = jnp.minimum(jnp.ceil(jnp.minimum(needed + 1, most)).astype(jnp.int32), most)
+    return usual, jnp.exp2(jnp.floor(jnp.log2(jnp.minimum(usual, allowed) * each)))
+
+
+def _unknown() -> Outcome:
+    """With no walks and no hit, nothing bounds a probability."""
+    return Outcome(0.0, 0.0, 0.0, np.int32(Status.SEARCH_INCOMPLETE), Counter.of(), log_bound=0.0)

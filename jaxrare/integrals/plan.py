@@ -1,0 +1,202 @@
+"""The method, the precision and every size of one attempt at a question."""
+
+import dataclasses
+import math
+from dataclasses import replace
+from typing import Any, Literal
+
+import jax.numpy as jnp
+
+from jaxrare.models.model import Model, input_map, is_external
+from jaxrare.models.precision import begins_wide
+from jaxrare.primitives.counter import LARGEST
+from jaxrare.runtime.controls import Limits, whole_number
+from jaxrare.runtime.driver import MOST_DETAILS
+from jaxrare.runtime.settings import outside_transforms
+from jaxrare.walks.cooling import LENGTH
+from jaxrare.walks.splitting import Options, sets_the_moves
+
+Method = Literal["auto", "splitting", "importance", "surrogate"]
+
+# A surrogate needs so many calls. A score in JAX is cheap and has gradients, so design points
+# serve it from a smaller budget on than one outside, which has them from where walks pay.
+LEAST_FOR_SURROGATE, _MOST_IN_JAX, LEAST_FOR_WALKS = 32, 1000, 20_000
+_MOST_SURROGATE_INPUTS, _MOST_INPUTS, MOST_POSTERIOR_INPUTS = 50, 4096, 128
+_LEAST_BUDGET, _LEAST_WALKS = 256, 64
+# The usual walks, and the calls of a whole run for each of them. No array holds more numbers.
+_WALKS, _CALLS_A_WALK, _MOST_NUMBERS = 2**13, 80, 2**22
+# The usual batches for an event or a loss, and for an evidence.
+_BATCHES, _POSTERIOR_BATCHES = 24, 64
+# From this relative error up, a quarter of the usual sizes are enough.
+_ROUGH = 0.01
+# Nested walks go through about so many rounds, and three more for each input, on so many calls.
+_ROUNDS, _NESTED_CALLS = 32, 1.2e6
+_MOST_MOVES = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    """What a plan needs to know of a call, besides its model and its options.
+
+    Attributes:
+        about_walks: It sets some argument of its own that only splitting has.
+    """
+
+    name: Literal["probability", "quantile", "mean", "evidence"]
+    method: Method | None = None
+    about_walks: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A checkpoint stores it whole. Sizes are totals over the devices, unless they say otherwise.
+
+    Splitting takes its sizes from the options, and a surrogate from the budget.
+
+    Attributes:
+        walks: Those that climb the score by levels. There are none on a small budget.
+        patience: The draws that they spend on a plateau; ``None`` for the usual number.
+        moves: How many times the usual moves they make.
+        starts: The chains of the walks that cool, with ``sweeps`` moves for each state.
+        runs: The independent populations on each device, by levels and by cooling.
+        lanes: The searches for modes that go side by side.
+        batch: The draws of one step on each device, and ``batches`` their usual number.
+        spent: The evaluations of the attempts before this one.
+    """
+
+    method: str
+    precision: str
+    walks: int = 0
+    patience: int | None = None
+    moves: int = 1
+    starts: int = 0
+    sweeps: int = 0
+    runs: tuple[int, int] = (1, 1)
+    lanes: int = 0
+    batch: int = 0
+    batches: int = 0
+    spent: int = 0
+
+    @classmethod
+    def of(
+        cls, question: Question, model: Any, limits: Limits, options: Options, stored: Any = None
+    ) -> "Plan":
+        """The first plan. A resumed run keeps what it had ``stored``, whatever its limits are now."""
+        method = _method(question, model, limits, options, stored)
+        stored = stored if stored and stored["method"] == method else {}
+        wide = begins_wide(model, limits, method == "surrogate", stored.get("precision"))
+        plan = cls(method, "float64" if wide else jnp.result_type(float).name)
+        if method == "importance":
+            plan = plan._sized(question, model, limits, options)
+        given = [name for name in ("walks", "patience") if options.get(name) is not None]
+        return replace(plan, **{n: v for n, v in stored.items() if n not in (*given, "precision")})
+
+    def grown(self, factor: int, explorer: int | None, inputs: int) -> "Plan":
+        """With a power of two times the effort for an explorer: 0 by levels, and 1 by cooling.
+
+        Chains grow first, since they must forget their start. If no explorer reached the target,
+        the walks wait longer on its plateau.
+        """
+        if explorer is None:
+            return replace(self, patience=self.patience and min(self.patience * factor, 2**30))
+        now = self.sweeps // 2 if explorer else self.moves
+        moves = min(factor, max(_MOST_MOVES // max(now, 1), 1)) if self.sweeps else 1
+        runs = min(factor // moves, max(MOST_DETAILS // self.runs[explorer], 1))
+        room = max(16 * _MOST_NUMBERS // (self.walks * inputs + 1), 1)
+        size, batches = min(factor // moves // runs, room), self.batches * math.isqrt(factor)
+        if explorer:
+            more = {"sweeps": self.sweeps * moves, "starts": self.starts * size}
+        else:
+            more = {"moves": self.moves * moves, "walks": self.walks * size}
+        both = [count * (runs if k == explorer else 1) for k, count in enumerate(self.runs)]
+        return replace(self, **more, runs=(both[0], both[1]), batches=min(batches, 2**20))  # type: ignore[arg-type]
+
+    def _sized(self, question: Question, model: Model, limits: Limits, options: Options) -> "Plan":
+        """Sizes follow a budget in octaves, so that nearby budgets share their programs."""
+        name, inputs, outside = question.name, model.dimension, is_external(model)
+        each = max(limits.max_evaluations // limits.replicas, 1)
+        budget = (5 << each.bit_length()) // 8
+        rough = (limits.relative_error or 0) >= _ROUGH and name != "evidence"
+        usual = _WALKS // (4 if outside or rough else 1)
+        growth = 1 if outside else limits.hardware.growth(4 * usual * inputs)
+        size = min(usual, max(_MOST_NUMBERS // inputs, usual // 4)) * growth
+        size = max(min(size, budget // _CALLS_A_WALK), 16 * limits.devices)
+        walks, starts, sweeps = size // (1 + (name == "mean")), size // LENGTH, 2
+        batch, batches = min(2 * size, max(_MOST_NUMBERS // inputs, size // 2) * growth), _BATCHES
+        # A plateau is soon left to the walks that cool.
+        patience: int | None = 4 * walks
+        if name == "evidence":
+            # A nested walk's cost grows as the square of the inputs, and the draws give accuracy.
+            a_round = 0.75 * max(inputs, 6)
+            calls = _NESTED_CALLS * max(20 / inputs, 1) ** 2 * growth
+            most = min(budget / 2 / _ROUNDS, calls / (_ROUNDS + 3 * inputs))
+            walks, starts, sweeps, patience = int(min(size, most / a_round)), 0, 0, None
+            batch = min(2 * usual * growth, max(budget // 32, 16))
+            batches = _POSTERIOR_BATCHES
+        if each < LEAST_FOR_WALKS:
+            batch, batches = budget // 13, 2**10
+            if name != "evidence":
+                walks, starts, sweeps = walks * (name != "probability"), size, 0
+        elif outside:
+            batch, batches, starts, sweeps = batch // 2, batches // 3, starts // 2, sweeps // 2
+        if options.get("walks") is not None or question.about_walks:
+            walks = whole_number("walks", options.get("walks") or size, least=2)
+        batch *= limits.growth_for_error(batch, inputs)
+        return replace(
+            self,
+            walks=walks and max(walks, 2 if options.get("walks") else 16 * limits.devices),
+            patience=options.get("patience") or patience,
+            starts=starts,
+            sweeps=sweeps,
+            lanes=max(min(size, usual) // 128, 4),
+            batch=max(limits.share(batch) // 16 * 16, 16),
+            batches=batches,
+        )
+
+
+def _method(question: Question, model: Any, limits: Limits, options: Options, stored: Any) -> str:
+    """Check the method that was asked for, or pick one."""
+    asked, name, budget = question.method, question.name, limits.max_evaluations
+    has_surrogate = name in ("probability", "quantile")
+    if asked not in (None, "auto", "splitting", "importance", *["surrogate"] * has_surrogate):
+        raise ValueError(
+            "method must be 'auto', 'splitting' or 'importance', or for a probability or a "
+            f"quantile 'surrogate'; got {asked!r}."
+        )
+    most = MOST_POSTERIOR_INPUTS if name == "evidence" else _MOST_INPUTS
+    fits = isinstance(model, Model) and model.dimension <= most
+    if asked == "importance" and not fits:
+        raise ValueError(
+            f"method='importance' needs a Model with at most {most} random inputs; "
+            f"got {model!r}. Use method='splitting'."
+        )
+    obstacles = {
+        "a Model": not isinstance(model, Model),
+        f"max_evaluations of at least {LEAST_FOR_SURROGATE}": not LEAST_FOR_SURROGATE <= budget < LARGEST,
+        "a call outside jit, vmap and grad": not outside_transforms(),
+        "one replica on one device": limits.replicas > 1 or limits.mesh is not None,
+        "a call without levels=": question.about_walks,
+    }
+    lacking = [need for need, lacks in obstacles.items() if lacks]
+    if asked == "surrogate" and lacking:
+        raise ValueError(f"method='surrogate' needs {lacking[0]}.")
+    if asked not in (None, "auto"):
+        return asked
+    sets_walks = sets_the_moves(options) or question.about_walks
+    if not fits or (asked is None and sets_walks):
+        return "splitting"
+    if stored:
+        if stored["method"] == "surrogate" and budget < LEAST_FOR_SURROGATE:
+            raise ValueError(
+                "The checkpoint is of a surrogate, which needs max_evaluations of at least "
+                f"{LEAST_FOR_SURROGATE}; got {budget}."
+            )
+        return stored["method"]
+    walks: Any = options.get("walks")
+    if has_surrogate and not (lacking or sets_walks or walks or input_map(model).has_steps):
+        few_calls = budget < (LEAST_FOR_WALKS if is_external(model) else _MOST_IN_JAX)
+        if few_calls and model.dimension <= _MOST_SURROGATE_INPUTS:
+            return "surrogate"
+    least = LEAST_FOR_WALKS if name == "mean" else _LEAST_BUDGET * limits.devices
+    tiny = isinstance(walks, int | float) and walks < _LEAST_WALKS
+    return "splitting" if tiny or budget < least * limits.replicas else "importance"

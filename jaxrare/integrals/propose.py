@@ -1,0 +1,93 @@
+"""The proposal: modes that are read off the explorers' samples, and normal laws fitted to them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrare.integrals.explore import Explored
+from jaxrare.integrals.plan import Plan
+from jaxrare.integrals.stages import Stages
+from jaxrare.integrals.task import Task
+from jaxrare.integrals.walked import pooled_masses
+from jaxrare.models.probe import Points, gradient_cost, has_gradients
+from jaxrare.primitives.masks import count
+from jaxrare.proposals.mixture import Found
+from jaxrare.proposals.peaks import Peaks
+from jaxrare.proposals.sample import Sample
+from jaxrare.proposals.search import Search
+from jaxrare.proposals.trials import Drawing, Fitted, Trials
+from jaxrare.runtime.driver import Result
+from jaxrare.runtime.pieces import piece
+
+# The search may make this share of the calls that are left, and the trials then this one.
+_SEARCH_SHARE, _TRIALS_SHARE = 0.4, 0.3
+_FULL_BATCH, _STARTS = 2**14, 2**12
+
+
+def propose(
+    task: Task, plan: Plan, stages: Stages, explored: Explored, walks: Result | None
+) -> tuple[Found, Fitted, Any]:
+    """What the search found, the proposal, and the integrand with its columns."""
+    model, integrand = task.model, explored.integrand
+    halves, candidates = _fitted_halves(explored)
+    allowance = stages.allowance(_SEARCH_SHARE, min(plan.batch * plan.batches // 2, 2**30))
+    if integrand.is_posterior:
+        assert walks is not None
+        differences = not has_gradients(model, plan.batch // 8)
+        # On a budget, a few waves of climbs must fit in it.
+        ample = plan.batch >= _FULL_BATCH and not differences
+        part = max(plan.batch // (32 if ample else 48 * gradient_cost(model.dimension, differences)), 2)
+        starts, peaks = _removed_walks(None, walks.details["dead"]), min(max(part // 16, 4), 32)
+        search: Any = Peaks(model, starts, allowance, min(part, 512), peaks, differences)
+    else:
+        differences = not has_gradients(model, plan.lanes)
+        lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
+        side, *candidates = candidates
+        search = Search(model, side, task.sign, *candidates, allowance, lanes, differences)
+    found = stages.single("search", search)
+    drawing, allowance = Drawing(plan.batch, integrand.is_posterior), stages.allowance(_TRIALS_SHARE)
+    tried = stages.single(
+        "trials", Trials(model, task.sign, integrand, found.mixture, halves, allowance, drawing)
+    )
+    if task.needs_level:
+        integrand = _gridded(explored, tried["scores"], tried["log_ratios"])
+    return found, tried["fitted"], integrand
+
+
+@piece(light=True)
+def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any]:
+    """Those of the explorers; and for a search its side, level, samples, hits, scouts and mass."""
+    halves, scores = zip(*(one.fitted_half() for one in explored.explorers), strict=True)
+    if explored.integrand.is_posterior:
+        return halves, None
+    side, level = explored.integrand.event
+    scores = tuple(jnp.where(h.weights > 0, s, jnp.nan) for h, s in zip(halves, scores, strict=True))
+    sources = [(own.points, own.scores) for own in explored.scouts]
+    sources += [(half.points, own) for half, own in zip(halves, scores, strict=True)]
+    points, scores = (jnp.hstack(parts) for parts in zip(*sources, strict=True))
+    # The sources take turns. Those of the second round of cooling are the scouts proper.
+    ranks = [np.arange(len(own)) for _, own in sources]
+    order = np.argsort(np.hstack(ranks), kind="stable")
+    scouts = np.hstack([0 * own + (k == 1) * len(explored.scouts) for k, own in enumerate(ranks)])
+    pooled = Sample.pooled(halves)
+    log_mass = jnp.where(explored.integrand.is_indicator, pooled.log_total, -jnp.inf)
+    hits = side * scores[order] >= level
+    return halves, (side, level, points[:, order], hits, scouts[order] > 0, log_mass)
+
+
+@piece(light=True)
+def _removed_walks(_: None, dead: Any) -> Points:
+    """Some of the first run's, in order, without those on a floor where nothing slopes."""
+    deaths, size = dead.rows.deaths[0], dead.size[0]
+    first = count((deaths == deaths[0]) & (jnp.arange(len(deaths)) < size)) % jnp.maximum(size, 1)
+    rows = first + jnp.arange(_STARTS) / _STARTS * (size - first)
+    return dead.rows.states[0][rows.astype(jnp.int32)].T
+
+
+@piece()
+def _gridded(explored: Explored, scores: Array, log_ratios: Array) -> Any:
+    values = jnp.where(jnp.isnan(scores), -jnp.inf, explored.integrand.log_value(scores))
+    drawn = scores, values + log_ratios - np.log(len(scores), dtype=scores.dtype), values
+    return explored.integrand.gridded(*pooled_masses(explored.explorers, drawn))

@@ -1,0 +1,125 @@
+"""The walks' part of an integral: whatever the draws leave out.
+
+With ``w = f phi / q`` the weight of a draw from the proposal ``q``, and any cap ``c``,
+
+    integral = E_q[min(w, c)] + integral * E_target[max(1 - c / w, 0)].
+
+The draws estimate the first term. The second needs ``q`` at the walks' samples, and no call. So a
+poor proposal costs accuracy, and cannot cost the truth.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrare.integrals.integrands import Integrand
+from jaxrare.integrals.sums import Sums
+from jaxrare.integrals.walked import GROUPS, Walked
+from jaxrare.primitives.pytrees import pytree
+from jaxrare.proposals.mixture import log_normal
+from jaxrare.proposals.sample import trust
+from jaxrare.proposals.trials import Fitted
+from jaxrare.runtime.pieces import piece
+
+# A weight with no cap is cut off here, so that its square is a float.
+HEAVIEST = 1e15
+# No forecast of a draw's relative variance is believed below this.
+_LEAST_VARIANCE = 0.1
+# An explorer is sure that the integral is at least its own estimate, less so many of its errors.
+_SURE = 6.0
+_HANDED_ON = 2**11
+
+
+@pytree
+class Rest:
+    """The second term, in units of the rough value.
+
+    Attributes:
+        cap: On a draw's weight. With no walks to count, there is none.
+        heavy: A weight that the draws may not have met even once.
+        trusts: The weight of each explorer. ``families`` is their effective number in all.
+        log_least: The least that the integral can be, by any explorer.
+        walks: Each explorer's walks, weighted for this term.
+    """
+
+    sums: Sums
+    cap: Array
+    heavy: Array
+    trusts: Array
+    families: Array
+    log_least: Array
+    walks: tuple[Walked, ...]
+
+
+@piece()
+def rest_of(integrand: Integrand, explorers: tuple[Walked, ...], fitted: Fitted, draws: Array) -> Rest:
+    """The second term, for a cap that suits so many draws.
+
+    The cap makes one capped draw as large as half the error of them all (compare Ionides,
+    "Truncated importance sampling"). Explorers are averaged, and what one of them has found beyond
+    the average and its own noise is an error too.
+    """
+    log_unit = jnp.nan_to_num(fitted.log_total, neginf=0)
+    spread = jnp.sqrt(draws * jnp.maximum(fitted.moment - 1, _LEAST_VARIANCE))
+    logs = [jnp.where(one.counts & (one.weights * one.is_counted).any(), one.log_total, -jnp.inf) for one in explorers]
+    logs, families = jnp.array(logs), jnp.array([one.families for one in explorers])
+    trusts = trust(logs, families)
+    cap = jnp.where(trusts.any(), spread / 2, HEAVIEST)
+
+    points = jnp.hstack([one.points for one in explorers])
+    log_ratios = log_normal(points) - fitted.mixture.log_density(points) - log_unit
+    ends = [sum(len(one.scores) for one in explorers[: k + 1]) for k in range(len(explorers) - 1)]
+    terms = [
+        _term(integrand, one, jnp.exp(log - log_unit), ratios, cap)
+        for one, log, ratios in zip(explorers, logs, jnp.split(log_ratios, ends), strict=True)
+    ]
+    values, influences, errors, sizes = (jnp.stack(parts) for parts in zip(*(t[0] for t in terms), strict=True))
+    used = trusts[:, None] > 0
+    mean = jnp.where(used, trusts[:, None] * values, 0).sum(0)
+    noise = jnp.sum(influences[:, 0] ** 2, axis=1) + (errors * values[:, 0]) ** 2
+    gaps = jnp.sqrt(jnp.maximum(1 - noise / (values[:, 0] - mean[0]) ** 2, 0))
+    gaps = jnp.where(used & (values[:, :1] > mean[0]), gaps[:, None] * (values - mean), 0)
+    own = jnp.where(used, (trusts * errors)[:, None] * values, 0)
+    influences = jnp.where(used[..., None], trusts[:, None, None] * influences, 0)
+    # A piece that no counted walk has hit may have about the share of one of them.
+    unseen = jnp.where(trusts.any(), 1 / jnp.sum(jnp.where(trusts > 0, sizes, 0)), 0)
+    sums = Sums(mean, jnp.hstack([*influences]), jnp.vstack([gaps, own]).T, unseen, log_unit)
+    whole = jnp.fmax(jnp.array([one.error for one in explorers]), families**-0.5)
+    return Rest(
+        sums=sums,
+        cap=cap,
+        heavy=jnp.where(trusts.any(), cap, spread),
+        trusts=trusts,
+        families=jnp.sum(jnp.where(trusts > 0, families, 0)),
+        log_least=jnp.max(jnp.where(trusts > 0, logs - _SURE * whole, -jnp.inf)),
+        walks=tuple(
+            replace(one, log_weights=jnp.log(jnp.where(share > 0, share * term[1], 0))).thinned(_HANDED_ON)
+            for one, term, share in zip(explorers, terms, trusts, strict=True)
+        ),
+    )
+
+
+def _term(integrand: Integrand, one: Walked, total: Array, log_ratios: Array, cap: Array) -> Any:
+    """One explorer's estimate: its total, times the counted half's share beyond the cap.
+
+    A group with the share ``s`` of all weight moves the log of the total by ``s`` less its usual
+    share (Chan and Lai, "A general theory of particle filters in hidden Markov models and some
+    applications"), and the counted half's share by its own part in that ratio.
+
+    Returns:
+        The integrals, their influences, the error of the total that those leave out, and the number
+        of counted walks that are as good as independent; and each walk's part in the term.
+    """
+    weights = one.weights
+    counted = weights * one.is_counted / jnp.sum(weights * one.is_counted)
+    over = -jnp.expm1(jnp.fmin(jnp.log(cap) - log_ratios - one.log_values, 0))
+    parts = total * counted * jnp.where(cap > 0, over, 1)
+    columns = jnp.vstack([parts, parts * jnp.nan_to_num(integrand.columns(one.scores))])
+    grouped = one.by_group(jnp.vstack([weights, counted, columns]))
+    shares, halves, values = grouped[0] - 1 / GROUPS, grouped[1], grouped[2:].sum(1)
+    influences = grouped[2:] + values[:, None] * (shares - halves)
+    error = jnp.sqrt(jnp.fmax(one.error**2 - jnp.sum(shares**2), 0))
+    # Neighbours in a chain are alike, so two of them count as one.
+    return (values, influences, error, 0.5 / jnp.sum(counted**2)), parts

@@ -1,1 +1,0 @@
-"""``mean``, ``evidence`` and ``tune``: integrals of the tail curve, and where to cut them."""

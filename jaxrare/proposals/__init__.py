@@ -1,0 +1,1 @@
+"""The law of the independent draws: the searches for its modes, and its fit."""

@@ -1,0 +1,1 @@
+"""The public questions about a score, each in its own file."""

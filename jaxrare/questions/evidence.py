@@ -1,0 +1,191 @@
+"""Bayesian evidence by nested sampling without a stopping bias, finished by independent draws."""
+
+import math
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrare.findings import posterior
+from jaxrare.integrals import attempts
+from jaxrare.integrals.attempts import Attempt
+from jaxrare.integrals.integrands import Likelihood
+from jaxrare.integrals.integrate import integrate
+from jaxrare.integrals.plan import MOST_POSTERIOR_INPUTS, Method, Plan, Question
+from jaxrare.integrals.stages import Stages
+from jaxrare.integrals.task import Rows, Task
+from jaxrare.models.asking import with_callers
+from jaxrare.models.derivatives import Linearisation, attach
+from jaxrare.models.model import Model
+from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.rounding import Basis
+from jaxrare.primitives.pytrees import is_traced, pytree, static
+from jaxrare.primitives.tangents import held_constant
+from jaxrare.proposals.mixture import Mixture, log_normal
+from jaxrare.results.answer import deliver, unanswered
+from jaxrare.results.estimate import Estimate
+from jaxrare.results.outcome import Outcome
+from jaxrare.results.status import Status
+from jaxrare.runtime.controls import Limits
+from jaxrare.runtime.driver import Result
+from jaxrare.runtime.run import Run
+from jaxrare.runtime.settings import leaving_transforms, own_settings
+from jaxrare.truncations.choices import ClassicalStop, Estimator, Weights
+from jaxrare.walks import splitting
+from jaxrare.walks.population import Population
+from jaxrare.walks.samplers.slice import Slice
+from jaxrare.walks.splitting import Options
+from jaxrare.walks.truncation import Truncation
+
+MOST_DEAD_POINTS = 2**16
+_USUAL: dict[str, Any] = {"usual_walks": 2**13, "usual_share": 0.75}
+_WIDEST_GAP = 0.06
+
+
+@own_settings
+@with_callers(lambda: unanswered("evidence", Status.TIME_LIMIT, log_ceiling=math.inf))
+def evidence(
+    key: Any,
+    model: ScoredModel,
+    *,
+    method: Method | None = None,
+    truncation: Truncation | None = None,
+    budget: float | None = None,
+    weights: Weights | None = None,
+    stop: ClassicalStop | None = None,
+    **options: Unpack[Options],
+) -> Estimate:
+    """``E[exp(score)]``, where the inputs are the prior and the score is a log-likelihood.
+
+    Read ``log_value`` for ``log Z`` and ``relative_error`` for its error. ``method`` is as for
+    ``probability``, and the other arguments are those of ``mean``.
+    The default sampler is ``Slice``, up to 128 inputs.
+
+    Returns:
+        An ``Estimate`` with weighted posterior ``samples`` (up to 65,536 from each run) and their
+        ``effective_size``. ``details`` has the ``"information"`` in nats, and for each sample its
+        ``"log_volume"`` and its ``"death"`` and ``"birth"`` levels, as anesthetic's ``logL`` and
+        ``logL_birth``. Unless splitting gave the value, it also has the ``"draws"`` with
+        their ``"draw_weights"``, and the ``"modes"`` with their ``"mode_shares"``. Truncated
+        replicas and traced calls keep no samples.
+
+    >>> import jaxrare as rare
+    >>> from jax.scipy import stats
+    >>> model = rare.Model(lambda u: stats.norm.logpdf(u, 0, 0.1).sum(), inputs=2)
+    >>> abs(rare.evidence(0, model, walks=1024).log_value + 1.848) < 0.2
+    True
+    """
+    estimator = Estimator("ideal" if weights is None else weights, stop, truncation, budget)
+    about_walks = any(setting is not None for setting in (truncation, stop, weights))
+    question, limits = Question("evidence", method, about_walks), splitting.limits_of(options)
+    return deliver(evidence_estimate(key, model, question, limits, options, estimator))
+
+
+def evidence_estimate(
+    key: Any,
+    model: Any,
+    question: Question,
+    limits: Limits,
+    options: Options,
+    estimator: Estimator | None = None,
+    named: dict[str, Any] | None = None,
+) -> Estimate:
+    """An evidence, before any warning about it. A checkpoint also stores what is ``named``."""
+    chosen = estimator or Estimator("ideal", None, None, None)
+    identity = {"question": "evidence"} | chosen.identity() | (named or {})
+    splitting.choose_sampler(model, options.get("sampler"))
+    chosen.check(question.method)
+    usual = Options(max_depth=1e4)
+    # The slice sampler factors a covariance matrix, which stops paying in many dimensions.
+    if isinstance(model, Model) and model.dimension <= MOST_POSTERIOR_INPUTS:
+        usual["sampler"] = None if chosen.truncation else Slice()
+    given: Any = {name: value for name, value in options.items() if value is not None}
+
+    def attempt(run: Run, plan: Plan, model: Any) -> Attempt:
+        return _attempt(run, plan, model, chosen, identity, chosen.options(usual | given, limits))
+
+    return attempts.answer(attempt, question, key, model, limits, options)
+
+
+def _attempt(
+    run: Run, plan: Plan, model: Any, estimator: Estimator, identity: Any, options: Options
+) -> Attempt:
+    given, truncated = model, estimator.truncation is not None
+    differentiable = isinstance(model, Model) and is_traced(model) and not truncated
+    if differentiable:
+        model = held_constant(model)
+    capacity = 0 if truncated else min(MOST_DEAD_POINTS, max(2**23 // model.size, 1024))
+
+    def walker(limits: Limits, options: Options, explores: bool) -> Population:
+        goal = estimator.goal(exponential=True, capacity=capacity)
+        return splitting.population(model, goal, limits, options, **_USUAL)
+
+    if truncated:
+        outcome = estimator.replicated(run, plan, walker(run.left, options, False), identity)
+        estimate = Estimate("evidence", _judge_digits(outcome), math.inf)
+        return Attempt(estimate, Basis("evidence", estimate.relative_error))
+    with leaving_transforms((run.key, model), differentiable):
+        task = Task(model, 1.0, Likelihood(), identity, walker, _dead)
+        finished = integrate(task, run, plan, options)
+    walks, rows, parts = finished.walks, finished.rows, finished.parts
+    assert walks is not None and rows is not None
+    details = {"information": walks.details["information"].mean()} | finished.details()
+    estimate = Estimate("evidence", _judge_digits(finished.outcome), math.inf, details=details)
+    if not is_traced(finished.outcome):
+        estimate = posterior.with_dead_points(estimate, walks, model)
+        if parts is not None:
+            estimate = posterior.with_draws(estimate, rows, parts.mixture, model)
+            estimate = posterior.with_best_samples(estimate)
+    if differentiable:
+        stream = None
+        if parts is not None:
+            # Where the walks hold more than a trace, they count too, and the samples serve.
+            batches = parts.draws / plan.batch * (parts.stands & (parts.walks_share < 1e-3))
+            key = Stages(run).keys["gradient"]
+            stream = _Stream(parts.mixture, key, parts.log_total, batches.astype(np.int32), plan.batch)
+        estimate = attach(estimate, given, 0.0, _linearise, rows, stream, in_logs=True)
+    return Attempt(estimate, Basis("evidence", estimate.relative_error, rows), finished.effort)
+
+
+def _dead(walks: Result) -> Rows:
+    dead = walks.details["dead"]
+    xp: Any = jnp if is_traced(dead) else np
+    kept = np.arange(dead.rows.deaths.shape[1]) < dead.size[:, None]
+    with np.errstate(invalid="ignore"):
+        logs = xp.where(kept, dead.rows.deaths + dead.rows.log_volumes, -xp.inf)
+        weights = xp.exp(logs - logs.max())
+    return Rows.of({"states": dead.rows.states, "scores": dead.rows.deaths, "weights": weights})
+
+
+def _judge_digits(outcome: Outcome) -> Outcome:
+    """Neighbouring floats near ``log Z`` must be much closer than the one nat that matters."""
+    xp: Any = jnp if is_traced(outcome) else np
+    gap = jnp.finfo(jnp.result_type(float)).eps * abs(outcome.log_scale)
+    coarse = (gap > _WIDEST_GAP) & (outcome.status < Status.EVALUATION_LIMIT)
+    return replace(outcome, status=xp.where(coarse, Status.COARSE_LIKELIHOOD, outcome.status))
+
+
+@pytree
+class _Stream:
+    """As many draws again as gave an evidence, from the same law, for its gradient."""
+
+    proposal: Mixture
+    key: Array
+    log_evidence: Any
+    batches: Any
+    size: int = static()
+
+    def batch(self, index: Array) -> tuple[Array, Array]:
+        """States, and what turns their scores into the logs of weights with a mean of one."""
+        points, _ = self.proposal.draw(jax.random.fold_in(self.key, index), self.size)
+        return points.T, log_normal(points) - self.proposal.log_density(points) - self.log_evidence
+
+
+@jax.jit
+def _linearise(rows: Rows, stream: Any) -> Linearisation:
+    """``d log Z / d theta`` is the posterior mean of ``d log L / d theta``."""
+    weights = rows.weights / rows.weights.sum()
+    return Linearisation(rows.states, weights, weights, jnp.ones(()), stream=stream)

@@ -1,0 +1,128 @@
+"""The level that a score exceeds with a given small probability."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.findings import boundary
+from jaxrare.integrals import attempts
+from jaxrare.integrals.attempts import Attempt
+from jaxrare.integrals.integrate import integrate
+from jaxrare.integrals.plan import Method, Plan, Question
+from jaxrare.integrals.tail_integrands import NearQuantile
+from jaxrare.integrals.task import Rows, Task
+from jaxrare.models.asking import with_callers
+from jaxrare.models.derivatives import attach
+from jaxrare.models.model import Model
+from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.rounding import Basis
+from jaxrare.models.thresholds import log_of_tail
+from jaxrare.primitives.pytrees import is_traced
+from jaxrare.primitives.tangents import held_constant
+from jaxrare.results.answer import deliver
+from jaxrare.results.estimate import Estimate
+from jaxrare.results.status import Status
+from jaxrare.runtime.controls import Limits
+from jaxrare.runtime.driver import Result
+from jaxrare.runtime.run import Run
+from jaxrare.runtime.settings import leaving_transforms, own_settings
+from jaxrare.surrogates import few_calls
+from jaxrare.walks import splitting
+from jaxrare.walks.goals.keeping import Keeping
+from jaxrare.walks.goals.quantile import CENTRE, LOG_OFFSETS, Quantile, unknown_quantile
+from jaxrare.walks.population import Population
+from jaxrare.walks.splitting import Options
+
+
+@own_settings
+@with_callers(lambda: unknown_quantile(Status.TIME_LIMIT))
+def quantile(
+    key: Any,
+    model: ScoredModel,
+    *,
+    tail: Any,
+    lower: bool = False,
+    method: Method | None = None,
+    **options: Unpack[Options],
+) -> Estimate:
+    """The least ``q`` with ``P[score > q] <= tail``.
+
+    Args:
+        key: A JAX PRNG key or an integer seed.
+        tail: The probability beyond the quantile.
+        lower: Give the greatest ``q`` with ``P[score < q] <= tail`` instead.
+        method: As for ``probability``.
+        **options: See ``Options`` and ``Controls``.
+
+    >>> import jaxrare as rare
+    >>> model = rare.Model(lambda u: u.sum() / 2**0.5, inputs=2)
+    >>> round(rare.quantile(0, model, tail=1e-9).value, 1)
+    6.0
+    """
+    log_of_tail(tail)
+    limits, sign = splitting.limits_of(options), -1.0 if lower else 1.0
+
+    def attempt(run: Run, plan: Plan, model: Any) -> Attempt:
+        if plan.method == "surrogate":
+            return few_calls.quantile(run, plan, model, float(tail), sign, method == "surrogate")
+        return _attempt(run, plan, model, tail, sign, options)
+
+    splitting.choose_sampler(model, options.get("sampler"))
+    return deliver(attempts.answer(attempt, Question("quantile", method), key, model, limits, options))
+
+
+def _attempt(run: Run, plan: Plan, model: Any, tail: Any, sign: float, options: Options) -> Attempt:
+    log_tail, keeps = log_of_tail(tail), isinstance(model, Model)
+    given, differentiable = (model, log_tail), keeps and is_traced((model, log_tail))
+    if differentiable:
+        model, log_tail, tail = held_constant((model, log_tail, tail))
+
+    def walker(limits: Limits, options: Options, explores: bool) -> Population:
+        goal: Any = Quantile(log_tail, integrand.lead if explores else None)
+        goal = Keeping.of(goal, model.size, limits.devices) if keeps else goal
+        return splitting.population(model, goal, limits, options, sign=sign)
+
+    def rows(walks: Result) -> Rows | None:
+        return Rows.of(walks.details["found"]) if keeps else None
+
+    with leaving_transforms((run.key, model, log_tail), differentiable):
+        integrand = NearQuantile.of(log_tail, plan.walks)
+        identity = {"question": "quantile", "tail": tail}
+        task = Task(model, sign, integrand, identity, walker, rows, needs_level=True)
+        finished = integrate(task, run, plan, options)
+    assert finished.walks is not None
+    value, grid, error = _merged(finished.walks)
+    if (parts := finished.parts) is not None:
+        xp: Any = jnp if is_traced(finished.outcome) else np
+        ours = finished.outcome.mantissa, parts.details["quantiles"], parts.details["log_tail_error"]
+        pairs = zip(ours, (value, grid, error), strict=True)
+        value, grid, error = (xp.where(parts.stands, *pair) for pair in pairs)
+    details = {"log_offsets": LOG_OFFSETS, "quantiles": sign * grid, "log_tail_error": error}
+    outcome = replace(finished.outcome, mantissa=sign * value)
+    estimate = Estimate("quantile", outcome, details=details | finished.details())
+    if differentiable:
+        sample = finished.rows, sign, outcome.mantissa
+        estimate = attach(estimate, *given, boundary.of_quantile, *sample, in_logs=False)
+    basis = Basis("quantile", error, finished.rows, outcome.mantissa)
+    return Attempt(estimate, basis, finished.effort)
+
+
+def _merged(result: Result) -> tuple[Any, Any, Any]:
+    """The runs' quantile, its neighbours, and the error of the log of the tail there."""
+    xp: Any = jnp if is_traced(result.pooled) else np
+    details = result.details
+    grids, runs = details["quantiles"], len(result.runs.status)
+    with np.errstate(invalid="ignore"):
+        # The mean of the runs would fall between the atoms of a discrete score, so where at least
+        # half of them agree to the last bit, their value stands.
+        middle = xp.sort(grids, axis=0)[len(grids) // 2]
+        agreed = 2 * (grids == middle).sum(0) >= len(grids) + (len(grids) < 3)
+        shift = xp.nan_to_num(result.pooled.mantissa - grids[:, CENTRE].mean(), posinf=0, neginf=0)
+        grid = xp.where(agreed, middle, grids.mean(0) + shift)
+    value = xp.where(
+        agreed[CENTRE] & xp.isfinite(grid[CENTRE]), grid[CENTRE], result.pooled.mantissa
+    )
+    voters = xp.where(agreed[CENTRE], len(grids), runs)
+    return value, grid, xp.sqrt((details["log_tail_error"] ** 2).mean() / voters)

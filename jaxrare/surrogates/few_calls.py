@@ -1,0 +1,121 @@
+"""A probability or a quantile from a surrogate: the walks explore it, and true calls correct it."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.integrals.attempts import Attempt
+from jaxrare.integrals.plan import LEAST_FOR_WALKS, Plan
+from jaxrare.models.model import Model
+from jaxrare.models.rounding import Basis
+from jaxrare.models.thresholds import Event
+from jaxrare.results.status import Status
+from jaxrare.runtime.run import PilotStopped, Run
+from jaxrare.surrogates import estimates
+from jaxrare.surrogates.calls import Calls, Strayed
+from jaxrare.surrogates.correction import Corrected, Correction
+from jaxrare.surrogates.explorer import Explorer
+from jaxrare.surrogates.learning import Learner
+from jaxrare.surrogates.scouts import any_apart
+
+# With so many calls left, design points or walks can take over from a poor surrogate. With 1000,
+# too few scouts meet a stepped or yes/no score's event, and most runs give 0.
+_ENOUGH_WITHOUT = 2048
+# The largest relative error of a tail at which a surrogate is still of use.
+_FAIR = 1.0
+
+
+def probability(run: Run, plan: Plan, model: Model, event: Event, insists: bool) -> Attempt:
+    """If the user ``insists`` on a surrogate, its answer is final."""
+    question = {"question": "probability"} | event.named()
+    asked = float(event.sign), float(event.floor), question
+    learner, found, is_final = _learn(run, plan, model, *asked, insists)
+    estimate = estimates.probability(learner, found, event)
+    own = Attempt(estimate, Basis("tail", estimate.relative_error, level=question[event.name]))
+    return own if is_final else replace(own, review=functools.partial(_review, own, learner, 1.0))
+
+
+def quantile(run: Run, plan: Plan, model: Model, tail: float, sign: float, insists: bool) -> Attempt:
+    """The same for a quantile."""
+    question = {"question": "quantile", "tail": tail, "sign": sign}
+    learner, found, is_final = _learn(run, plan, model, sign, math.nan, question, insists)
+    estimate = estimates.quantile(learner, found, tail)
+    basis = Basis("quantile", estimate.details["log_tail_error"], level=estimate.value)
+    own = Attempt(estimate, basis)
+    return own if is_final else replace(own, review=functools.partial(_review, own, learner, sign))
+
+
+def _review(first: Attempt, learner: Learner, sign: float, other: Attempt) -> Attempt:
+    """The better of a surrogate that gave way and the method that took over.
+
+    Args:
+        sign: The way in which a mode that the surrogate lacks would move the answer.
+    """
+    estimate, rows = other.estimate, other.basis.rows
+    # Draws that miss a part come out too low. So where both warn, a fair surrogate stands unless
+    # they have found more.
+    if not estimate.ok and first.basis.error < _FAIR:
+        nearest = min(sign * end for end in estimate.interval())
+        if not nearest > sign * first.estimate.value:
+            return first
+    # The other method must account for the failures that the surrogate could not.
+    if estimate.ok and any_apart(learner.upsets, rows.states, rows.weights):
+        doubted = replace(estimate._outcome, status=np.int32(Status.SEARCH_INCOMPLETE))
+        return replace(other, estimate=replace(estimate, _outcome=doubted))
+    return other
+
+
+def _learn(
+    run: Run,
+    plan: Plan,
+    model: Model,
+    sign: float,
+    level: float,
+    question: dict[str, Any],
+    insists: bool,
+) -> tuple[Learner, Corrected | None, bool]:
+    """The learner, what it found, and whether that is to be the answer."""
+    seed = np.asarray(jax.random.key_data(run.key)).tolist()
+
+    def identity() -> dict[str, Any]:
+        return question | {"method": "surrogate"} | model.fingerprint()
+
+    run.begin(identity, model, dataclasses.asdict(plan))
+    calls, explorer = Calls(model, sign, run.left), Explorer(model.dimension)
+    with contextlib.closing(calls):
+        # Each restart gives up one earlier attempt, of which there are finitely many.
+        while True:
+            learner = Learner(calls, seed, explorer, level, question.get("tail"))
+            try:
+                return learner, *_attempt(learner, (seed, question), insists)
+            except Strayed:
+                calls.restart()
+            except PilotStopped:
+                return learner, None, True
+
+
+def _attempt(learner: Learner, question: Any, insists: bool) -> tuple[Corrected | None, bool]:
+    calls = learner.calls
+
+    def can_leave() -> bool:
+        return not insists and calls.budget - calls.made >= _ENOUGH_WITHOUT
+
+    # A checkpoint may be taken up with a budget that needs no surrogate.
+    if calls.budget >= LEAST_FOR_WALKS and can_leave():
+        return None, False
+    calls.recall(question, learner.first_batch)
+    calls.make(learner.first_batch(), far=True)
+    if calls.has_steps and can_leave():
+        return None, False
+    learner.learn()
+    if (correction := Correction.of(learner)) is None:
+        return None, not can_leave()
+    if can_leave() and not correction.is_promising:
+        return correction.skip(), False
+    return correction.finish(), True

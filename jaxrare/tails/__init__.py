@@ -1,1 +1,0 @@
-"""``probability``, ``quantile`` and ``increasing_walks``."""

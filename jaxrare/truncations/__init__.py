@@ -1,0 +1,1 @@
+"""The randomised mean: its choices, and the truncation that makes it cheapest."""

@@ -1,0 +1,1 @@
+"""What a population gathers on its way: a tail, a quantile or an integral."""
