@@ -52,7 +52,6 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "brief: in LONG_RUNS, but quicker without the optimiser")
     from tests import compiling
 
-    compiling.share_optimised_programs()
     compiling.keep_less_with_each_program()
     compiling.leave_single_operations_plain()
 
@@ -88,15 +87,9 @@ def _runs_briefly(item):
 def pytest_collection_modifyitems(items):
     """Long runs go first, or they would reuse the slow programs of the others.
 
-    The tests that make JAX forget its programs lead, while there are none to forget. The runtime's
-    large files come early among the rest, so that the workers end together.
+    The runtime's large files come early among the rest, so that the workers end together.
     """
-
-    def place(item):
-        forgets, large = item.path.name == "test_widening.py", item.path.parent.name == "runtime"
-        return not forgets, _runs_briefly(item), not large
-
-    items.sort(key=place)
+    items.sort(key=lambda item: (_runs_briefly(item), item.path.parent.name != "runtime"))
 
 
 def pytest_runtest_setup(item):
@@ -105,15 +98,6 @@ def pytest_runtest_setup(item):
     plain = _runs_briefly(item)
     jax.config.update("jax_disable_most_optimizations", plain)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
-
-
-@pytest.fixture(autouse=True)
-def compile_on_demand(request, monkeypatch):
-    """Two files still compile ahead, as the notebooks do. One of them asks every question."""
-    from tests.compiling import no_rehearsal
-
-    if request.node.path.name not in ("test_settings.py", "test_sharing.py"):
-        monkeypatch.setattr("jaxrare.runtime.pieces._rehearse", no_rehearsal)
 
 
 @pytest.fixture

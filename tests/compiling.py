@@ -2,12 +2,9 @@
 
 import functools
 import gc
-import time
 
 import jax
 import jaxlib
-
-from jaxrare.runtime import executables, pieces
 
 # JAX's private functions are replaced only in the version where they have been read.
 _KNOWN = jaxlib.__version__.startswith("0.10.")
@@ -58,22 +55,3 @@ def compile_on_the_first_host():
 
         cache_key._hash_accelerator_config = lambda *_: None
         jax.config.update("jax_share_binary_between_hosts", True)
-
-
-def share_optimised_programs():
-    """Let the brief tests, and the processes that they start, take what a long run has stored."""
-    settings = executables.settings
-    executables.settings = lambda: settings()._replace(disable_most_optimizations=True)
-
-
-@functools.cache
-def no_rehearsal(*_):
-    """No core is free to compile the branches that are not taken."""
-    _make_room(time.monotonic() // 5)
-
-
-@functools.lru_cache(maxsize=1)
-def _make_room(period):
-    """Counting the mappings is slow, and five seconds of compiling make few."""
-    if pieces.code_space.is_crowded():
-        pieces.forget()

@@ -25,7 +25,6 @@ import jaxrare as rare
 from experiments.benchmarks.device_cases import CASES, Case, Reading
 from experiments.calibration import formulas
 from experiments.reporting import print_table, quick_option
-from jaxrare.markov import pilots
 from jaxrare.models.counts import scan_sizes
 from jaxrare.primitives.platforms import as_accelerator
 from jaxrare.primitives.pytrees import choose
@@ -169,19 +168,10 @@ def counting(growth: int = 1) -> Iterator[Tally]:
         tally.most_solves = max(tally.most_solves, int(tally.counts @ SOLVER_CALL - before))
         return result
 
-    @functools.cache
-    def of_program(function: Any) -> Any:
-        return lambda program, *arrays: function(program.engine, *arrays)
-
-    def pilot(function: Any, model: Any, *arrays: Any) -> Any:
-        return jax.device_get(call(of_program(function), pieces.Program.of(model), *arrays))
-
     with (
         as_accelerator(growth),
-        mock.patch.object(pieces.Compiled, "__call__", lambda own, _, *a: call(own.nested, *a)),
-        mock.patch.object(pilots, "call", pilot),
+        mock.patch.object(pieces.Compiled, "__call__", lambda own, _, *a: call(own.function, *a)),
         mock.patch.object(driver, "run", stage),
-        mock.patch.object(pieces, "_rehearse", lambda *_: None),
     ):
         yield tally
 

@@ -20,7 +20,7 @@ from jaxrare.models.model import is_external
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.status import Status
-from jaxrare.runtime import driver, pieces
+from jaxrare.runtime import driver
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.run import Run
@@ -50,7 +50,6 @@ def run(
 
     stages, walks = Run(key, plan, identity, model), None
     if engine is not None:
-        guides.prepare(task, engine, key, plan, sizes)
         if task.walks_share < 1:
             once = replace(once, max_evaluations=int(task.walks_share * plan.max_evaluations))
         walks = splitting.checked(stages.stage("", engine, key, once), model)
@@ -115,7 +114,6 @@ def _draw(
         spent = spent.add(1)
         if method == "importance" or broken.any() or jnp.isnan(score).any():
             model.raise_failure(offender)
-    pieces.settle()
     outcome, by_draws = judge(method, walked, found, draws, comparison, plan.relative_error)
     outcome = replace(outcome, evaluations=spent.plus(draws.pooled.evaluations))
     return Finished(outcome, walks, found, draws, by_draws)

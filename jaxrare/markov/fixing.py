@@ -12,6 +12,7 @@ from jaxrare.models.functions import Function, Signature
 from jaxrare.models.params import as_arguments, copied, with_static_leaves
 from jaxrare.primitives.streams import KEY_KINDS
 from jaxrare.runtime.settings import plain_settings
+from jaxrare.runtime.shelves import keeper_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +42,8 @@ def fix(model: Any, **arguments: Callable[[Any, Any], tuple[Any, ...]]) -> None:
     data = as_arguments(model.params)
     for name, taken in ({"start": lambda key, state: (key,)} | arguments).items():
         object.__setattr__(model, name, fixed(getattr(model, name), model, taken, data))
+    functions = (part.traced for part in vars(model).values() if isinstance(part, Fixed))
+    object.__setattr__(model, "_keepers", [keeper_of(function) for function in functions])
 
 
 def fixed(

@@ -1,7 +1,6 @@
 """The work that a question does on the host before its run."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,7 @@ from jaxrare.markov import chains
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Plan
 from jaxrare.runtime.driver import Result
-from jaxrare.runtime.pieces import SOUND, Program
+from jaxrare.runtime.pieces import Compiled, Program
 from jaxrare.runtime.run import PilotStopped, Run
 
 
@@ -56,12 +55,12 @@ def predates_learning(plan: Plan) -> bool:
 
 def call(function: Callable[..., Any], model: Any, *arrays: Any) -> Any:
     """``function(model, *arrays)``, compiled as an engine is, with its results on the host."""
-    return jax.device_get(_compiled(function, Program.of(model, None), *arrays))
+    return jax.device_get(_compiled({}, Program.of((function, model)), *arrays))
 
 
 def first_state(chain: Any) -> Any:
     """The shapes of a batch of one state."""
-    return _first_state.eval_shape(Program.of(chain, None))
+    return _first_state.shapes(Program.of(chain))
 
 
 def parts(chain: Any) -> int:
@@ -69,11 +68,12 @@ def parts(chain: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(first_state(chain)))
 
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options=SOUND)
-def _compiled(function: Callable[..., Any], program: Program, *arrays: Any) -> Any:
-    return function(program.engine, *arrays)
+@Compiled
+def _compiled(program: Program, *arrays: Any) -> Any:
+    function, model = program.engine
+    return function(model, *arrays)
 
 
-@jax.jit
+@Compiled
 def _first_state(program: Program) -> Any:
     return program.engine.begin(np.zeros((1, 2), np.uint32))

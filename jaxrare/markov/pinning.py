@@ -12,7 +12,7 @@ from jaxrare.markov.chain import Chain, measure
 from jaxrare.markov.chains import steps_of
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.pilots import first_state
-from jaxrare.primitives.digests import digest_of
+from jaxrare.primitives.digests import Digest, digest_of
 from jaxrare.runtime.pieces import Program
 
 T = TypeVar("T", bound=Chain | JumpProcess)
@@ -23,7 +23,7 @@ class _Start:
     """Every program of a run holds the start, so it carries the digest of the readings."""
 
     function: Callable[..., Any]
-    digest: str
+    digest: Digest
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)

@@ -6,24 +6,22 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxrare.primitives.digests import constants_of
 
-def with_own_arrays(closed: Any) -> tuple[Any, bool]:
-    """A closed jaxpr with copies of its NumPy arrays, and whether any is in float32.
+
+def with_own_arrays(closed: Any) -> Any:
+    """A closed jaxpr with copies of its NumPy arrays.
 
     JAX converts such an array once, and hands that out in either precision for as long as
     any trace holds it. So no lasting trace of ours may hold it.
     """
-    narrow = False
 
     def own(value: Any, kind: Any = None) -> Any:
-        nonlocal narrow
         if isinstance(value, core.ClosedJaxpr):
-            value, inner = with_own_arrays(value)
-            narrow |= inner
-        elif isinstance(value, np.ndarray) and kind is not None:
-            narrow |= value.dtype == np.float32
-            value = np.array(value, kind)
-        return value
+            return with_own_arrays(value)
+        return (
+            np.array(value, kind) if isinstance(value, np.ndarray) and kind is not None else value
+        )
 
     def owned(equation: Any) -> Any:
         if not any(isinstance(value, core.ClosedJaxpr) for value in equation.params.values()):
@@ -35,7 +33,19 @@ def with_own_arrays(closed: Any) -> tuple[Any, bool]:
         jaxpr = _mended(jaxpr, closed.consts)
     pairs = zip(closed.consts, jaxpr.constvars, strict=True)
     constants = [own(value, getattr(atom.aval, "dtype", None)) for value, atom in pairs]
-    return core.ClosedJaxpr(jaxpr, constants), narrow
+    return core.ClosedJaxpr(jaxpr, constants)
+
+
+def was_rounded(constant: Any) -> bool:
+    """In float64, whether a trace's constant is JAX's earlier float32 copy of a user's array.
+
+    A constant is a view. If JAX hands out that same view for its base, the base is the user's own.
+    """
+    base = constant.base if isinstance(constant, np.ndarray) else None
+    if not isinstance(base, np.ndarray) or constant.dtype not in (np.float32, np.complex64):
+        return False
+    views = [constants_of(jax.make_jaxpr(lambda: jax.lax.neg(base))()) for _ in range(2)]
+    return any(one is other is not constant for one, other in zip(*views, strict=True))
 
 
 def _mended(jaxpr: Any, constants: list[Any]) -> Any:

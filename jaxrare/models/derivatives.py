@@ -15,6 +15,7 @@ from jaxrare.models.model import Model, is_external
 from jaxrare.primitives.pytrees import is_traced, pytree
 from jaxrare.primitives.tangents import is_real, refused, undefined, zero_with
 from jaxrare.results.estimate import Estimate
+from jaxrare.runtime.pieces import piece
 
 _SECOND = "jaxrare gives first derivatives only. For a second, take differences of the first."
 _OUTSIDE = (
@@ -83,7 +84,7 @@ def attach(
         if is_external(model):
             raise TypeError(_OUTSIDE)
         slots = tuple(index - 1 for index in moving)
-        return change + _tangent(rebuilt(given)[1], linear, guard, list(moving.values()), slots)
+        return change + _tangent((rebuilt(given)[1], slots), linear, guard, list(moving.values()))
 
     change, nan = zero_with(rule, [leaves[i] for i in traced]), undefined((argument, model))
     outcome = estimate._outcome
@@ -96,11 +97,12 @@ def attach(
     return replace(estimate, _outcome=replace(estimate._outcome, **value))
 
 
-@jax.jit(static_argnames="slots")
+@piece(shared=False)
 def _tangent(
-    model: Model, linear: Linearisation, guard: Any, tangents: list[Array], slots: tuple[int, ...]
+    owner: tuple[Model, tuple[int, ...]], linear: Linearisation, guard: Any, tangents: list[Array]
 ) -> Array:
     """The weighted sum of the score's tangents, when the model's leaves in ``slots`` move."""
+    model, slots = owner
     leaves, structure = jax.tree.flatten(model)
     numbers, unravel = ravel_pytree([leaves[slot] for slot in slots])
 

@@ -71,8 +71,8 @@ class Handle:
         return Handle(host_call(lambda _: [self.number], [shape], jnp.zeros(()))[0], self.caller)
 
     def tree_flatten(self) -> tuple[tuple[Any], Any]:
-        """The static part marks a program that calls back, which no other process can use."""
-        return (self.number,), host_call
+        """Only the number is a leaf."""
+        return (self.number,), None
 
     @classmethod
     def tree_unflatten(cls, _: Any, leaves: tuple[Any]) -> "Handle":

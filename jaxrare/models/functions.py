@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxrare.models.constants import with_own_arrays
+from jaxrare.models.constants import was_rounded, with_own_arrays
 from jaxrare.models.counts import has_powers
 from jaxrare.models.memory import working_size
 from jaxrare.models.params import unpacked
-from jaxrare.primitives.digests import digest_of
+from jaxrare.primitives.digests import Digest, constants_of, digest_of
 from jaxrare.primitives.pytrees import is_traced
+
+_JITTED: Any = type(jax.jit(abs))
 
 
 class ChangedError(ValueError, NotImplementedError):
@@ -51,15 +54,15 @@ class Trace:
 
     Attributes:
         constants: What it closes over. A traced value is left out, for its place in ``captured``.
-        narrow: It closes over a NumPy array in float32, which JAX may have rounded earlier.
+        is_exact: It is in float64, and closes over no NumPy array that JAX had rounded earlier.
     """
 
     signature: Signature
-    digest: str
+    digest: Digest
     jaxpr: Any
     constants: tuple[Any, ...]
     results: Any
-    narrow: bool
+    is_exact: bool
 
     @classmethod
     def of(cls, function: Any, signature: Signature, captured: list[Any]) -> "Trace":
@@ -70,14 +73,17 @@ class Trace:
                 captured.append(value)
             return _Captured(next(i for i, known in enumerate(captured) if known is value))
 
+        # The traces that a jitted function keeps would hold its NumPy arrays in one precision.
+        function = function.__wrapped__ if isinstance(function, _JITTED) else function
         with signature.restored() as arguments:
             # A new function defeats JAX's own cache of traces.
             closed, results = jax.make_jaxpr(
                 lambda sample, data: function(sample, *unpacked(data)), return_shape=True
             )(*arguments)
-            owned, narrow = with_own_arrays(closed)
+            owned = with_own_arrays(closed)
+            is_exact = signature.wide and not any(map(was_rounded, constants_of(closed)))
         constants = tuple(place(value) if is_traced(value) else value for value in owned.consts)
-        return cls(signature, digest_of(closed), owned.jaxpr, constants, results, narrow)
+        return cls(signature, digest_of(closed), owned.jaxpr, constants, results, is_exact)
 
     def closed(self, captured: Sequence[Any]) -> Any:
         """The jaxpr with its constants."""
@@ -92,7 +98,7 @@ class _Captured:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Function:
-    """A callable, by identity and by what it computed.
+    """A callable, known by what it computed.
 
     A function that reads a global is still the same object after that global has changed. So it
     is run from its traces, and programs tell it from its later self by their digests. The traced
@@ -159,12 +165,18 @@ class Function:
         leaves = jax.core.eval_jaxpr(trace.jaxpr, closed.consts, *jax.tree.leaves((sample, data)))
         return jax.tree.unflatten(jax.tree.structure(trace.results), leaves)
 
+    @functools.cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        """Its traces, and the callable itself unless they say all about it."""
+        told = self.traces and self.widest.is_exact and all(t.digest.complete for t in self.traces)
+        forms = ((t.digest, t.signature, jax.tree.structure(t.results)) for t in self.traces)
+        return None if told else id(self.function), *forms
+
     def __hash__(self) -> int:
-        return id(self.function)
+        return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Function) and other.function is self.function
-        return same and [t.digest for t in other.traces] == [t.digest for t in self.traces]  # type: ignore[attr-defined]
+        return isinstance(other, Function) and other._identity == self._identity
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A jaxpr cannot be pickled. The function serves in its place, if it is still the same."""

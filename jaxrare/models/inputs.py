@@ -83,8 +83,7 @@ class InputMap:
             if isinstance(entry, Spline | Steps):
                 tabulated[start : start + math.prod(entry.shape)] = True
         if self.has_steps:
-            shapes_only = isinstance(jax.tree.leaves(self)[0], jax.ShapeDtypeStruct)
-            edges = jax.eval_shape(InputMap.rare_edges, self) if shapes_only else self.rare_edges()
+            edges = self.rare_edges()
         return Outline(tabulated, self.cholesky, edges, self.dimension)
 
     def __call__(self, normals: Float[Array, " dimension"]) -> Any:

@@ -27,6 +27,7 @@ from jaxrare.primitives.tangents import is_real
 from jaxrare.results.status import NanScoreError
 from jaxrare.runtime.identity import Code
 from jaxrare.runtime.settings import plain_settings
+from jaxrare.runtime.shelves import Keeper, keeper_of
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 # Its trace outlasts an edit of the score.
@@ -39,13 +40,13 @@ class PrecisionError(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class _Source:
-    """What a model was made from, before anything was rounded. ``wide`` keeps parts in float64."""
+    """What a model was made from, before anything was rounded. ``wide`` keeps maps in float64."""
 
     laws: Any
     dependence: dict[str, Any]
     inputs: InputMap
     params: Any
-    wide: dict[bool, Any] = dataclasses.field(default_factory=dict)
+    wide: dict[bool, InputMap] = dataclasses.field(default_factory=dict)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -254,6 +255,7 @@ class Model:
             raise TypeError(f"score must be a function of one sample; got {score!r}.")
         self._outside = Handle.of(score) if isinstance(score, External) else None
         self._score = Function(None if is_external(self) else score)
+        self._score_keeper: Keeper | None = None
 
     @property
     def _data(self) -> tuple[Any, ...]:
@@ -297,11 +299,10 @@ class Model:
         if self._transform.function is not None:
             signatures = self._signatures([None, None], with_data=False)
             self._transform, captured = Function.of(self._transform.function, *signatures)
-            self._captured = captured, []
+            self._captured, self._transform_keeper = (captured, []), keeper_of(self._transform)
 
     def _read_score(self) -> None:
         """Trace the score, and note whether it is an integer."""
-        self._source = self._source and dataclasses.replace(self._source, wide={})
         self._captured, self._integer = (self._captured[0], []), False
         if is_external(self):
             return
@@ -324,6 +325,7 @@ class Model:
                 "Reduce it, for example with .sum(), .max() or [0]."
             )
         self._score, self._captured = traced, (self._captured[0], captured)
+        self._score_keeper = keeper_of(traced)
         self._integer = bool(jnp.issubdtype(result.dtype, jnp.integer))
 
     def _signatures(self, samples: list[Any], with_data: bool) -> list[Signature]:

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 from jaxrare.models.model import Model, is_external, lenient, without_score
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import take
-from jaxrare.runtime import pieces
-from jaxrare.runtime.pieces import piece
+from jaxrare.runtime.pieces import QUICK, Compiled, Program, piece
 
 Points = Float[Array, "inputs points"]
 
@@ -57,7 +56,7 @@ def scores_at(model: Model, sign: Any, points: Points, strict: Array | None = No
 def gradients_at(model: Model, sign: Any, points: Points, steps: Any) -> tuple[Array, Points]:
     """Signed scores and gradients: by JAX, or in one batch by differences over ``steps``."""
     if steps is None:
-        return _with_gradients(model, jnp.asarray(sign, float), points)
+        return _with_gradients(QUICK, Program.of(model), jnp.asarray(sign, float), points)
     inputs = len(points)
     moved = points[:, None] + jnp.eye(inputs, inputs + 1)[..., None] * steps
     scores = scores_at(model, sign, moved.reshape(inputs, -1)).reshape(inputs + 1, -1)
@@ -76,7 +75,7 @@ def has_gradients(model: Model, lanes: int) -> bool:
     real = jnp.result_type(float)
     sign, points = (jax.ShapeDtypeStruct(shape, real) for shape in ((), (model.dimension, lanes)))
     try:
-        _with_gradients.eval_shape(model, sign, points)
+        _with_gradients.shapes(Program.of(model), sign, points)
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True
@@ -93,19 +92,13 @@ def variables_of(model: ScoredModel, states: Any) -> Any:
     return take(jax.tree.map(lambda *parts: np.concatenate(parts), *blocks), slice(len(states)))
 
 
-def prepare_variables(model: Model) -> None:
-    """Begin to compile ``variables_of``."""
-    shape = max(_BLOCK // model.dimension, 64), model.dimension
-    pieces.rehearse(_variables, without_score(model), np.zeros(shape, jnp.result_type(float)))
-
-
 @piece(shared=False)
 def _variables(model: ScoredModel, states: Any) -> Any:
     return model.variables(states)
 
 
-@jax.jit
-def _with_gradients(model: Model, sign: Array, points: Points) -> tuple[Array, Points]:
-    everyone = jnp.ones(points.shape[1], bool)
+@Compiled
+def _with_gradients(program: Program, sign: Array, points: Points) -> tuple[Array, Points]:
+    model, everyone = program.engine, jnp.ones(points.shape[1], bool)
     scores, pull_back = jax.vjp(lambda x: sign * model.evaluate(x.T, everyone)[0], points)
     return scores, pull_back(jnp.ones_like(scores))[0]

@@ -14,7 +14,6 @@ from jaxrare.models.marginals import Affine, Joint, Spline
 from jaxrare.models.memory import in_batches
 from jaxrare.models.model import Model, input_map, on_device
 from jaxrare.models.params import packed
-from jaxrare.runtime import pieces
 from jaxrare.runtime.settings import outside_transforms
 
 
@@ -25,15 +24,15 @@ def widened(model: Model, anew: bool = False) -> Model:
         anew: For a whole run. Tabulate the laws as finely as float64 can use, and raise if the
             functions cannot be had with all their digits.
     """
+    functions = (model._transform, model._score)
+    if anew and not all(function.widest.is_exact for function in functions if function.traces):
+        raise TypeError("The model cannot be had in float64. Enable float64 before making it.")
     wide, source = copy.copy(model), model._source
     known = source.wide if source and outside_transforms() else {}
-    wide._params = on_device(packed(source.params) if source else model._params)
     if anew not in known:
-        wide._inputs = on_device(_finer(model) if anew else input_map(model, exact=True))
-        if anew:
-            _with_fresh_arrays(wide)
-        known[anew] = wide._inputs, wide._transform, wide._score
-    wide._inputs, wide._transform, wide._score = known[anew]
+        known[anew] = on_device(_finer(model) if anew else input_map(model, exact=True))
+    wide._inputs = known[anew]
+    wide._params = on_device(packed(source.params) if source else model._params)
     return wide
 
 
@@ -46,29 +45,6 @@ def _finer(model: Model) -> InputMap:
         if same and finer.summary().agrees(first.summary()):
             return finer
     return first
-
-
-def _with_fresh_arrays(model: Model) -> None:
-    """Trace the functions again if they may hold a NumPy array as JAX rounded it, or have no trace.
-
-    A user's own trace can cause that (see ``with_own_arrays``), until JAX forgets it.
-    """
-    functions = [function for function in (model._transform, model._score) if function.traces]
-    if all(f.widest.signature.wide and not f.widest.narrow for f in functions):
-        return
-    try:
-        for function in functions:
-            function.check_unchanged(function.widest)
-        pieces.forget()
-        model._read_transform()
-        model._read_score()
-        # The user's own traces may have hidden a change.
-        pieces.forget()
-        for function in functions:
-            function.check_unchanged(function.traces[0])
-    finally:
-        # The traces just made would spoil the user's in turn.
-        pieces.forget()
 
 
 def nudged_scores(model: Model, states: Array) -> Array:

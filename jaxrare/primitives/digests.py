@@ -5,7 +5,7 @@ import hashlib
 import re
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend import core
@@ -13,16 +13,24 @@ from jax.extend import core
 from jaxrare.primitives.pytrees import is_key, is_traced, raw
 
 
-def digest_of(closed: Any) -> str:
+class Digest(NamedTuple):
+    """A hash. It is not ``complete`` with a callback or a custom derivative, known only by name."""
+
+    value: str
+    complete: bool
+
+
+def digest_of(closed: Any) -> Digest:
     """A hash of a closed jaxpr, with every constant in it."""
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(closed)).encode())
+    text = str(closed)
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", text).encode())
     for constant in constants_of(closed):
         if is_traced(constant):
             digest.update(str(id(constant)).encode())
         else:
             keyed = hasattr(constant, "dtype") and is_key(constant)
             digest.update(np.asarray(raw(constant) if keyed else constant).tobytes())
-    return digest.hexdigest()
+    return Digest(digest.hexdigest(), not re.search(r"0x|\.\.\.|custom_|callback|_call\b", text))
 
 
 def constants_of(closed: Any) -> list[Any]:

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 import jax
 
 _LOCK = threading.Lock()
+_LOGGERS = [logging.getLogger(call.__module__) for call in (jax.pure_callback, jax.debug.print)]
 # What has been logged during each run that is under way, with the thread that logged it.
 _RUNS: dict[object, list[tuple[int | None, BaseException]]] = {}
 
@@ -32,8 +33,8 @@ def as_themselves() -> Iterator[None]:
     """Raise what a callback raised, in place of JAX's report of it."""
     with _LOCK:
         raised = _RUNS[run := object()] = []
-        for call in (jax.pure_callback, jax.debug.print):
-            logging.getLogger(call.__module__).addFilter(_intercept)
+        for logger in _LOGGERS:
+            logger.addFilter(_intercept)
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as report:
@@ -46,3 +47,5 @@ def as_themselves() -> Iterator[None]:
     finally:
         with _LOCK:
             del _RUNS[run]
+            for logger in () if _RUNS else _LOGGERS:
+                logger.removeFilter(_intercept)

@@ -53,7 +53,7 @@ class Split(Fused):
         """As a fused chunk."""
         progress, going = _standing(self.engine, state, budget)
         for _ in range(steps):
-            if steps <= 0 or not (pieces.is_rehearsal() or going):
+            if steps <= 0 or not going:
                 break
             if hasattr(self.engine, "stride"):
                 state, steps = self.engine.stride(state, np.int32(steps), budget)
@@ -74,17 +74,6 @@ def of(engine: Engine, mesh: Mesh | None) -> Fused:
     return (
         Split(engine, None) if on_host and getattr(engine, "splits", False) else Fused(engine, mesh)
     )
-
-
-def prepare(engine: Engine, mesh: Mesh | None, key: Array) -> None:
-    """Begin to compile an engine's programs side by side, unless that has been done."""
-    if mesh is None:
-        pieces.rehearse(_whole, engine, key)
-
-
-def _whole(engine: Engine, key: Array) -> None:
-    runner = of(engine, None)
-    runner.report(runner.advance(runner.start(key, np.int32(0)), np.int32(1), Counter.of())[0])
 
 
 @piece(light=True)

@@ -58,7 +58,6 @@ def run(engine: Engine, key: Array, plan: Plan, checkpoint: Checkpoint | None = 
         _refuse_derivatives(engine, key, plan)
     if not is_traced((engine, key)):
         with watched(plan), contextlib.suppress(_Traced):
-            compiled.prepare(engine, plan.mesh, key)
             return _HostRun(compiled.of(engine, plan.mesh), key, plan, checkpoint).resume()
     return _run_traced(compiled.Fused(engine, plan.mesh), key, plan)
 

@@ -1,17 +1,14 @@
 """Parts of a step that are compiled by themselves, so that most need not see the model.
 
-An engine writes its step once, as calls of pieces joined by ``branch``. Inside a transform that is
-ordinary JAX code. On the host each piece is a program, and a ``shared`` one gets only the model's
-outline, so every model of that dimension reuses it. The code between pieces only hands arrays on.
+An engine writes its step once, as calls of pieces joined by ``branch`` and ``repeat``. Inside a
+transform that is ordinary JAX code. On the host each piece is a program, compiled when it is first
+called. A ``shared`` one gets only the model's outline, so every model of that dimension reuses it.
+The code between pieces only hands arrays on.
 """
 
-import contextlib
-import contextvars
 import functools
-import gc
 import itertools
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -21,9 +18,8 @@ import jaxlib
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxrare.primitives import code_space
-from jaxrare.primitives.pytrees import is_key, is_own, pytree, static, when
-from jaxrare.runtime import executables
+from jaxrare.primitives.pytrees import is_key, pytree, static, when
+from jaxrare.runtime import shelves
 from jaxrare.runtime.devices import hardware
 from jaxrare.runtime.settings import outside_transforms
 
@@ -42,10 +38,6 @@ SOUND: dict[str, Any] = (
     {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
     if jaxlib.__version__ in ("0.10.2", "0.11.0")
     else {}
-)
-
-_REHEARSAL: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar(
-    "rehearsal", default=None
 )
 
 
@@ -72,76 +64,47 @@ class Program:
         pairs = zip(self.arrays, self.constants, strict=True)
         return self.structure.unflatten([c if a is None else a for a, c in pairs])
 
+    @functools.cached_property
+    def shelf(self) -> shelves.Shelf:
+        """Where all that has been compiled for this engine, or for one like it, is kept."""
+        return shelves.shelf_of((self.constants, self.structure, self.mesh))
+
 
 class Compiled:
     """``jax.jit`` for a function of a program and arrays, under any compiler options."""
 
     def __init__(self, function: Callable[..., Any], donates: bool = False) -> None:
-        self._function, self._donated = function, (1,) * donates
-        self.nested, self._variants = jax.jit(function), dict[tuple[Any, ...], Any]()
-        self._compiling: set[Future[Any]] = set()
+        self.function, self._donated = function, (1,) * donates
 
     def __call__(self, options: dict[str, Any], program: Program, *arguments: Any) -> Any:
         # Inside a transform, compiler options are refused and donated buffers draw a warning.
-        if not outside_transforms():
-            return self.nested(program, *arguments)
-        options = {} if hardware(program.mesh).is_accelerator else options
-        if (variant := tuple(options.items())) not in self._variants:
-            self._variants[variant] = jax.jit(
-                self._function, donate_argnums=self._donated, compiler_options=options | SOUND
+        variant = None
+        if outside_transforms():
+            variant = () if hardware(program.mesh).is_accelerator else tuple(options.items())
+        return self._jitted(variant, program.shelf)(program.arrays, *arguments)
+
+    def shapes(self, program: Program, *arguments: Any) -> Any:
+        """Those of the result, from a trace that a call inside a transform will reuse."""
+        return self._jitted(None, program.shelf).eval_shape(program.arrays, *arguments)
+
+    def _jitted(self, variant: Any, shelf: shelves.Shelf) -> Any:
+        if (self, variant) not in shelf.jitted:
+            # As a static argument, a user's function would stay in JAX's caches for good.
+            fixed = shelf.fixed
+
+            @functools.wraps(self.function)
+            def run(arrays: list[Any], *arguments: Any) -> Any:
+                shelves.make_room()
+                return self.function(Program(arrays, *fixed), *arguments)
+
+            shelf.jitted[self, variant] = (
+                jax.jit(run)
+                if variant is None
+                else jax.jit(
+                    run, donate_argnums=self._donated, compiler_options=dict(variant) | SOUND
+                )
             )
-        jitted, pool = self._variants[variant], _REHEARSAL.get()
-        if pool is None and self._compiling:
-            wait(self._compiling.copy())
-        # Signatures would add a tenth to a small run, and an executable checks its own arguments.
-        latest = vars(program).setdefault("_latest", {})
-        if pool is None and (self, variant) in latest:
-            with contextlib.suppress(TypeError, ValueError):
-                return latest[self, variant](program, *arguments)
-        signature = self._signature(variant, program, *arguments)
-        if signature and signature not in _STORED:
-            _STORED[signature] = executables.load(executables.path_of(signature))
-        if stored := _STORED.get(signature):
-            latest[self, variant] = stored
-            return stored(program, *arguments) if pool is None else _anywhere(stored.out_info)
-        if pool is None and not signature:
-            return jitted(program, *arguments)
-        traced = jitted.trace(program, *arguments)
-        if pool is None:
-            return _compile(traced.lower(), signature)(program, *arguments)
-        self._compiling.add(job := pool.submit(_compile, traced.lower(), signature))
-        _PENDING.add(job)
-        job.add_done_callback(self._compiling.discard)
-        job.add_done_callback(_PENDING.discard)
-        return _anywhere(traced.out_info)
-
-    def _signature(self, variant: Any, program: Program, *arguments: Any) -> Any:
-        """All that an executable depends on, if it can be kept for other processes."""
-        if not (variant and program.mesh is None and executables.is_wanted()):
-            return None
-        leaves, structure = jax.tree.flatten((program, *arguments))
-        if not _is_shared(structure) or any(getattr(x, "committed", False) for x in leaves):
-            return None
-        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves if hasattr(leaf, "dtype"))
-        name = self._function.__module__, self._function.__qualname__
-        return name, variant, structure, types, executables.settings()
-
-
-_STORED: dict[Any, Any] = {}
-_PENDING: set[Future[Any]] = set()
-_is_shared = functools.lru_cache(maxsize=1024)(is_own)
-
-
-def _anywhere(shapes: Any) -> Any:
-    """Shapes with a device would bind the next program's results to it."""
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shapes)
-
-
-def _compile(lowered: Any, signature: Any) -> Any:
-    if not signature:
-        return lowered.compile()
-    _STORED[signature] = executables.compile_and_save(executables.path_of(signature), lowered)
-    return _STORED[signature]
+        return shelf.jitted[self, variant]
 
 
 def piece(
@@ -180,8 +143,6 @@ def piece(
 
 def peek(array: Any) -> Any:
     """A small array, for the condition of a ``branch``."""
-    if isinstance(array, jax.ShapeDtypeStruct):
-        return np.zeros(array.shape, array.dtype)
     return np.asarray(array) if outside_transforms() else array
 
 
@@ -189,54 +150,16 @@ def branch(condition: Any, update: Callable[[T], T], state: T) -> T:
     """Apply ``update``, which calls pieces, if the condition holds."""
     if not outside_transforms():
         return when(jnp.asarray(condition), update, state)
-    return update(state) if is_rehearsal() or condition else state
+    return update(state) if condition else state
 
 
-def is_rehearsal() -> bool:
-    """Whether pieces are being called on shapes alone."""
-    return _REHEARSAL.get() is not None
-
-
-def rehearse(work: Callable[..., Any], *arguments: Any) -> None:
-    """Begin to compile in the background all that ``work`` may call, unless that has been done.
-
-    It is run on shapes alone, with every branch taken.
-    """
-    if outside_transforms():
-        leaves, structure = jax.tree.flatten(Program.of(arguments))
-        types = tuple(map(jax.typeof, leaves))
-        _rehearse(work, structure, types, (jnp.result_type(float), hardware()))
-
-
-def settle() -> None:
-    """Wait for the programs of branches that were not taken, so that none outlasts its question."""
-    wait(_PENDING.copy())
-
-
-def forget() -> None:
-    """Let go of every trace and program."""
-    _rehearse.cache_clear()
-    _STORED.clear()
-    jax.clear_caches()
-    gc.collect()
-
-
-@functools.lru_cache(maxsize=256)
-def _rehearse(work: Callable[..., Any], structure: Any, types: Any, setting: Any) -> None:
-    if code_space.is_crowded():
-        forget()
-    shapes = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
-    token = _REHEARSAL.set(pool := ThreadPoolExecutor(3))
-    # Tracing makes many lasting objects, and each full collection would walk them all.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        work(*structure.unflatten(shapes).engine)
-    finally:
-        if collecting:
-            gc.enable()
-        _REHEARSAL.reset(token)
-        pool.shutdown(wait=False)
+def repeat(times: Any, update: Callable[[T], T], state: T) -> T:
+    """Apply ``update``, which calls pieces, so many times."""
+    if not outside_transforms():
+        return jax.lax.fori_loop(0, times, lambda _, state: update(state), state)
+    for _ in range(int(times)):
+        state = update(state)
+    return state
 
 
 def _program(owner: Any, shared: bool) -> Program:
@@ -246,7 +169,7 @@ def _program(owner: Any, shared: bool) -> Program:
     shared &= not getattr(owner, "needs_model", False)
     if shared not in known:
         known[shared] = Program.of(_outlined(owner) if shared else owner)
-        if lasts and not is_rehearsal():
+        if lasts:
             known[shared] = _on_device(known[shared])
     return known[shared]
 

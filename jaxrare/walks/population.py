@@ -24,7 +24,7 @@ from jaxrare.primitives.pytrees import choose, is_own, put, pytree, static, take
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress, can_step, steps_within
-from jaxrare.runtime.pieces import is_rehearsal, piece
+from jaxrare.runtime.pieces import piece
 from jaxrare.walks import crossing as crossings
 from jaxrare.walks import ties
 from jaxrare.walks.estimators import EventCounts
@@ -154,8 +154,7 @@ class Population:
     def stride(self, state: PopulationState, steps: Any, budget: Counter) -> tuple[Any, Array]:
         """A few rounds, and the steps left. The host hands them out while the first are run."""
         # An outside score is slow anyway, so nothing waits in a queue behind it.
-        waits = is_rehearsal() or is_external(self.model)
-        for _ in range(1 if waits else _ROUNDS_AHEAD):
+        for _ in range(1 if is_external(self.model) else _ROUNDS_AHEAD):
             state, steps = self._refill(self._turn_if_due(state, steps, budget), steps, budget)
         return state, steps
 

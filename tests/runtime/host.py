@@ -24,12 +24,10 @@ def main(address, rank, checkpoint, task):
 
     options = {"steps": 10, "replicas": 3, "devices": jax.devices()}
     if task == "questions":
-        from jaxrare.runtime import pieces
         from tests import compiling
         from tests.released.runs import RUNS
 
-        # In the other tasks each process compiles for itself, and ahead.
-        pieces._rehearse = compiling.no_rehearsal
+        # In the other tasks each process compiles for itself.
         compiling.keep_less_with_each_program()
         compiling.compile_on_the_first_host()
 

@@ -15,7 +15,6 @@ import jaxrare as rare
 from experiments.benchmarks import accelerator_programs
 from experiments.benchmarks.device_cases import CASES
 from experiments.calibration import formulas
-from jaxrare.importance import guides
 from jaxrare.importance.methods import Sizes
 from jaxrare.potentials import increment
 from jaxrare.primitives import bins, loops
@@ -80,7 +79,6 @@ def planned(monkeypatch):
         return stopped.value.args[0]
 
     monkeypatch.setattr(driver, "run", stop)
-    monkeypatch.setattr(guides, "prepare", lambda *_: None)
     return engine_of
 
 

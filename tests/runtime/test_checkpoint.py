@@ -25,8 +25,7 @@ def stop_early(file, **options):
 def test_a_killed_run_resumes_to_the_unbroken_answer(file):
     program = """
 import sys, time
-from tests import beam, compiling
-compiling.share_optimised_programs()
+from tests import beam
 beam.failure(replicas=12, checkpoint=sys.argv[1])
 time.sleep(300)
 """

@@ -16,6 +16,7 @@ from jaxrare.models.model import Model, is_external
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives import noise
 from jaxrare.primitives.pytrees import is_traced
+from jaxrare.runtime.pieces import piece
 from jaxrare.walks.samplers.protocol import Draws, NormalSampler, Target
 from jaxrare.walks.samplers.rejection import until_accepted
 
@@ -66,7 +67,7 @@ class InverseTail(NormalSampler):
         return until_accepted(key, target, draws, propose, _ATTEMPTS), tuning
 
 
-@jax.jit
+@piece(shared=False)
 def _falls(model: Model) -> Array:
     scores, _ = model.evaluate(jnp.linspace(-8, 8, 1025)[:, None], jnp.ones(1025, bool))
     return (jnp.diff(scores) < -1e-5 * jnp.abs(scores[1:])).any()
