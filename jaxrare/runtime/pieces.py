@@ -25,14 +25,14 @@ from jaxrare.runtime.settings import outside_transforms
 
 T = TypeVar("T")
 
+# Up to four cores generate a program's code. More parts would only cost more time in all.
+FULL: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 4}
 # The older CPU code generator of jaxlib 0.10 compiles a third faster, and its code is a bit slower.
-# Programs compile side by side, so each is left whole.
-FULL: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 QUICK = FULL | (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 )
 # Without LLVM's optimiser a program compiles three times faster, and runs ten times slower.
-LIGHT = QUICK | {"xla_backend_optimization_level": 0}
+LIGHT = QUICK | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 # On a CPU these two fuse some large sums wrongly, without an error (JAX's issues 39103 and 39257).
 SOUND: dict[str, Any] = (
     {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
@@ -166,11 +166,10 @@ def _program(owner: Any, shared: bool) -> Program:
     """An engine is frozen, so on the host it is split once for all its steps."""
     lasts = outside_transforms() and hasattr(owner, "step")
     known = vars(owner).setdefault("_programs", {}) if lasts else {}
-    shared &= not getattr(owner, "needs_model", False)
     if shared not in known:
-        known[shared] = Program.of(_outlined(owner) if shared else owner)
-        if lasts:
-            known[shared] = _on_device(known[shared])
+        outlined = shared and not getattr(owner, "needs_model", False)
+        program = Program.of(_outlined(owner) if outlined else owner)
+        known[shared] = _on_device(program) if lasts else program
     return known[shared]
 
 

@@ -72,7 +72,7 @@ def make_room() -> None:
     """
     if next(_TRACES) % _TRACES_A_COUNT == 0 and _is_crowded():
         _SHELVES.clear()
-        for keeper in (_LIBRARY, *_KEEPERS.values()):
+        for keeper in filter(None, [_LIBRARY, *(ref() for ref in _KEEPERS.valuerefs())]):
             keeper.shelves.clear()
 
 

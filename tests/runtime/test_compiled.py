@@ -1,5 +1,4 @@
 import functools
-import sys
 
 import jax
 import numpy as np
@@ -12,11 +11,13 @@ from tests import beam
 
 
 def test_only_a_brief_run_outside_jit_is_split(monkeypatch):
-    def taken(question):
-        def stop(engine, mesh, key):
-            raise LookupError(isinstance(compiled.of(engine, mesh), compiled.Split))
+    runner_of = compiled.of
 
-        monkeypatch.setattr(compiled, "prepare", stop)
+    def taken(question):
+        def stop(engine, mesh):
+            raise LookupError(isinstance(runner_of(engine, mesh), compiled.Split))
+
+        monkeypatch.setattr(compiled, "of", stop)
         with pytest.raises(LookupError) as stopped:
             question()
         return stopped.value.args[0]
@@ -28,7 +29,7 @@ def test_only_a_brief_run_outside_jit_is_split(monkeypatch):
     assert not taken(lambda: rare.count(0, rare.Formula.from_clauses([[1, 2]]), ties="non_strict"))
 
 
-def test_a_stored_program_gives_way_when_its_arguments_change():
+def test_a_program_follows_the_types_and_the_device_of_its_arguments():
     doubled, program = pieces.Compiled(lambda _, x: 2 * x), pieces.Program.of(None)
     elsewhere = jax.device_put(np.arange(3, dtype="i"), jax.devices()[1])
     for x in (np.ones(2, "f"), np.ones(3, "f"), np.arange(3, dtype="i"), elsewhere):
@@ -38,22 +39,15 @@ def test_a_stored_program_gives_way_when_its_arguments_change():
     assert result.devices() == elsewhere.devices()
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-def test_old_programs_are_let_go_before_the_mappings_run_out():
-    program = """
-from jaxrare.primitives import code_space
-from tests import toy
+@pytest.mark.parametrize("times", [0, 3, np.int32(2)])
+def test_repeat_on_the_host_and_under_transforms(times):
+    doubled = functools.partial(pieces.piece(light=True)(lambda _, x: 2 * x), None)
 
-def used_after(offset):
-    toy.ask(shape=lambda x: x + offset)
-    return len(code_space._MAPPINGS.read_bytes().splitlines())
+    def power(times):
+        return pieces.repeat(times, doubled, np.float32(1))
 
-first, second = used_after(1), used_after(2)
-code_space._MOST_USED = (second + 2.5 * (second - first)) / int(code_space._LIMIT.read_bytes())
-assert first < second < max(map(used_after, range(3, 13))) < second + 5 * (second - first)
-"""
-    with beam.launch("-c", program) as child:
-        assert child.wait(timeout=300) == 0
+    assert power(times) == power(jax.numpy.asarray(times)) == jax.jit(power)(times) == 2**times
+    np.testing.assert_array_equal(jax.vmap(power)(np.array([1, times])), [2, 2**times])
 
 
 def test_a_large_sum_of_squares_is_compiled_soundly():

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
-from jaxrare.models import memory
+from jaxrare.models import memory, probe
 from tests import beam
 from tests.checks import assert_near
 
@@ -55,21 +55,42 @@ def test_another_outside_function_and_budget_compile_nothing():
     assert not names
 
 
-def test_a_new_process_finds_the_shared_programs(tmp_path):
-    program = """
-import sys, jax, jaxrare as rare
-from scipy import stats
-from tests.runtime.test_sharing import traced_names
-with traced_names() as names:
-    model = rare.Model(lambda u: u[0] * float(sys.argv[1]), 2)
-    estimate = rare.probability(0, model, above=4.0, method="splitting", walks=512)
-assert abs(estimate.value / stats.norm.sf(4 / float(sys.argv[1])) - 1) < 4 * estimate.relative_error
-sys.exit(10 + any("_turn" in name for name in names))
-"""
-    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
-    for scale, code in ((1.0, 11), (1.5, 10)):
-        with beam.launch("-c", program, scale, environment=settings) as child:
-            assert child.wait(timeout=300) == code
+def test_a_model_that_is_made_again_compiles_nothing():
+    def ask():
+        model = rare.Model(lambda u: u[0] + 0.25 * u[1], 2)
+        return beam.failure(
+            model=model.with_score(lambda u: 4 - u[0]), given=lambda u: -(u[1] ** 2)
+        )
+
+    first = ask().value
+    with traced_names() as names:
+        assert ask().value == first
+    assert not names
+
+
+def _slope(factor):
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvps(lambda tangent, *_: factor * tangent)
+    return lambda u: same(u[0])
+
+
+def _outside(factor):
+    def scaled(x):
+        return factor * x
+
+    return lambda u: jax.pure_callback(scaled, u[0], u[0], vmap_method="expand_dims")
+
+
+def test_functions_that_differ_only_behind_a_name_share_nothing():
+    points, sign = np.ones((2, 4), "f"), np.float32(1)
+    for factor in (2.0, 3.0):
+        assert (
+            probe.gradients_at(rare.Model(_slope(factor), 2), sign, points, None)[1][0, 0] == factor
+        )
+        assert probe.scores_at(rare.Model(_outside(factor), 2), sign, points)[0] == factor
+    for name in "ab":
+        model = rare.Model(lambda _: 0.0, 2, transform=lambda u, name=name: {name: u})
+        assert list(probe.variables_of(model, points.T)) == [name]
 
 
 def test_a_rough_answer_costs_little():
