@@ -57,7 +57,6 @@ def run(engine: Engine, key: Array, limits: Limits, stored: Stored | None = None
         _refuse_derivatives(engine, key, limits)
     if not is_traced((engine, key)):
         with watched(limits), contextlib.suppress(_Traced):
-            compiled.prepare(engine, limits.mesh, key)
             return _HostRun(compiled.of(engine, limits.mesh), key, limits, stored).resume()
     return _run_traced(compiled.Fused(engine, limits.mesh), key, limits)
 
