@@ -15,18 +15,18 @@ from jaxrare.markov.path_maximum import PathMaximum
 from jaxrare.markov.sbml.network import read_sbml
 from jaxrare.markov.sde import SDE
 from jaxrare.markov.steady_state.question import steady_state_probability
-from jaxrare.questions.evidence import evidence
-from jaxrare.questions.mean import mean
-from jaxrare.questions.probability import probability
-from jaxrare.walks.truncation import Truncation
-from jaxrare.questions.tune import tune
 from jaxrare.models.external import external
 from jaxrare.models.model import Model
 from jaxrare.models.numpyro_models import from_numpyro
+from jaxrare.questions.evidence import evidence
+from jaxrare.questions.increasing_walks import increasing_walks
+from jaxrare.questions.mean import mean
+from jaxrare.questions.probability import probability
+from jaxrare.questions.quantile import quantile
+from jaxrare.questions.tune import tune
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import NanScoreError, Status, StorageError, UntrustedWarning
-from jaxrare.questions.increasing_walks import increasing_walks
-from jaxrare.questions.quantile import quantile
+from jaxrare.walks.truncation import Truncation
 
 __all__ = [
     "SDE",

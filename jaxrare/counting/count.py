@@ -12,8 +12,10 @@ from jaxtyping import Array
 from jaxrare.counting.cnf import Formula
 from jaxrare.counting.gibbs import Gibbs
 from jaxrare.counting.simplify.reduction import RULES, Reduction
+from jaxrare.models.thresholds import Event
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced
+from jaxrare.questions.probability import by_splitting
 from jaxrare.results.answer import deliver
 from jaxrare.results.curve import TailCurve
 from jaxrare.results.estimate import Estimate
@@ -21,10 +23,8 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Limits, as_key, whole_number
 from jaxrare.runtime.settings import outside_transforms, own_settings
-from jaxrare.questions.probability import by_splitting
-from jaxrare.walks.goals.tail import MOST_SAMPLES, SAMPLES_A_LEVEL
-from jaxrare.models.thresholds import Event
 from jaxrare.walks import splitting
+from jaxrare.walks.goals.tail import MOST_SAMPLES, SAMPLES_A_LEVEL
 from jaxrare.walks.splitting import Options
 
 DEFAULT_WALKS = 4096

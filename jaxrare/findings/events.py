@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from jaxrare.findings import reliability
 from jaxrare.integrals.task import Finished
 from jaxrare.models.model import Model
 from jaxrare.models.probe import variables_of
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.thresholds import Event
 from jaxrare.primitives.pytrees import take
 from jaxrare.primitives.resampling import systematic
 from jaxrare.results import curve
 from jaxrare.results.curve import TailCurve
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.driver import Result
-from jaxrare.findings import reliability
 from jaxrare.walks.goals.tail import MOST_SAMPLES, SAMPLES_A_LEVEL
-from jaxrare.models.thresholds import Event
 
 # Points of the draws' curve with a larger relative error are left out.
 _ROUGHEST, _CURVE_POINTS = 0.3, 15
@@ -36,7 +36,10 @@ def traced_samples(finished: Finished, model: ScoredModel) -> dict[str, Any]:
     states, weights = finished.rows.states, finished.rows.weights
     number = min(len(weights), MOST_SAMPLES)
     picks = systematic(jax.random.key(0), weights, number)
-    return {"samples": model.variables(states[picks]), "weights": jnp.full(number, weights.sum() / number)}
+    return {
+        "samples": model.variables(states[picks]),
+        "weights": jnp.full(number, weights.sum() / number),
+    }
 
 
 def describe(estimate: Estimate, finished: Finished, model: ScoredModel, event: Event) -> Estimate:

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxrare.proposals.mixture import MOST_COMPONENTS, Component, Mixture
 from jaxrare.integrals.task import Rows
 from jaxrare.models.probe import variables_of
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import take
+from jaxrare.proposals.mixture import MOST_COMPONENTS, Component, Mixture
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.driver import Result
 
@@ -31,9 +31,7 @@ def with_draws(estimate: Estimate, rows: Rows, mixture: Mixture, model: ScoredMo
     owners = _modes_of(states, weights, take(mixture.components, slice(max(mixture.size, 1))))
     shares = np.bincount(owners, weights)
     order = np.argsort(-shares)[: min(np.sum(shares >= _LEAST_SHARE), MOST_COMPONENTS)]
-    tops = [
-        np.argmax(np.where(owners == mode, scores, -np.inf)) for mode in order
-    ]
+    tops = [np.argmax(np.where(owners == mode, scores, -np.inf)) for mode in order]
     variables = variables_of(model, states)
     found = {
         "draws": variables,

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.proposals.mixture import MOST_COMPONENTS
+from jaxrare.findings import cut_sets
 from jaxrare.integrals.task import Finished, Parts
 from jaxrare.models.model import Model, input_map
 from jaxrare.models.probe import variables_of
 from jaxrare.primitives.pytrees import take
-from jaxrare.findings import cut_sets
+from jaxrare.proposals.mixture import MOST_COMPONENTS
 
 # A component of the proposal that is this near a known mode belongs to it.
 _SAME_MODE = 2.5

@@ -20,7 +20,7 @@ from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.run import Run
 from jaxrare.walks.splitting import Options
 
-_MOST_ATTEMPTS, _MOST_GROWTH = 8, 64
+_MOST_ATTEMPTS, _GROWTHS = 8, (2, 4, *range(8, 65, 8))
 # With no relative_error, a run that is rougher than this is made again with more effort, if all
 # attempts together stay within so many times the first one's calls, or within so many calls.
 _TOLERATED, _CALLS_FACTOR, _CALLS = 0.02, 4, 4.9e6
@@ -98,7 +98,9 @@ def answer(
     wanted = limits.relative_error
     if best.effort and estimate.ok and wanted and estimate.relative_error > wanted:
         is_limited = limits.max_evaluations < LARGEST
-        return _with_status(estimate, Status.EVALUATION_LIMIT if is_limited else Status.ACCURACY_NOT_REACHED)
+        return _with_status(
+            estimate, Status.EVALUATION_LIMIT if is_limited else Status.ACCURACY_NOT_REACHED
+        )
     return estimate
 
 
@@ -147,11 +149,13 @@ def _following(
         more_draws = plan.grown(factor, effort.explorer, model.dimension).batches / plan.batches - 1
         return run.made + (factor - 1) * effort.calls + more_draws * effort.draws
 
-    needed = 2 * excess**2 if estimate.ok else _MOST_GROWTH
-    factors = [2**k for k in range(1, _MOST_GROWTH.bit_length()) if 2**k < 2 * needed]
+    needed = 2 * excess**2 if estimate.ok else np.inf
+    factors = [f for f in _GROWTHS if f < 2 * needed]
     # An explorer may spend only about half of what a budget has left.
     factors = [f for f in factors if spent + cost(f) <= ceiling]
-    factors = [f for f in factors if spent + run.made + 2 * f * effort.calls <= limits.max_evaluations]
+    factors = [
+        f for f in factors if spent + run.made + 2 * f * effort.calls <= limits.max_evaluations
+    ]
     grown = plan.grown(max(factors, default=1), effort.explorer, model.dimension)
     return None if grown == plan else replace(grown, spent=spent)
 
@@ -162,9 +166,15 @@ def _wider(
     """The same plan in float64, if that can be had on what is left, and would end the error."""
     if plan.precision != "float32" or not isinstance(model, Model):
         return None
-    if spent > limits.max_evaluations // 2 or (error and not precision.is_of_rounding(error, model)):
+    if spent > limits.max_evaluations // 2 or (
+        error and not precision.is_of_rounding(error, model)
+    ):
         return None
-    return replace(plan, precision="float64", spent=spent) if precision.can_widen(model, limits) else None
+    return (
+        replace(plan, precision="float64", spent=spent)
+        if precision.can_widen(model, limits)
+        else None
+    )
 
 
 def _with_status(estimate: Estimate, status: Status) -> Estimate:

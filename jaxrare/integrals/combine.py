@@ -40,13 +40,20 @@ def combine(draws: Draws, tallies: Tally, found: Found) -> tuple[Outcome, Rows, 
     }
     status = jnp.stack([answer.status, *(code.value * fault for code, fault in faults.items())])
     outcome = Outcome(
-        answer.mantissa, answer.error, answer.log_scale, status.max(), None, answer.degrees  # type: ignore[arg-type]
+        answer.mantissa,
+        answer.error,
+        answer.log_scale,
+        status.max(),
+        None,
+        answer.degrees,  # type: ignore[arg-type]
     )
     weights = tallies.weights.ravel() * jnp.nan_to_num(drawn / tallies.weights.sum())
     rows = Rows(
         jnp.hstack([points, *(one.points for one in rest.walks)]).T,
         jnp.hstack([tallies.scores.ravel(), *(one.scores for one in rest.walks)]),
-        jnp.nan_to_num(jnp.hstack([weights, *(jnp.exp(one.log_weights) for one in rest.walks)]) / total),
+        jnp.nan_to_num(
+            jnp.hstack([weights, *(jnp.exp(one.log_weights) for one in rest.walks)]) / total
+        ),
     )
     parts = Parts(
         stands=total > 0,

@@ -93,7 +93,17 @@ class Draws:
         totals = jnp.zeros((integrals, math.gcd(size, GROUPS)))
         latest, none = (zeros, zeros - jnp.inf, self._failed_parts(points)), zeros[0] - jnp.inf
         lanes = zeros, points, zeros
-        tally = Tally(totals, totals[:, 0], totals[0], *lanes, latest, jnp.int32(0), Counter.of().add(0), none, points[:, 0])
+        tally = Tally(
+            totals,
+            totals[:, 0],
+            totals[0],
+            *lanes,
+            latest,
+            jnp.int32(0),
+            Counter.of().add(0),
+            none,
+            points[:, 0],
+        )
         return key, self.rest.sums.log_unit if self.integrand.is_indicator else none, tally
 
     def step(self, state: tuple[Array, Array, Tally]) -> tuple[Array, Array, Tally]:
@@ -118,7 +128,9 @@ class Draws:
         """The tally, which ``answer`` reads."""
         progress = self.progress(state)
         outcome = progress.without_answer()
-        outcome = replace(outcome, status=jnp.where(progress.failed, Status.NAN_SCORE, outcome.status))
+        outcome = replace(
+            outcome, status=jnp.where(progress.failed, Status.NAN_SCORE, outcome.status)
+        )
         return outcome, {"tally": state[2], "offender": state[2].offender}
 
     def answer(self, tallies: Tally, factor: Any = 1) -> tuple[Answer, Sums, Array]:
@@ -167,7 +179,9 @@ class Draws:
         log_ratios = batch.log_ratios - rest.sums.log_unit
         whole = jnp.minimum(jnp.exp(batch.log_ratios + (log_values - rest.sums.log_unit)), HEAVIEST)
         weights = jnp.minimum(whole, rest.cap)
-        columns = jnp.vstack([jnp.ones_like(scores), jnp.nan_to_num(self.integrand.columns(scores))])
+        columns = jnp.vstack(
+            [jnp.ones_like(scores), jnp.nan_to_num(self.integrand.columns(scores))]
+        )
         grouped = len(columns), -1, tally.totals.shape[1]
         totals = tally.weights + weights
         new = (weights > 0) & (noise.uniform(key, scores.shape) * totals <= weights)

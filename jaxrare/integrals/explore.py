@@ -17,7 +17,10 @@ from jaxrare.runtime.driver import Result
 from jaxrare.runtime.pieces import piece
 from jaxrare.walks.cooling import Cooling, Scouts
 from jaxrare.walks.samplers.redraw import Redraw
+from jaxrare.walks.samplers.slice import Slice
 from jaxrare.walks.splitting import Options
+
+_MANY = 32
 
 
 @pytree
@@ -30,11 +33,15 @@ class Explored:
 
 
 def walker(task: Task, plan: Plan, stages: Stages, options: Options) -> Any:
-    """The engine of the walks by levels. Where they need more moves, most of those are redraws."""
-    options = options | Options(walks=plan.walks, patience=plan.patience)
-    if plan.moves > 1:
-        moves, sampler = (options.get("moves") or 2) * plan.moves, options.get("sampler")
-        options |= Options(moves=moves, sampler=sampler or Redraw())
+    """The engine of the walks by levels. Where the usual moves were too few, they get others.
+
+    Slices follow a narrow event in any direction, but need a covariance.
+    """
+    options = options | Options(walks=plan.walks, patience=plan.patience, moves=plan.moves)
+    if plan.varied and plan.moves:
+        sampler = options.get("sampler") or (Slice() if task.model.dimension < _MANY else Redraw())
+        moves = -(-plan.moves // sampler.cost)
+        options |= Options(moves=moves, sampler=sampler)
     return task.walker(stages.run.left, options, True)
 
 
@@ -57,7 +64,10 @@ def explore(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> tup
 def _plain(outcome: Outcome) -> Outcome:
     """With the same types, whether it was pooled on the host or not."""
     names = "mantissa", "error", "log_scale"
-    real, xp = jnp.result_type(float), np if isinstance(outcome.status, np.generic | np.ndarray) else jnp
+    real, xp = (
+        jnp.result_type(float),
+        np if isinstance(outcome.status, np.generic | np.ndarray) else jnp,
+    )
     numbers = (xp.asarray(getattr(outcome, name), real) for name in names)
     return Outcome(*numbers, xp.asarray(outcome.status, np.int32), *[None] * 6)  # type: ignore[arg-type]
 

@@ -95,7 +95,9 @@ def levels_at(scores: Array, log_masses: Array, log_tails: Array) -> Array:
     return -falling[jnp.minimum(ranks, jnp.sum(log_masses > -jnp.inf) - 1)]
 
 
-def kept_walks(integrand: Integrand, found: Any, log_mass: Array, error: Any, pooled: Any) -> Walked:
+def kept_walks(
+    integrand: Integrand, found: Any, log_mass: Array, error: Any, pooled: Any
+) -> Walked:
     """Each run's ``found`` walks, which stand for so much probability."""
     weights, counts = found["weights"], pooled.status < Status.EXTINCT
     logs = jnp.log(weights / weights.sum(1, keepdims=True)) + log_mass[:, None]
@@ -219,4 +221,6 @@ class AboutPivot(Integrand):
         mean += unit * (sums.values[1] - sums.values[2])
         rounded = jnp.hypot(unit * error, jnp.finfo(mean.dtype).eps * mean)
         # Beside a large pivot, a rough part is of no account.
-        return Answer(mean, rounded, log_scale, degrees, error / jnp.maximum(sums.values[0], abs(mean) / unit))
+        return Answer(
+            mean, rounded, log_scale, degrees, error / jnp.maximum(sums.values[0], abs(mean) / unit)
+        )

@@ -99,14 +99,14 @@ def _begin(task: Task, run: Run, plan: Plan, engine: Any) -> None:
 def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> Finished:
     limits, of_levels = stages.run.limits, stages.spent
     explored, of_cooling = explore.explore(task, plan, stages, walks)
-    found, fitted, integrand = propose(task, plan, stages, explored, walks)
+    found, fitted, integrand, scouts = propose(task, plan, stages, explored, walks)
 
     each = plan.batch * limits.devices
     allowed, real = stages.allowance(most=_MOST_BATCHES, each=each), jnp.result_type(float).type
     wanted = None if limits.relative_error is None else real(limits.relative_error)
     most = np.int32(min(plan.batches * limits.replicas, _MOST_BATCHES))
     usual, draws = _usual_draws(None, fitted, most, allowed, real(each), wanted)
-    rest = rest_of(integrand, explored.explorers, fitted, draws)
+    rest = rest_of(integrand, explored.explorers, fitted, draws, (scouts, found.saw_enough))
     drawing = Drawing(plan.batch, integrand.is_posterior)
     sizes = usual, allowed, wanted, drawing, limits.devices
     engine = Draws(task.model, task.sign, integrand, fitted.mixture, rest, *sizes)
@@ -116,13 +116,19 @@ def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> 
     outcome = replace(outcome, evaluations=stages.spent)
     if is_traced(outcome):
         driver.refuse_host_controls(limits)
-        status = jnp.where(drawn.pooled.status == Status.NAN_SCORE, Status.NAN_SCORE, outcome.status)
+        status = jnp.where(
+            drawn.pooled.status == Status.NAN_SCORE, Status.NAN_SCORE, outcome.status
+        )
         return Finished(replace(outcome, status=status), walks, rows, parts)
     outcome, rows, parts, trusts = jax.device_get((outcome, rows, parts, rest.trusts))
     if drawn.pooled.status == Status.TIME_LIMIT:
         outcome = replace(outcome, status=np.int32(Status.TIME_LIMIT))
-    lead = int(np.argmax(trusts)) if trusts.any() else None
-    calls = (of_cooling if lead and of_cooling else of_levels).exact(), drawn.pooled.evaluations.exact()
+    reached = [bool(one.log_weights.max() > -np.inf) for one in jax.device_get(explored.explorers)]
+    lead = int(np.argmax(trusts + 1e-9 * np.array(reached))) if any(reached) else None
+    calls = (
+        (of_cooling if lead and of_cooling else of_levels).exact(),
+        drawn.pooled.evaluations.exact(),
+    )
     effort = Effort(float(roughness), lead, *map(int, calls))
     return Finished(outcome, walks, rows, parts, effort)
 

@@ -31,7 +31,8 @@ _BATCHES, _POSTERIOR_BATCHES = 24, 64
 _ROUGH = 0.01
 # Nested walks go through about so many rounds, and three more for each input, on so many calls.
 _ROUNDS, _NESTED_CALLS = 32, 1.2e6
-_MOST_MOVES = 8
+# A round makes this many calls for each walk and move.
+_SLICES, _MOST_MOVES = 2.25, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Plan:
     Attributes:
         walks: Those that climb the score by levels. There are none on a small budget.
         patience: The draws that they spend on a plateau; ``None`` for the usual number.
-        moves: How many times the usual moves they make.
+        moves: Their moves for each draw, which are ``varied`` once the usual ones were too few.
         starts: The chains of the walks that cool, with ``sweeps`` moves for each state.
         runs: The independent populations on each device, by levels and by cooling.
         lanes: The searches for modes that go side by side.
@@ -68,7 +69,8 @@ class Plan:
     precision: str
     walks: int = 0
     patience: int | None = None
-    moves: int = 1
+    moves: int | None = None
+    varied: bool = False
     starts: int = 0
     sweeps: int = 0
     runs: tuple[int, int] = (1, 1)
@@ -88,26 +90,34 @@ class Plan:
         plan = cls(method, "float64" if wide else jnp.result_type(float).name)
         if method == "importance":
             plan = plan._sized(question, model, limits, options)
-        given = [name for name in ("walks", "patience") if options.get(name) is not None]
+        given = [name for name in ("walks", "patience", "moves") if options.get(name) is not None]
         return replace(plan, **{n: v for n, v in stored.items() if n not in (*given, "precision")})
 
     def grown(self, factor: int, explorer: int | None, inputs: int) -> "Plan":
-        """With a power of two times the effort for an explorer: 0 by levels, and 1 by cooling.
+        """With about so many times the effort for an explorer: 0 by levels, and 1 by cooling.
 
         Chains grow first, since they must forget their start. If no explorer reached the target,
         the walks wait longer on its plateau.
         """
         if explorer is None:
             return replace(self, patience=self.patience and min(self.patience * factor, 2**30))
-        now = self.sweeps // 2 if explorer else self.moves
-        moves = min(factor, max(_MOST_MOVES // max(now, 1), 1)) if self.sweeps else 1
+        now = (self.sweeps if explorer else self.moves or 2) // 2
+        moves = (
+            min(2 ** (factor.bit_length() - 1), max(_MOST_MOVES // max(now, 1), 1))
+            if self.sweeps
+            else 1
+        )
         runs = min(factor // moves, max(MOST_DETAILS // self.runs[explorer], 1))
         room = max(16 * _MOST_NUMBERS // (self.walks * inputs + 1), 1)
-        size, batches = min(factor // moves // runs, room), self.batches * math.isqrt(factor)
+        size, batches = (
+            min(factor // moves // runs, room),
+            self.batches * max(factor // _MOST_MOVES // 2, 1),
+        )
         if explorer:
             more = {"sweeps": self.sweeps * moves, "starts": self.starts * size}
         else:
-            more = {"moves": self.moves * moves, "walks": self.walks * size}
+            more = {"moves": self.moves and self.moves * moves, "walks": self.walks * size}
+            more["varied"] = self.varied or moves > 1
         both = [count * (runs if k == explorer else 1) for k, count in enumerate(self.runs)]
         return replace(self, **more, runs=(both[0], both[1]), batches=min(batches, 2**20))  # type: ignore[arg-type]
 
@@ -125,12 +135,16 @@ class Plan:
         batch, batches = min(2 * size, max(_MOST_NUMBERS // inputs, size // 2) * growth), _BATCHES
         # A plateau is soon left to the walks that cool.
         patience: int | None = 4 * walks
+        moves: int | None = 2
         if name == "evidence":
             # A nested walk's cost grows as the square of the inputs, and the draws give accuracy.
-            a_round = 0.75 * max(inputs, 6)
             calls = _NESTED_CALLS * max(20 / inputs, 1) ** 2 * growth
-            most = min(budget / 2 / _ROUNDS, calls / (_ROUNDS + 3 * inputs))
-            walks, starts, sweeps, patience = int(min(size, most / a_round)), 0, 0, None
+            a_round = min(budget / 2 / _ROUNDS, calls / (_ROUNDS + 3 * inputs))
+            # Fewer walks with more moves follow a posterior into its corners.
+            moves = max(-(-inputs // 3), min(max(int(a_round / _SLICES / 256), 2), _MOST_MOVES))
+            walks, starts, sweeps, patience = int(a_round / _SLICES / moves), 0, 0, None
+            moves = None if options.get("walks") else moves
+            walks = min(walks, size // 4)
             batch = min(2 * usual * growth, max(budget // 32, 16))
             batches = _POSTERIOR_BATCHES
         if each < LEAST_FOR_WALKS:
@@ -146,6 +160,7 @@ class Plan:
             self,
             walks=walks and max(walks, 2 if options.get("walks") else 16 * limits.devices),
             patience=options.get("patience") or patience,
+            moves=options.get("moves") or moves,
             starts=starts,
             sweeps=sweeps,
             lanes=max(min(size, usual) // 128, 4),
@@ -172,7 +187,9 @@ def _method(question: Question, model: Any, limits: Limits, options: Options, st
         )
     obstacles = {
         "a Model": not isinstance(model, Model),
-        f"max_evaluations of at least {LEAST_FOR_SURROGATE}": not LEAST_FOR_SURROGATE <= budget < LARGEST,
+        f"max_evaluations of at least {LEAST_FOR_SURROGATE}": not LEAST_FOR_SURROGATE
+        <= budget
+        < LARGEST,
         "a call outside jit, vmap and grad": not outside_transforms(),
         "one replica on one device": limits.replicas > 1 or limits.mesh is not None,
         "a call without levels=": question.about_walks,

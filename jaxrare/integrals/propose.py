@@ -23,22 +23,24 @@ from jaxrare.runtime.pieces import piece
 
 # The search may make this share of the calls that are left, and the trials then this one.
 _SEARCH_SHARE, _TRIALS_SHARE = 0.4, 0.3
-_FULL_BATCH, _STARTS = 2**14, 2**12
+_FULL_BATCH, _STARTS, _FITTED_ROWS = 2**14, 2**12, 2**11
 
 
 def propose(
     task: Task, plan: Plan, stages: Stages, explored: Explored, walks: Result | None
-) -> tuple[Found, Fitted, Any]:
-    """What the search found, the proposal, and the integrand with its columns."""
+) -> tuple[Found, Fitted, Any, Any]:
+    """What the search found, the proposal, the integrand with its columns, and the scouts' hits."""
     model, integrand = task.model, explored.integrand
-    halves, candidates = _fitted_halves(explored)
+    halves, scouts, candidates = _fitted_halves(explored)
     allowance = stages.allowance(_SEARCH_SHARE, min(plan.batch * plan.batches // 2, 2**30))
     if integrand.is_posterior:
         assert walks is not None
         differences = not has_gradients(model, plan.batch // 8)
         # On a budget, a few waves of climbs must fit in it.
         ample = plan.batch >= _FULL_BATCH and not differences
-        part = max(plan.batch // (32 if ample else 48 * gradient_cost(model.dimension, differences)), 2)
+        part = max(
+            plan.batch // (32 if ample else 48 * gradient_cost(model.dimension, differences)), 2
+        )
         starts, peaks = _removed_walks(None, walks.details["dead"]), min(max(part // 16, 4), 32)
         search: Any = Peaks(model, starts, allowance, min(part, 512), peaks, differences)
     else:
@@ -47,25 +49,29 @@ def propose(
         side, *candidates = candidates
         search = Search(model, side, task.sign, *candidates, allowance, lanes, differences)
     found = stages.single("search", search)
-    drawing, allowance = Drawing(plan.batch, integrand.is_posterior), stages.allowance(_TRIALS_SHARE)
+    drawing, allowance = (
+        Drawing(plan.batch, integrand.is_posterior),
+        stages.allowance(_TRIALS_SHARE),
+    )
     tried = stages.single(
         "trials", Trials(model, task.sign, integrand, found.mixture, halves, allowance, drawing)
     )
     if task.needs_level:
         integrand = _gridded(explored, tried["scores"], tried["log_ratios"])
-    return found, tried["fitted"], integrand
+    return found, tried["fitted"], integrand, scouts
 
 
 @piece(light=True)
-def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any]:
-    """Those of the explorers; and for a search its side, level, samples, hits, scouts and mass."""
-    halves, scores = zip(*(one.fitted_half() for one in explored.explorers), strict=True)
+def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any, Any]:
+    """Those of the explorers, the number of scouts that hit, and what a search starts from."""
+    halves = tuple(one.fitted_half(_FITTED_ROWS)[0] for one in explored.explorers)
     if explored.integrand.is_posterior:
-        return halves, None
+        return halves, 0, None
     side, level = explored.integrand.event
-    scores = tuple(jnp.where(h.weights > 0, s, jnp.nan) for h, s in zip(halves, scores, strict=True))
     sources = [(own.points, own.scores) for own in explored.scouts]
-    sources += [(half.points, own) for half, own in zip(halves, scores, strict=True)]
+    # Cut sets are cheap to read off, and there may be thousands.
+    for half, own in (one.fitted_half(4 * _FITTED_ROWS) for one in explored.explorers):
+        sources.append((half.points, jnp.where(half.weights > 0, own, jnp.nan)))
     points, scores = (jnp.hstack(parts) for parts in zip(*sources, strict=True))
     # The sources take turns. Those of the second round of cooling are the scouts proper.
     ranks = [np.arange(len(own)) for _, own in sources]
@@ -74,7 +80,11 @@ def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any]:
     pooled = Sample.pooled(halves)
     log_mass = jnp.where(explored.integrand.is_indicator, pooled.log_total, -jnp.inf)
     hits = side * scores[order] >= level
-    return halves, (side, level, points[:, order], hits, scouts[order] > 0, log_mass)
+    return (
+        halves,
+        count(hits & (scouts[order] > 0)),
+        (side, level, points[:, order], hits, scouts[order] > 0, log_mass),
+    )
 
 
 @piece(light=True)

@@ -17,6 +17,8 @@ from jaxtyping import Array
 from jaxrare.integrals.integrands import Integrand
 from jaxrare.integrals.sums import Sums
 from jaxrare.integrals.walked import GROUPS, Walked
+from jaxrare.models.outline import failed
+from jaxrare.models.probe import Points
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.proposals.mixture import log_normal
 from jaxrare.proposals.sample import trust
@@ -54,16 +56,25 @@ class Rest:
 
 
 @piece()
-def rest_of(integrand: Integrand, explorers: tuple[Walked, ...], fitted: Fitted, draws: Array) -> Rest:
+def rest_of(
+    integrand: Integrand, explorers: tuple[Walked, ...], fitted: Fitted, draws: Array, scouts: Any
+) -> Rest:
     """The second term, for a cap that suits so many draws.
 
     The cap makes one capped draw as large as half the error of them all (compare Ionides,
     "Truncated importance sampling"). Explorers are averaged, and what one of them has found beyond
     the average and its own noise is an error too.
+
+    Args:
+        scouts: How many hit the event, and whether each of them leans towards a known mode. If so,
+            they vouch for the proposal as walks do.
     """
     log_unit = jnp.nan_to_num(fitted.log_total, neginf=0)
     spread = jnp.sqrt(draws * jnp.maximum(fitted.moment - 1, _LEAST_VARIANCE))
-    logs = [jnp.where(one.counts & (one.weights * one.is_counted).any(), one.log_total, -jnp.inf) for one in explorers]
+    logs = [
+        jnp.where(one.counts & (one.weights * one.is_counted).any(), one.log_total, -jnp.inf)
+        for one in explorers
+    ]
     logs, families = jnp.array(logs), jnp.array([one.families for one in explorers])
     trusts = trust(logs, families)
     cap = jnp.where(trusts.any(), spread / 2, HEAVIEST)
@@ -75,7 +86,11 @@ def rest_of(integrand: Integrand, explorers: tuple[Walked, ...], fitted: Fitted,
         _term(integrand, one, jnp.exp(log - log_unit), ratios, cap)
         for one, log, ratios in zip(explorers, logs, jnp.split(log_ratios, ends), strict=True)
     ]
-    values, influences, errors, sizes = (jnp.stack(parts) for parts in zip(*(t[0] for t in terms), strict=True))
+    edges = fitted.mixture.modes and fitted.mixture.modes.edges
+    sizes = jnp.array([one.independent(_features(one.points, edges)) for one in explorers])
+    values, influences, errors = (
+        jnp.stack(parts) for parts in zip(*(t[0] for t in terms), strict=True)
+    )
     used = trusts[:, None] > 0
     mean = jnp.where(used, trusts[:, None] * values, 0).sum(0)
     noise = jnp.sum(influences[:, 0] ** 2, axis=1) + (errors * values[:, 0]) ** 2
@@ -83,8 +98,10 @@ def rest_of(integrand: Integrand, explorers: tuple[Walked, ...], fitted: Fitted,
     gaps = jnp.where(used & (values[:, :1] > mean[0]), gaps[:, None] * (values - mean), 0)
     own = jnp.where(used, (trusts * errors)[:, None] * values, 0)
     influences = jnp.where(used[..., None], trusts[:, None, None] * influences, 0)
-    # A piece that no counted walk has hit may have about the share of one of them.
-    unseen = jnp.where(trusts.any(), 1 / jnp.sum(jnp.where(trusts > 0, sizes, 0)), 0)
+    # A piece that no walk has hit may have about the share of two of them.
+    unseen = jnp.where(
+        trusts.any(), 2 / (jnp.sum(jnp.where(trusts > 0, sizes, 0)) + scouts[0] * scouts[1]), 0
+    )
     sums = Sums(mean, jnp.hstack([*influences]), jnp.vstack([gaps, own]).T, unseen, log_unit)
     whole = jnp.fmax(jnp.array([one.error for one in explorers]), families**-0.5)
     return Rest(
@@ -95,10 +112,19 @@ def rest_of(integrand: Integrand, explorers: tuple[Walked, ...], fitted: Fitted,
         families=jnp.sum(jnp.where(trusts > 0, families, 0)),
         log_least=jnp.max(jnp.where(trusts > 0, logs - _SURE * whole, -jnp.inf)),
         walks=tuple(
-            replace(one, log_weights=jnp.log(jnp.where(share > 0, share * term[1], 0))).thinned(_HANDED_ON)
+            replace(one, log_weights=jnp.log(jnp.where(share > 0, share * term[1], 0))).thinned(
+                _HANDED_ON
+            )
             for one, term, share in zip(explorers, terms, trusts, strict=True)
         ),
     )
+
+
+def _features(points: Points, edges: Array | None) -> Points:
+    """Of a part, only the side of its edge matters."""
+    if edges is None:
+        return points
+    return jnp.where(edges[:, None] == 0, points, failed(points, edges) * edges[:, None])
 
 
 def _term(integrand: Integrand, one: Walked, total: Array, log_ratios: Array, cap: Array) -> Any:
@@ -109,8 +135,8 @@ def _term(integrand: Integrand, one: Walked, total: Array, log_ratios: Array, ca
     applications"), and the counted half's share by its own part in that ratio.
 
     Returns:
-        The integrals, their influences, the error of the total that those leave out, and the number
-        of counted walks that are as good as independent; and each walk's part in the term.
+        The integrals, their influences, and the error of the total that those leave out; and each
+        walk's part in the term.
     """
     weights = one.weights
     counted = weights * one.is_counted / jnp.sum(weights * one.is_counted)
@@ -121,5 +147,4 @@ def _term(integrand: Integrand, one: Walked, total: Array, log_ratios: Array, ca
     shares, halves, values = grouped[0] - 1 / GROUPS, grouped[1], grouped[2:].sum(1)
     influences = grouped[2:] + values[:, None] * (shares - halves)
     error = jnp.sqrt(jnp.fmax(one.error**2 - jnp.sum(shares**2), 0))
-    # Neighbours in a chain are alike, so two of them count as one.
-    return (values, influences, error, 0.5 / jnp.sum(counted**2)), parts
+    return (values, influences, error), parts

@@ -166,7 +166,9 @@ class Shortfall(_NearTail):
         rounded = jnp.hypot(unit * error, jnp.finfo(value.dtype).eps * value)
         status = jnp.where(beyond, Status.UNEVEN_WEIGHTS, Status.OK)
         roughness = unit * error / jnp.maximum(bounds[best], abs(value))
-        return Answer(value, rounded, 0.0, degrees, roughness, status, {"quantile": self.grid[best]})
+        return Answer(
+            value, rounded, 0.0, degrees, roughness, status, {"quantile": self.grid[best]}
+        )
 
 
 @pytree

@@ -16,7 +16,7 @@ from jaxrare.proposals.sample import Sample, trust
 
 # Families are folded into so many groups. The even ones are fitted to, and the odd ones counted.
 GROUPS = 256
-_MOST_ROWS, _FITTED_ROWS = 2**14, 2**11
+_MOST_ROWS = 2**14
 
 
 @pytree
@@ -71,6 +71,18 @@ class Walked:
         shares = self.by_group(self.weights * ~self.is_counted)
         return jnp.nan_to_num(2 * shares.sum() ** 2 / jnp.sum(shares**2))
 
+    def independent(self, features: Array) -> Array:
+        """How many of the walks are as good as independent, after all their moves.
+
+        Independent points would give the mean of some features their variance over the number of
+        points. The families show the variance that it has.
+        """
+        offsets = features - product(features, self.weights)[:, None]
+        grouped = self.by_group(jnp.vstack([jnp.ones_like(self.scores), offsets]) * self.weights)
+        variance = jnp.sum(offsets**2 * self.weights) * (1 - jnp.sum(grouped[0] ** 2))
+        number = jnp.fmin(variance / jnp.sum(grouped[1:] ** 2), 1 / jnp.sum(self.weights**2))
+        return jnp.where(self.families > 2, number, 1)
+
     def by_group(self, values: Array) -> Array:
         """Sums over each group, along the last axis."""
         return product(values, (self.groups[:, None] == jnp.arange(GROUPS)).astype(float))
@@ -95,13 +107,15 @@ class Walked:
         kept = self.scores[rows], self.groups[rows], log_weights[:-1], self.log_values[rows]
         return Walked(self.points[:, rows], *kept, self.error, self.counts)
 
-    def fitted_half(self) -> tuple[Sample, Array]:
+    def fitted_half(self, rows: int) -> tuple[Sample, Array]:
         """A sample to fit to, and its scores."""
         half = replace(self, log_weights=jnp.where(self.is_counted, -jnp.inf, self.log_weights))
-        half = half.thinned(_FITTED_ROWS)
+        half = half.thinned(rows)
         logs, held = half.log_weights, half.groups % 4 == 2
         sample = Sample.of(half.points, logs, half.log_values, held, self.families / 2)
-        return replace(sample, log_total=jnp.where(sample.size > 0, self.log_total, -jnp.inf)), half.scores
+        return replace(
+            sample, log_total=jnp.where(sample.size > 0, self.log_total, -jnp.inf)
+        ), half.scores
 
 
 def pooled_masses(explorers: Sequence[Walked], *others: tuple[Array, ...]) -> tuple[Array, Array]:

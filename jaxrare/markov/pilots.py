@@ -38,7 +38,11 @@ class ChainRun(Run):
         charged but left out.
         """
         pooled = chains.checked(result, engine.chain).pooled
-        if self.limits.relative_error or self.limits.replicas > 1 or pooled.status >= Status.EXTINCT:
+        if (
+            self.limits.relative_error
+            or self.limits.replicas > 1
+            or pooled.status >= Status.EXTINCT
+        ):
             return result
         excess = (pooled.error / pooled.mantissa / tolerated) ** 2
         if not excess > 1 or most < 2:

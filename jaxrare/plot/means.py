@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.truncations.best_truncation import Tuned
 from jaxrare.plot.axes import Axes, axes_or_new, labelled, square_grid
 from jaxrare.plot.columns import column_name, named_columns
 from jaxrare.results.estimate import Estimate
+from jaxrare.truncations.best_truncation import Tuned
 
 _CORNER_POINTS, _CORNER_INPUTS = 4000, 8
 

@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrare.primitives import noise
+from jaxrare.primitives.masks import count, positions, sums
+from jaxrare.primitives.pytrees import choose, put, pytree, take, when
 from jaxrare.proposals import shapes
 from jaxrare.proposals.mixture import (
     MOST_COMPONENTS,
@@ -16,9 +19,6 @@ from jaxrare.proposals.mixture import (
     product,
 )
 from jaxrare.proposals.sample import LARGE_RATIO, Sample
-from jaxrare.primitives import noise
-from jaxrare.primitives.masks import count, positions, sums
-from jaxrare.primitives.pytrees import choose, put, pytree, take, when
 
 # Each size gets this many updates, and the search ends after this many sizes that did not help.
 _UPDATES, _PATIENCE, _MOST_SIZES = 5, 2, 14

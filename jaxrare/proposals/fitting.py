@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrare.models.outline import failed, rare_chances
+from jaxrare.primitives import noise
+from jaxrare.primitives.masks import sums
 from jaxrare.proposals import clusters, shapes
 from jaxrare.proposals.histograms import Histograms
 from jaxrare.proposals.mixture import WIDE_SHARE, Mixture, log_normal
 from jaxrare.proposals.modes import PARTS, SOFT, product
 from jaxrare.proposals.sample import LARGE_RATIO, Sample
-from jaxrare.models.outline import failed, rare_chances
-from jaxrare.primitives import noise
-from jaxrare.primitives.masks import sums
 
 _TRAINING, _UPDATES = 2048, 12
 _LEAST_GUARD, _LEAST_GAIN = 0.12, 0.7

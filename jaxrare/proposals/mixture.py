@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrare.proposals.histograms import Histograms
-from jaxrare.proposals.modes import Modes
-from jaxrare.proposals.modes import product as product
 from jaxrare.models.probe import Points
 from jaxrare.primitives import noise
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.platforms import by_platform
 from jaxrare.primitives.pytrees import choose, put, pytree, take
+from jaxrare.proposals.histograms import Histograms
+from jaxrare.proposals.modes import Modes
+from jaxrare.proposals.modes import product as product
 
 T = TypeVar("T")
 

@@ -158,7 +158,9 @@ class Modes:
             edges = self.edges[:, None]
             shares = noise.uniform(key, normals.shape, stream=3)
             shares /= jnp.where(laws == PARTS, self.part_chances[:, None], rows * (edges != 0))
-            rare = jnp.maximum(-special.ndtri(shares * rare_chances(edges)), abs(edges) * (1 + 1e-6))
+            rare = jnp.maximum(
+                -special.ndtri(shares * rare_chances(edges)), abs(edges) * (1 + 1e-6)
+            )
             normals = jnp.where((shares >= 0) & (shares <= 1), jnp.sign(edges) * rare, normals)
             normals += self.part_shift[:, None] * (laws == PARTS)
             rows *= edges == 0

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrare.proposals.mixture import MOST_COMPONENTS, Found, Mixture, Points, log_normal, product
-from jaxrare.proposals.shapes import posterior_halo
 from jaxrare.models.model import Model
 from jaxrare.models.probe import gradient_cost, gradients_at, scores_at
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import positions, sums
 from jaxrare.primitives.pytrees import choose, put, pytree, static, take
+from jaxrare.proposals.mixture import MOST_COMPONENTS, Found, Mixture, Points, log_normal, product
+from jaxrare.proposals.shapes import posterior_halo
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.engine import Progress
 from jaxrare.runtime.pieces import branch, peek, piece

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrare.proposals.mixture import Points, log_normal
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import pytree
+from jaxrare.proposals.mixture import Points, log_normal
 
 # Draws whose weight is over this many times the mean are too rare to show in a small round.
 LARGE_RATIO = 3000.0
@@ -48,12 +48,17 @@ class Sample:
 
     @classmethod
     def of(
-        cls, points: Points, log_weights: Array, log_values: Array, held: Array, families: Any = np.inf
+        cls,
+        points: Points,
+        log_weights: Array,
+        log_values: Array,
+        held: Array,
+        families: Any = np.inf,
     ) -> "Sample":
         """From weights that sum to the mass, the integrand there, and the number of families."""
         log_total = jax.nn.logsumexp(log_weights)
         weights = jnp.where(log_weights > -jnp.inf, jnp.exp(log_weights - log_total), 0)
-        shares = jnp.maximum(weights, 1 / (_POINTS_A_FAMILY * families))
+        shares = jnp.maximum(weights, 1 / (_POINTS_A_FAMILY * jnp.maximum(families, 1)))
         return cls(points, weights, log_total, log_normal(points) + log_values, shares, held)
 
     @classmethod
@@ -62,7 +67,9 @@ class Sample:
 
         So a mode that only one of them found keeps its weight.
         """
-        logs, sizes = (jnp.stack(x) for x in zip(*((s.log_total, s.size) for s in samples), strict=True))
+        logs, sizes = (
+            jnp.stack(x) for x in zip(*((s.log_total, s.size) for s in samples), strict=True)
+        )
         parts = jnp.nan_to_num(jax.nn.softmax(logs + jnp.log(sizes) / 2))
         pairs = list(zip(parts, samples, strict=True))
         return Sample(

@@ -104,7 +104,9 @@ class Search:
             untried=self.hits | (~self.hits.any() & (jnp.arange(len(zeros)) < self.lanes)),
             reach=zeros,
             bent_reach=zeros,
-            repairs=None if self.edges is None else Repair(lanes, lanes > 0, lanes > 0, idle * none),
+            repairs=None
+            if self.edges is None
+            else Repair(lanes, lanes > 0, lanes > 0, idle * none),
             searches=jax.vmap(Nearest.start)(lanes, idle),
             started=idle,
             points=rows,
@@ -145,7 +147,11 @@ class Search:
         stops = jnp.resize(stops, (MOST_COMPONENTS, inputs))
         square = jnp.where(state.size > 0, jnp.sum(points[0] ** 2), sums(stops**2)[0].min())
         mixture = Mixture.of(
-            stops, 1.0 * used, jnp.ones(len(used)), event_rank(inputs), jnp.sqrt(1 + square / inputs)
+            stops,
+            1.0 * used,
+            jnp.ones(len(used)),
+            event_rank(inputs),
+            jnp.sqrt(1 + square / inputs),
         )
         shares = modes.first_shares(self.edges) * (state.size > 0) * (1 - WIDE_SHARE)
         found = Modes.of(points, state.size, self.edges, shares)
@@ -232,7 +238,9 @@ class Search:
         if self.edges is not None:
             gradients = jnp.where(self.edges[:, None] == 0, gradients, 0)
         move = jax.vmap(Nearest.move, (0, None, 0, 1))
-        searches = move(state.searches, state.turns, self.level - self.side * scores, self.side * gradients)
+        searches = move(
+            state.searches, state.turns, self.level - self.side * scores, self.side * gradients
+        )
         spent = state.evaluations + self._move_cost
         return replace(state, searches=searches, turns=state.turns + 1, evaluations=spent)
 
@@ -258,9 +266,14 @@ class Search:
         new = usable & ~(jnp.hstack([filled, earlier & usable]) & (gaps < _SAME_POINT**2)).any(1)
         slots = jnp.where(new, state.size + sums(earlier & new)[0], room)
 
-        depths, distances = product(units, modes.features(self.samples, self.edges)), distances[:, None]
+        depths, distances = (
+            product(units, modes.features(self.samples, self.edges)),
+            distances[:, None],
+        )
         reach = jnp.where(distances < _SAME_POINT, depths > -modes.FAR / 2, depths / distances)
-        curvatures = jnp.maximum(searches.width**-2 - 1, 0)[:, None] / distances.clip(_SAME_POINT) ** 2
+        curvatures = (
+            jnp.maximum(searches.width**-2 - 1, 0)[:, None] / distances.clip(_SAME_POINT) ** 2
+        )
         bends = jnp.where(arrived[:, None], searches.along * curvatures**0.5 / 2, 0)
         bent = reach - product(bends, self.samples) ** 2
         return replace(

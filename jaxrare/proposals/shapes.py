@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from jaxrare.proposals.mixture import Component, Mixture, Points, product
-from jaxrare.proposals.sample import LARGE_RATIO, Sample
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import choose
+from jaxrare.proposals.mixture import Component, Mixture, Points, product
+from jaxrare.proposals.sample import LARGE_RATIO, Sample
 
 # With more inputs a covariance is too noisy and too dear, and the one axis is that of the mean.
 MOST_INPUTS = 128

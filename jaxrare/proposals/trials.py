@@ -167,6 +167,9 @@ class Trials:
         mixture, log_density = fitting.balance(mixture, sample)
         moment = sample.second_moment(log_density)
         poor = (sample.size > 0) & ((moment > 2) | self.drawing.is_posterior)
+        # Normal laws have nothing to add where every input is a part.
+        if mixture.modes is not None and mixture.modes.edges is not None:
+            poor &= ~mixture.modes.edges.all()
         return Fitted(mixture, moment, sample.log_total), poor
 
     @piece()
@@ -175,7 +178,13 @@ class Trials:
 
     @piece(light=True)
     def _ended(
-        self, state: TrialState, key: Array, former: Fitted, new: Fitted, batch: Batch, scores: Array
+        self,
+        state: TrialState,
+        key: Array,
+        former: Fitted,
+        new: Fitted,
+        batch: Batch,
+        scores: Array,
     ) -> TrialState:
         usable = jnp.isfinite(new.mixture.components.mean).all() & (new.moment <= former.moment)
         pays = usable & (new.moment < _WORTHWHILE * former.moment)

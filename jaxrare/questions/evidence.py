@@ -145,7 +145,9 @@ def _attempt(
             # Where the walks hold more than a trace, they count too, and the samples serve.
             batches = parts.draws / plan.batch * (parts.stands & (parts.walks_share < 1e-3))
             key = Stages(run).keys["gradient"]
-            stream = _Stream(parts.mixture, key, parts.log_total, batches.astype(np.int32), plan.batch)
+            stream = _Stream(
+                parts.mixture, key, parts.log_total, batches.astype(np.int32), plan.batch
+            )
         estimate = attach(estimate, given, 0.0, _linearise, rows, stream, in_logs=True)
     return Attempt(estimate, Basis("evidence", estimate.relative_error, rows), finished.effort)
 

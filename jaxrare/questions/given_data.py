@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.questions.evidence import evidence_estimate
 from jaxrare.integrals.plan import Question
 from jaxrare.models.model import Model
 from jaxrare.models.probe import signed_scores, variables_of
+from jaxrare.models.thresholds import Event
 from jaxrare.models.widening import widened
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced
+from jaxrare.questions.evidence import evidence_estimate
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime.checkpoint import OF_DATA
 from jaxrare.runtime.controls import as_key
-from jaxrare.models.thresholds import Event
 from jaxrare.walks import splitting
 from jaxrare.walks.splitting import Options
 
@@ -52,7 +52,9 @@ def probability(
     limit = event.limit if is_traced(event.limit) else float(event.limit)
     restricted = Model(_Within(model, data, event.name), model.dimension, params=(floor, limit))
     try:
-        part = evidence_estimate(keys[1], restricted, question, limits, options, None, {"floor": floor})
+        part = evidence_estimate(
+            keys[1], restricted, question, limits, options, None, {"floor": floor}
+        )
     except NanScoreError as error:
         state = jnp.asarray(error.input, float)
         blameless = not np.isnan(_signed(model, 1.0, state))

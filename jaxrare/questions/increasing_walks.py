@@ -9,16 +9,16 @@ import numpy as np
 
 from jaxrare.models.asking import with_callers
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.thresholds import Event
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Controls, as_key, whole_number
 from jaxrare.runtime.settings import own_settings
-from jaxrare.walks.goals.tail import Tail
-from jaxrare.models.thresholds import Event
 from jaxrare.walks import splitting
 from jaxrare.walks.estimators import poisson_log_tail
+from jaxrare.walks.goals.tail import Tail
 from jaxrare.walks.independent import IndependentWalks
 from jaxrare.walks.samplers.protocol import Sampler
 

@@ -167,7 +167,9 @@ def _truncated(
     elif isinstance(truncation, Tuned):
         slope = truncation.profile.slope
     else:
-        slope, pilot_cost = _tail_slope(jax.random.fold_in(run.key, 2**31 - 1), population, run.left)
+        slope, pilot_cost = _tail_slope(
+            jax.random.fold_in(run.key, 2**31 - 1), population, run.left
+        )
     before, run.spent = run.spent, run.spent + (0 if is_traced(pilot_cost) else int(pilot_cost))
     identity = {"question": "mean"} | estimator.identity()
     outcome, run.spent = estimator.replicated(run, plan, population, identity), before
@@ -200,9 +202,13 @@ def _linearise(states: Array, scores: Array, log_weights: Array, drawn: Any) -> 
     if drawn is not None:
         rows, integrand, log_total, stands = drawn
         of_walks, of_rows = (
-            jax.nn.sigmoid(log_total - integrand.log_value(own)) for own in (scores.ravel(), rows.scores)
+            jax.nn.sigmoid(log_total - integrand.log_value(own))
+            for own in (scores.ravel(), rows.scores)
         )
-        weights = jnp.append(weights * jnp.where(stands, of_walks, 1), stands * rows.weights * jnp.nan_to_num(of_rows))
+        weights = jnp.append(
+            weights * jnp.where(stands, of_walks, 1),
+            stands * rows.weights * jnp.nan_to_num(of_rows),
+        )
         states = jnp.vstack([states, rows.states])
     return Linearisation(states, weights, weights / weights.sum(), scale)
 

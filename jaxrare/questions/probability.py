@@ -89,18 +89,26 @@ def probability(
             return few_calls.probability(run, plan, model, event, method == "surrogate")
         return _attempt(run, plan, model, event, options, levels)
 
-    limits, question = splitting.limits_of(options), Question("probability", method, levels is not None)
+    limits, question = (
+        splitting.limits_of(options),
+        Question("probability", method, levels is not None),
+    )
     splitting.choose_sampler(model, options.get("sampler"))
     return deliver(attempts.answer(attempt, question, key, model, limits, options))
 
 
 def by_splitting(key: Any, model: Any, event: Event, options: Options) -> Estimate:
     """A probability from the walks alone, before any warning about it."""
-    run, plan = Run(key, splitting.limits_of(options)), Plan("splitting", jnp.result_type(float).name)
+    run, plan = (
+        Run(key, splitting.limits_of(options)),
+        Plan("splitting", jnp.result_type(float).name),
+    )
     return _attempt(run, plan, model, event, options, None).estimate
 
 
-def _attempt(run: Run, plan: Plan, model: Any, event: Event, options: Options, levels: Any) -> Attempt:
+def _attempt(
+    run: Run, plan: Plan, model: Any, event: Event, options: Options, levels: Any
+) -> Attempt:
     given, threshold = model, event.threshold
     differentiable = isinstance(model, Model) and is_traced((model, threshold))
     if differentiable:
@@ -123,7 +131,9 @@ def _attempt(run: Run, plan: Plan, model: Any, event: Event, options: Options, l
     basis = Basis("tail", estimate.relative_error, rows, event.limit)
     if differentiable:
         sample = rows or Rows.none(model.dimension), event.sign, event.threshold
-        estimate = attach(estimate, given, threshold, boundary.of_probability, *sample, in_logs=True)
+        estimate = attach(
+            estimate, given, threshold, boundary.of_probability, *sample, in_logs=True
+        )
     return Attempt(estimate, basis, finished.effort)
 
 

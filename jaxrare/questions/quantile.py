@@ -70,7 +70,9 @@ def quantile(
         return _attempt(run, plan, model, tail, sign, options)
 
     splitting.choose_sampler(model, options.get("sampler"))
-    return deliver(attempts.answer(attempt, Question("quantile", method), key, model, limits, options))
+    return deliver(
+        attempts.answer(attempt, Question("quantile", method), key, model, limits, options)
+    )
 
 
 def _attempt(run: Run, plan: Plan, model: Any, tail: Any, sign: float, options: Options) -> Attempt:
@@ -96,7 +98,11 @@ def _attempt(run: Run, plan: Plan, model: Any, tail: Any, sign: float, options: 
     value, grid, error = _merged(finished.walks)
     if (parts := finished.parts) is not None:
         xp: Any = jnp if is_traced(finished.outcome) else np
-        ours = finished.outcome.mantissa, parts.details["quantiles"], parts.details["log_tail_error"]
+        ours = (
+            finished.outcome.mantissa,
+            parts.details["quantiles"],
+            parts.details["log_tail_error"],
+        )
         pairs = zip(ours, (value, grid, error), strict=True)
         value, grid, error = (xp.where(parts.stands, *pair) for pair in pairs)
     details = {"log_offsets": LOG_OFFSETS, "quantiles": sign * grid, "log_tail_error": error}

@@ -59,10 +59,14 @@ def mean_beyond(
     def walker(limits: Limits, options: Options, explores: bool) -> Population:
         goal = Beyond(Integral(Roulette(), sampled=keeps))
         if is_shortfall:
-            goal = replace(goal, log_tail=integrand.log_tail, lead=integrand.lead if explores else 0)
+            goal = replace(
+                goal, log_tail=integrand.log_tail, lead=integrand.lead if explores else 0
+            )
         else:
             goal = replace(goal, least=integrand.level, threshold=integrand.threshold)
-        return splitting.population(model, goal, limits, options, sign=sign, usual_walks=_USUAL_WALKS)
+        return splitting.population(
+            model, goal, limits, options, sign=sign, usual_walks=_USUAL_WALKS
+        )
 
     def kept(walks: Result) -> Rows | None:
         return Rows.of(walks.details["found"]) if keeps else None
@@ -75,12 +79,18 @@ def mean_beyond(
         found, rows, parts = finished.walks.details, finished.rows, finished.parts
         pivot, xp = found["pivot"].mean(), jnp if is_traced(finished.outcome) else np
         if parts is not None:
-            rows = _tail_rows(None, replace(parts, found=None, mixture=None), rows, kept(finished.walks))  # type: ignore[arg-type]
-            pivot = xp.where(parts.stands, parts.details["quantile"], pivot) if is_shortfall else pivot
+            rows = _tail_rows(
+                None, replace(parts, found=None, mixture=None), rows, kept(finished.walks)
+            )  # type: ignore[arg-type]
+            pivot = (
+                xp.where(parts.stands, parts.details["quantile"], pivot) if is_shortfall else pivot
+            )
 
     outcome = replace(finished.outcome, mantissa=sign * finished.outcome.mantissa)
     details = {"tail_index": 1 / xp.maximum(found["tail_slope"].mean(), 1e-30)} | finished.details()
-    estimate = Estimate("mean", outcome, details=details | {"quantile": sign * pivot} if is_shortfall else details)
+    estimate = Estimate(
+        "mean", outcome, details=details | {"quantile": sign * pivot} if is_shortfall else details
+    )
     if rows is not None and xp is np:
         estimate = _with_samples(estimate, jax.device_get(rows), model)
     if differentiable:
@@ -102,13 +112,24 @@ def _tail_rows(_: None, parts: Parts, rows: Rows, walks: Rows) -> Rows:
     logs = jnp.where(rows.weights > 0, logs, -jnp.inf)
     if not isinstance(integrand, Shortfall):
         return replace(rows, weights=jax.nn.softmax(logs))
-    quantile, masses = parts.details["quantile"], jnp.exp(logs + parts.log_total - integrand.log_tail)
+    quantile, masses = (
+        parts.details["quantile"],
+        jnp.exp(logs + parts.log_total - integrand.log_tail),
+    )
     on_level = walks.weights * (walks.scores == integrand.level)
-    both = jax.tree.map(lambda *pair: jnp.concatenate(pair), replace(rows, weights=masses), replace(walks, weights=on_level))
-    beyond, tied = (both.weights * test for test in (both.scores > quantile, both.scores == quantile))
+    both = jax.tree.map(
+        lambda *pair: jnp.concatenate(pair),
+        replace(rows, weights=masses),
+        replace(walks, weights=on_level),
+    )
+    beyond, tied = (
+        both.weights * test for test in (both.scores > quantile, both.scores == quantile)
+    )
     # A continuous score has one sample on the quantile, which stands for no more than itself.
     share = jnp.maximum(1 - beyond.sum(), 0) / tied.sum()
-    share = jnp.where(quantile > integrand.level, jnp.minimum(share, 1), share * (jnp.sum(tied > 0) > 1))
+    share = jnp.where(
+        quantile > integrand.level, jnp.minimum(share, 1), share * (jnp.sum(tied > 0) > 1)
+    )
     weights = beyond + tied * jnp.nan_to_num(share, posinf=0)
     return replace(both, weights=weights / weights.sum())
 

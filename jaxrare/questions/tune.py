@@ -6,13 +6,13 @@ from typing import Any, NoReturn, Unpack
 import numpy as np
 import optax
 
-from jaxrare.truncations import best_truncation, profiles
 from jaxrare.models.asking import with_callers
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.thresholds import Event
+from jaxrare.questions.probability import by_splitting
 from jaxrare.results.status import Status
 from jaxrare.runtime.settings import own_settings
-from jaxrare.questions.probability import by_splitting
-from jaxrare.models.thresholds import Event
+from jaxrare.truncations import best_truncation, profiles
 from jaxrare.walks.splitting import Options
 
 

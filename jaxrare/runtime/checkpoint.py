@@ -94,7 +94,9 @@ class Checkpoint:
             if not (name in unknown or same(then, now)):
                 plain = all(isinstance(v, str | int | float | None) for v in (then, now))
                 values = f" ({then!r} there, {now!r} here)" if plain else ""
-                raise self._foreign(f"it differs in {name}{values}. Restore that, or name a new file")
+                raise self._foreign(
+                    f"it differs in {name}{values}. Restore that, or name a new file"
+                )
         for role, caller in outside.callers().items():
             if role in self.calls:
                 caller.resume(self.calls[role], self.path)

@@ -167,7 +167,10 @@ class _HostRun:
         if self.stored is None:
             return self.complete()
         checkpoint, stage, _ = self.stored
-        saved, fused = checkpoint.entry(stage), compiled.Fused(self.program.engine, self.limits.mesh)
+        saved, fused = (
+            checkpoint.entry(stage),
+            compiled.Fused(self.program.engine, self.limits.mesh),
+        )
         like = saved and jax.eval_shape(fused.start, self.key, np.int32(0))
         if saved and saved["finished"]:
             shapes = jax.eval_shape(fused.report, like)

@@ -62,7 +62,7 @@ def _name_the_plan(sections: Sections) -> None:
         identity["method"] = "importance"
     plan = {"method": identity.get("method", "splitting"), "precision": identity["precision"]}
     plan["walks"] = identity.get("walks", 0) * identity["devices"]
-    section["plan"] = plan | {"patience": identity.get("patience", 0)}
+    section["plan"] = plan | {name: identity.get(name) for name in ("patience", "moves")}
     # The threshold of an event given data has since joined the params.
     section["unknown"] += ["keeps_walks"] + ["params"] * ("floor" in identity)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import spatial, stats
 
+from jaxrare.integrals.plan import LEAST_FOR_SURROGATE
 from jaxrare.models.log_columns import columns_of
 from jaxrare.models.model import Model, caller_of, lenient
 from jaxrare.models.probe import scores_of, variables_of
@@ -219,7 +220,7 @@ class Calls:
         return list(map(tuple, columns_of(variables_of(self.model, points), None)[1].tolist()))
 
     def _charge(self, calls: int) -> None:
-        self.budget = max(self.budget - calls, self.plan.max_evaluations // 4, LEAST_BUDGET)
+        self.budget = max(self.budget - calls, self.plan.max_evaluations // 4, LEAST_FOR_SURROGATE)
 
     def _signed(self, scores: np.ndarray) -> np.ndarray:
         meaning = {"raise": np.nan, "safe": -np.inf, "failed": np.inf}[self.model.nan]

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxrare.findings import events
+from jaxrare.integrals.task import Rows
 from jaxrare.models.probe import variables_of
+from jaxrare.models.thresholds import Event
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.answer import unanswered
 from jaxrare.results.curve import TailCurve
@@ -15,10 +18,7 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.surrogates.correction import Corrected
 from jaxrare.surrogates.learning import Learner
-from jaxrare.findings import events
-from jaxrare.integrals.task import Rows
 from jaxrare.walks.goals.quantile import CENTRE, LOG_OFFSETS, unknown_quantile
-from jaxrare.models.thresholds import Event
 
 # A quantile's neighbours are read from the pool between these offsets of the log of the tail.
 _KNOWN_OFFSETS = np.linspace(-3.0, 0.5, 15)

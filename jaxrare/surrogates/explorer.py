@@ -23,7 +23,15 @@ from jaxrare.walks.splitting import Options
 
 _OPTIONS = Options(walks=512, moves=1, patience=2**12, max_depth=150.0, progress=False)
 # A surrogate is smooth, so scouts serve in place of cooling. The proposal is what is wanted.
-_SIZES = {"walks": 512, "patience": 2**12, "starts": 64, "lanes": 16, "batch": 1024, "batches": 8}
+_SIZES = {
+    "walks": 512,
+    "moves": 1,
+    "patience": 2**12,
+    "starts": 64,
+    "lanes": 16,
+    "batch": 1024,
+    "batches": 8,
+}
 
 
 class Explorer:

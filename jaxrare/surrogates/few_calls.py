@@ -41,7 +41,9 @@ def probability(run: Run, plan: Plan, model: Model, event: Event, insists: bool)
     return own if is_final else replace(own, review=functools.partial(_review, own, learner, 1.0))
 
 
-def quantile(run: Run, plan: Plan, model: Model, tail: float, sign: float, insists: bool) -> Attempt:
+def quantile(
+    run: Run, plan: Plan, model: Model, tail: float, sign: float, insists: bool
+) -> Attempt:
     """The same for a quantile."""
     question = {"question": "quantile", "tail": tail, "sign": sign}
     learner, found, is_final = _learn(run, plan, model, sign, math.nan, question, insists)

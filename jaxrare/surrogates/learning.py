@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from jaxrare.proposals.mixture import Mixture
 from jaxrare.integrals.task import Finished
+from jaxrare.proposals.mixture import Mixture
 from jaxrare.results.status import Status
 from jaxrare.surrogates import scouts
 from jaxrare.surrogates.calls import Calls

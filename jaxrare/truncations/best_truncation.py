@@ -13,13 +13,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxrare.truncations.profiles import Profile, decay
-from jaxrare.walks.truncation import Truncation
 from jaxrare.primitives.descent import descend
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.runtime.controls import positive, whole_number
 from jaxrare.runtime.settings import own_settings
+from jaxrare.truncations.profiles import Profile, decay
 from jaxrare.walks.closed_forms import truncated_walks
+from jaxrare.walks.truncation import Truncation
 
 Family = Literal["geometric", "sequence"]
 

@@ -8,16 +8,16 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.walks.goals import stopping
-from jaxrare.walks.goals.integral import Integral
-from jaxrare.walks.several_populations import Replicas
-from jaxrare.walks.truncation import Truncation
-from jaxrare.runtime.controls import Limits, positive
 from jaxrare.results.outcome import Outcome
+from jaxrare.runtime.controls import Limits, positive
 from jaxrare.runtime.run import Run
 from jaxrare.walks import splitting
+from jaxrare.walks.goals import stopping
+from jaxrare.walks.goals.integral import Integral
 from jaxrare.walks.population import Population
+from jaxrare.walks.several_populations import Replicas
 from jaxrare.walks.splitting import Options
+from jaxrare.walks.truncation import Truncation
 
 Weights = Literal["ideal", "classical"]
 ClassicalStop = tuple[Literal["increment", "information", "count"], float]
@@ -91,7 +91,9 @@ class Estimator:
         each = run.limits.share(number)
         passes = math.ceil(each / max(min(_MOST_COPIES, 2**22 // population.walks), 1))
         engine = Replicas(population, math.ceil(each / passes))
-        run.begin(lambda: identity | splitting.settings_of(population), engine, dataclasses.asdict(plan))
+        run.begin(
+            lambda: identity | splitting.settings_of(population), engine, dataclasses.asdict(plan)
+        )
         limits = replace(run.left, replicas=run.limits.replicas * passes)
         return splitting.checked(run.stage("", engine, limits=limits), population.model).pooled
 

@@ -22,7 +22,6 @@ from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import count, sums
 from jaxrare.primitives.pytrees import choose, pytree, static
 from jaxrare.results.outcome import Outcome
-from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
 from jaxrare.runtime.pieces import piece, repeat
 from jaxrare.walks.wide_law import Proposed, WideLaw
@@ -53,6 +52,7 @@ class CoolingState:
         points: The states of all chains, with their ``scores`` and ``families``.
         chains: The chains' present states and scores, and ``proposed`` their next move.
         turn: The moves that the chains have made in this round.
+        log_steps: The size of a nudge and of a redraw.
         log_total: The log of the target's mass, and ``variance`` its variance under perfect moves.
     """
 
@@ -63,7 +63,7 @@ class CoolingState:
     chains: tuple[Points, Array]
     proposed: Proposed
     turn: Array
-    log_step: Array
+    log_steps: Array
     rounds: Array
     widest: Array
     power: Array
@@ -106,9 +106,9 @@ class Cooling:
             scores=scores,
             families=jnp.arange(size, dtype=jnp.int32),
             chains=chains,
-            proposed=Proposed(*chains, chains[1] > 0),
+            proposed=Proposed(*chains, jnp.zeros((2, self.starts), bool)),
             turn=none,
-            log_step=zero,
+            log_steps=jnp.zeros(2),
             rounds=none,
             widest=zero + 1,
             power=zero,
@@ -178,7 +178,9 @@ class Cooling:
         old = state.scouts[round - 1]
         merits = jnp.where(self._log_values(state.scores) > -jnp.inf, jnp.inf, state.scores)
         picks = jax.lax.top_k(jnp.nan_to_num(merits, nan=-jnp.inf), len(old.scores))[1]
-        return choose(state.rounds == round, Scouts(state.points[:, picks], state.scores[picks]), old)
+        return choose(
+            state.rounds == round, Scouts(state.points[:, picks], state.scores[picks]), old
+        )
 
     @piece(donates=True)
     def _begin_round(self, state: CoolingState) -> tuple[CoolingState, Array, Array]:
@@ -208,14 +210,18 @@ class Cooling:
         scouts = self._scouts(state, 1), self._scouts(state, 2)
         state = choose(state.rounds > 1, cooled, state)
         moves = LENGTH * self._sweeps(state.rounds + 1)
-        return replace(
-            state,
-            widest=jnp.where(state.rounds == 1, widest, state.widest),
-            scouts=scouts,
-            turn=0 * state.turn,
-            rounds=state.rounds + 1,
-            evaluations=state.evaluations + moves * self.starts,
-        ), moves, jnp.zeros(self.starts)
+        return (
+            replace(
+                state,
+                widest=jnp.where(state.rounds == 1, widest, state.widest),
+                scouts=scouts,
+                turn=0 * state.turn,
+                rounds=state.rounds + 1,
+                evaluations=state.evaluations + moves * self.starts,
+            ),
+            moves,
+            jnp.zeros(self.starts),
+        )
 
     def _move(self, state: CoolingState) -> CoolingState:
         return self._moved(state, scores_at(self.model, self.sign, state.proposed.points))
@@ -227,8 +233,10 @@ class Cooling:
         rise = state.power * (self._log_values(scores) - self._log_values(old))
         taken = (state.turn > 0) & (afresh | (rise + proposed.log_gains > 0))
         chains = jnp.where(taken, proposed.points, points), jnp.where(taken, scores, old)
-        tried, kept = sums(proposed.nudged & ~afresh & (state.turn > 0), proposed.nudged & taken)
-        log_step = state.log_step + (kept * ~afresh - _ACCEPTANCE * tried) / (tried + 1)
+        tuned = proposed.tuned & ~afresh & (state.turn > 0)
+        tried, kept = sums(tuned, tuned & taken)
+        log_steps = state.log_steps + (kept - _ACCEPTANCE * tried) / (tried + 1)
+        log_steps = log_steps.clip(np.array([-20, -np.log(len(points))], np.float32), 0)
 
         row = (state.turn - 1).clip(0) // self._sweeps(state.rounds) * self.starts
         store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=row, axis=-1)
@@ -241,9 +249,9 @@ class Cooling:
             points=store(state.points, chains[0]),
             scores=store(state.scores, chains[1]),
             chains=chains,
-            proposed=self._law.propose(move_key, chains[0], power, jnp.exp(log_step), afresh),
+            proposed=self._law.propose(move_key, chains[0], power, jnp.exp(log_steps), afresh),
             turn=state.turn + 1,
-            log_step=jnp.minimum(log_step, 0),
+            log_steps=log_steps,
         )
 
 

@@ -185,7 +185,9 @@ def _default_walks(model: ScoredModel, sampler: Sampler, limits: Limits, usual: 
         walks = limits.size("walks", walks, lambda: model.size)
     # Leave room for about 25 rounds, which reach a probability of 1e-20.
     draw = 1 if sampler.exact else math.ceil(sampler.mixing_moves(model) / 7) * sampler.cost
-    return max(min(walks, limits.max_evaluations // (25 * draw * limits.replicas)), 16 * limits.devices)
+    return max(
+        min(walks, limits.max_evaluations // (25 * draw * limits.replicas)), 16 * limits.devices
+    )
 
 
 def _default_patience(

@@ -24,12 +24,12 @@ class Proposed:
 
     Attributes:
         log_gains: The log of the law's Metropolis ratio, over a uniform variable.
-        nudged: Where the move is a step of Crank and Nicolson, whose length is tuned.
+        tuned: Where the move is a nudge, and where a redraw. Each has a size to tune.
     """
 
     points: Points
     log_gains: Array
-    nudged: Array
+    tuned: Array
 
 
 @pytree
@@ -57,12 +57,14 @@ class WideLaw:
         of_parts = jax.nn.softplus(power * self._log_odds)
         return jnp.where(self.edges == 0, -jnp.log(power) / 2, of_parts).sum()
 
-    def propose(self, key: Array, points: Points, power: Array, step: Array, afresh: Any) -> Proposed:
+    def propose(
+        self, key: Array, points: Points, power: Array, steps: Array, afresh: Any
+    ) -> Proposed:
         """One of four moves for each chain; or, if ``afresh``, an independent draw.
 
-        A *redraw* replaces each input with one chance, whose log is uniform from ``1 / inputs`` up.
-        A *nudge* is a small step in all normals, and a *stretch* scales them. A *swap* mends one
-        failed part and fails another, which leads from one cut set to the next.
+        A *redraw* replaces each input with one chance, and a *nudge* is a step of Crank and
+        Nicolson in all normals. Their sizes are ``steps`` on average. A *stretch* scales the
+        normals. A *swap* mends one failed part and fails another, and so leads from cut to cut.
         """
         inputs, chains = points.shape
         uniforms = noise.uniform(key, (inputs + 3, chains))
@@ -72,7 +74,7 @@ class WideLaw:
         kind = jnp.where(afresh, 0, kind * (1 + 2 * has_normals + has_parts))
         nudged, swapped = (kind > 1) & (kind < 1 + 1.5 * has_normals), kind > 1 + 2 * has_normals
         stretched = (kind > 1) & ~nudged & ~swapped
-        redrawn = afresh | ((kind <= 1) & (marks <= inputs**-size))
+        redrawn = afresh | ((kind <= 1) & (marks <= 2 * size * steps[1]))
 
         if self.edges is None:
             fresh, log_gains = noise.normal(key, points.shape) / jnp.sqrt(power), 0.0
@@ -85,10 +87,10 @@ class WideLaw:
         log_factor = stretched * 4 * (size - 0.5) / jnp.sqrt(number + 1)
         (squares,) = sums(jnp.where(free, points**2, 0), axis=0)
         log_gains += number * log_factor - power * squares * jnp.expm1(2 * log_factor) / 2
-        step = nudged * jnp.minimum(2 * size * step, 1)
+        step = nudged * jnp.minimum(2 * size * steps[0], 1)
         moved = jnp.exp(log_factor) * jnp.sqrt(1 - step**2) * points + step * fresh
         points = jnp.where(redrawn, fresh, jnp.where(free, moved, points))
-        return Proposed(points, log_gains - jnp.log(test), nudged)
+        return Proposed(points, log_gains - jnp.log(test), jnp.stack([nudged, kind <= 1]))
 
     @property
     def _log_odds(self) -> Array:

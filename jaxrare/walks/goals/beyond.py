@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrare.walks.goals.integral import Integral, IntegralTally
 from jaxrare.primitives.bins import sums_by_bin
 from jaxrare.primitives.masks import count, ratio
 from jaxrare.primitives.pytrees import choose, pytree
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
+from jaxrare.walks.goals.integral import Integral, IntegralTally
 from jaxrare.walks.record import Generation, Snapshot, degrees_of_freedom
 
 # A plateau is taken for the top once whatever lies above it has less than this share of ``p``.

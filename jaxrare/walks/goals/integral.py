@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float
 
-from jaxrare.walks.goals.dead_points import DeadPoints
-from jaxrare.walks.goals.reservoir import Reservoir
-from jaxrare.walks.goals.stopping import RoundSummary, StoppingRule
 from jaxrare.primitives.bins import sums_by_bin
 from jaxrare.primitives.masks import count
 from jaxrare.primitives.pytrees import choose, pytree, static
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
+from jaxrare.walks.goals.dead_points import DeadPoints
+from jaxrare.walks.goals.reservoir import Reservoir
+from jaxrare.walks.goals.stopping import RoundSummary, StoppingRule
 from jaxrare.walks.record import Generation, Snapshot, degrees_of_freedom
 
 # Faults in rounds that hold less than this share of the integral do not matter.

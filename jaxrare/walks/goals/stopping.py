@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.walks.truncation import Truncation
 from jaxrare.primitives.pytrees import pytree, static
+from jaxrare.walks.truncation import Truncation
 
 CLASSICAL_RULES = ("increment", "information", "count")
 Decision = tuple[Array, Array]
