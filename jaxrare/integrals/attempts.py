@@ -20,7 +20,7 @@ from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.run import Run
 from jaxrare.walks.splitting import Options
 
-_MOST_ATTEMPTS, _GROWTHS = 8, (2, 4, *range(8, 65, 8))
+_MOST_ATTEMPTS, _MOST_DRAWS, _GROWTHS = 8, 3, (2, 4, *range(8, 65, 8))
 # With no relative_error, a run that is rougher than this is made again with more effort, if all
 # attempts together stay within so many times the first one's calls, or within so many calls.
 _TOLERATED, _CALLS_FACTOR, _CALLS = 0.02, 4, 4.9e6
@@ -39,12 +39,13 @@ class Effort:
     """What more effort could do for an answer of two parts.
 
     Attributes:
-        roughness: The relative error of the integrals behind it.
+        roughness: The relative error of the integrals behind it, and ``of_draws`` their part in it.
         explorer: The one that it rests on most, as ``Plan.grown`` has it.
         calls: The evaluations of that explorer, and ``draws`` those of the draws.
     """
 
     roughness: float
+    of_draws: float
     explorer: int | None
     calls: int
     draws: int
@@ -145,9 +146,11 @@ def _following(
     if not (plan.sweeps or question.name == "evidence"):
         return None
 
+    # The draws' own error should be a small part of the one that is aimed at.
+    draws = int(np.clip(np.nan_to_num(effort.of_draws / _TOLERATED * 4) ** 2, 1, _MOST_DRAWS))
+
     def cost(factor: int) -> float:
-        more_draws = plan.grown(factor, effort.explorer, model.dimension).batches / plan.batches - 1
-        return run.made + (factor - 1) * effort.calls + more_draws * effort.draws
+        return run.made + (factor - 1) * effort.calls + (draws - 1) * effort.draws
 
     needed = 2 * excess**2 if estimate.ok else np.inf
     factors = [f for f in _GROWTHS if f < 2 * needed]
@@ -157,7 +160,7 @@ def _following(
         f for f in factors if spent + run.made + 2 * f * effort.calls <= limits.max_evaluations
     ]
     grown = plan.grown(max(factors, default=1), effort.explorer, model.dimension)
-    return None if grown == plan else replace(grown, spent=spent)
+    return None if grown == plan else replace(grown, batches=plan.batches * draws, spent=spent)
 
 
 def _wider(

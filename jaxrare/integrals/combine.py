@@ -18,7 +18,7 @@ _ROUGHEST = 0.16
 
 @piece(light=True)
 def combine(draws: Draws, tallies: Tally, found: Found) -> tuple[Outcome, Rows, Parts, Array]:
-    """The answer without its evaluations, its samples, what it rests on, and its roughness.
+    """The answer without its evaluations, its samples, what it rests on, and ``Effort``'s errors.
 
     A status is a fact about the walks: too few families, or one estimate far above the sum. Where
     no walks can be trusted, the search must have seen enough.
@@ -67,4 +67,5 @@ def combine(draws: Draws, tallies: Tally, found: Found) -> tuple[Outcome, Rows, 
         draws=tallies.batches.sum() * float(draws.drawing.size),
         details=answer.details,
     )
-    return outcome, rows, parts, answer.roughness
+    of_draws = jnp.linalg.norm(sums.influences[0, : tallies.controls.size]) / total
+    return outcome, rows, parts, jnp.stack([answer.roughness, of_draws])

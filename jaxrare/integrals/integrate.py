@@ -20,7 +20,6 @@ from jaxrare.integrals.stages import OutOfTime, Stages
 from jaxrare.integrals.task import Finished, Task
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced
-from jaxrare.proposals.mixture import MOST_COMPONENTS
 from jaxrare.proposals.trials import Drawing, Fitted
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
@@ -33,8 +32,6 @@ from jaxrare.walks.splitting import Options
 
 # Walks by levels that the run can do without get this share of a budget.
 _WALKS_SHARE, _MOST_BATCHES = 0.55, 2**22
-# A draw from many modes costs far more than its score, so by default they stop at this error.
-_FINE_ERROR = 0.003
 # Faults of the walks that no draw can mend.
 _LASTING = Status.COARSE_INPUT, Status.COARSE_SCORE
 
@@ -99,14 +96,14 @@ def _begin(task: Task, run: Run, plan: Plan, engine: Any) -> None:
 def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> Finished:
     limits, of_levels = stages.run.limits, stages.spent
     explored, of_cooling = explore.explore(task, plan, stages, walks)
-    found, fitted, integrand, scouts = propose(task, plan, stages, explored, walks)
+    found, fitted, integrand = propose(task, plan, stages, explored, walks)
 
     each = plan.batch * limits.devices
     allowed, real = stages.allowance(most=_MOST_BATCHES, each=each), jnp.result_type(float).type
     wanted = None if limits.relative_error is None else real(limits.relative_error)
     most = np.int32(min(plan.batches * limits.replicas, _MOST_BATCHES))
     usual, draws = _usual_draws(None, fitted, most, allowed, real(each), wanted)
-    rest = rest_of(integrand, explored.explorers, fitted, draws, (scouts, found.saw_enough))
+    rest = rest_of(integrand, explored.explorers, fitted, draws, found)
     drawing = Drawing(plan.batch, integrand.is_posterior)
     sizes = usual, allowed, wanted, drawing, limits.devices
     engine = Draws(task.model, task.sign, integrand, fitted.mixture, rest, *sizes)
@@ -129,7 +126,7 @@ def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> 
         (of_cooling if lead and of_cooling else of_levels).exact(),
         drawn.pooled.evaluations.exact(),
     )
-    effort = Effort(float(roughness), lead, *map(int, calls))
+    effort = Effort(*map(float, roughness), lead, *map(int, calls))
     return Finished(outcome, walks, rows, parts, effort)
 
 
@@ -141,11 +138,10 @@ def _usual_draws(
 
     Those are rounded to a power of two, so that a budget which is nearly enough keeps the cap.
     """
-    modes = fitted.mixture.modes
-    many = modes is not None and (modes.size > MOST_COMPONENTS) & modes.shares.any()
-    error = _FINE_ERROR * many if wanted is None else wanted
-    needed = jnp.maximum(fitted.moment - 1, 1 / 4) / error**2 / each
-    usual = jnp.minimum(jnp.ceil(jnp.minimum(needed + 1, most)).astype(jnp.int32), most)
+    usual = most
+    if wanted is not None:
+        needed = jnp.maximum(fitted.moment - 1, 1 / 4) / wanted**2 / each
+        usual = jnp.minimum(needed + 2, most).astype(jnp.int32)
     return usual, jnp.exp2(jnp.floor(jnp.log2(jnp.minimum(usual, allowed) * each)))
 
 

@@ -1,7 +1,6 @@
 """The method, the precision and every size of one attempt at a question."""
 
 import dataclasses
-import math
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -109,17 +108,14 @@ class Plan:
         )
         runs = min(factor // moves, max(MOST_DETAILS // self.runs[explorer], 1))
         room = max(16 * _MOST_NUMBERS // (self.walks * inputs + 1), 1)
-        size, batches = (
-            min(factor // moves // runs, room),
-            self.batches * max(factor // _MOST_MOVES // 2, 1),
-        )
+        size = min(factor // moves // runs, room)
         if explorer:
             more = {"sweeps": self.sweeps * moves, "starts": self.starts * size}
         else:
             more = {"moves": self.moves and self.moves * moves, "walks": self.walks * size}
             more["varied"] = self.varied or moves > 1
         both = [count * (runs if k == explorer else 1) for k, count in enumerate(self.runs)]
-        return replace(self, **more, runs=(both[0], both[1]), batches=min(batches, 2**20))  # type: ignore[arg-type]
+        return replace(self, **more, runs=(both[0], both[1]))  # type: ignore[arg-type]
 
     def _sized(self, question: Question, model: Model, limits: Limits, options: Options) -> "Plan":
         """Sizes follow a budget in octaves, so that nearby budgets share their programs."""
@@ -136,6 +132,9 @@ class Plan:
         # A plateau is soon left to the walks that cool.
         patience: int | None = 4 * walks
         moves: int | None = 2
+        # The rounds of cooling grow as the root of the number of normals.
+        if not input_map(model).has_steps and each >= LEAST_FOR_WALKS:
+            starts = max(starts >> (inputs // 16).bit_length() // 2, min(starts, 64))
         if name == "evidence":
             # A nested walk's cost grows as the square of the inputs, and the draws give accuracy.
             calls = _NESTED_CALLS * max(20 / inputs, 1) ** 2 * growth

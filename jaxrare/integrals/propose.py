@@ -28,10 +28,10 @@ _FULL_BATCH, _STARTS, _FITTED_ROWS = 2**14, 2**12, 2**11
 
 def propose(
     task: Task, plan: Plan, stages: Stages, explored: Explored, walks: Result | None
-) -> tuple[Found, Fitted, Any, Any]:
-    """What the search found, the proposal, the integrand with its columns, and the scouts' hits."""
+) -> tuple[Found, Fitted, Any]:
+    """What the search found, the proposal, and the integrand with its columns."""
     model, integrand = task.model, explored.integrand
-    halves, scouts, candidates = _fitted_halves(explored)
+    halves, candidates = _fitted_halves(explored)
     allowance = stages.allowance(_SEARCH_SHARE, min(plan.batch * plan.batches // 2, 2**30))
     if integrand.is_posterior:
         assert walks is not None
@@ -46,8 +46,11 @@ def propose(
     else:
         differences = not has_gradients(model, plan.lanes)
         lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
-        side, *candidates = candidates
-        search = Search(model, side, task.sign, *candidates, allowance, lanes, differences)
+        (side, *candidates), scouts = (
+            candidates,
+            sum(len(own.scores) for own in explored.scouts[1:]),
+        )
+        search = Search(model, side, task.sign, *candidates, allowance, scouts, lanes, differences)
     found = stages.single("search", search)
     drawing, allowance = (
         Drawing(plan.batch, integrand.is_posterior),
@@ -58,33 +61,25 @@ def propose(
     )
     if task.needs_level:
         integrand = _gridded(explored, tried["scores"], tried["log_ratios"])
-    return found, tried["fitted"], integrand, scouts
+    return found, tried["fitted"], integrand
 
 
 @piece(light=True)
-def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any, Any]:
-    """Those of the explorers, the number of scouts that hit, and what a search starts from."""
+def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any]:
+    """Those of the explorers, and what a search starts from."""
     halves = tuple(one.fitted_half(_FITTED_ROWS)[0] for one in explored.explorers)
     if explored.integrand.is_posterior:
-        return halves, 0, None
+        return halves, None
     side, level = explored.integrand.event
-    sources = [(own.points, own.scores) for own in explored.scouts]
+    sources = [(own.points, own.scores) for own in explored.scouts[::-1]]
     # Cut sets are cheap to read off, and there may be thousands.
     for half, own in (one.fitted_half(4 * _FITTED_ROWS) for one in explored.explorers):
         sources.append((half.points, jnp.where(half.weights > 0, own, jnp.nan)))
     points, scores = (jnp.hstack(parts) for parts in zip(*sources, strict=True))
-    # The sources take turns. Those of the second round of cooling are the scouts proper.
-    ranks = [np.arange(len(own)) for _, own in sources]
-    order = np.argsort(np.hstack(ranks), kind="stable")
-    scouts = np.hstack([0 * own + (k == 1) * len(explored.scouts) for k, own in enumerate(ranks)])
-    pooled = Sample.pooled(halves)
-    log_mass = jnp.where(explored.integrand.is_indicator, pooled.log_total, -jnp.inf)
-    hits = side * scores[order] >= level
-    return (
-        halves,
-        count(hits & (scouts[order] > 0)),
-        (side, level, points[:, order], hits, scouts[order] > 0, log_mass),
-    )
+    # The sources take turns.
+    order = np.argsort(np.hstack([np.arange(len(own)) for _, own in sources]), kind="stable")
+    log_mass = jnp.where(explored.integrand.is_indicator, Sample.pooled(halves).log_total, -jnp.inf)
+    return halves, (side, level, points, side * scores >= level, order.astype(np.int32), log_mass)
 
 
 @piece(light=True)

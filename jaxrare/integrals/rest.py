@@ -20,7 +20,7 @@ from jaxrare.integrals.walked import GROUPS, Walked
 from jaxrare.models.outline import failed
 from jaxrare.models.probe import Points
 from jaxrare.primitives.pytrees import pytree
-from jaxrare.proposals.mixture import log_normal
+from jaxrare.proposals.mixture import Found, log_normal
 from jaxrare.proposals.sample import trust
 from jaxrare.proposals.trials import Fitted
 from jaxrare.runtime.pieces import piece
@@ -57,17 +57,13 @@ class Rest:
 
 @piece()
 def rest_of(
-    integrand: Integrand, explorers: tuple[Walked, ...], fitted: Fitted, draws: Array, scouts: Any
+    integrand: Integrand, explorers: tuple[Walked, ...], fitted: Fitted, draws: Array, found: Found
 ) -> Rest:
     """The second term, for a cap that suits so many draws.
 
     The cap makes one capped draw as large as half the error of them all (compare Ionides,
     "Truncated importance sampling"). Explorers are averaged, and what one of them has found beyond
     the average and its own noise is an error too.
-
-    Args:
-        scouts: How many hit the event, and whether each of them leans towards a known mode. If so,
-            they vouch for the proposal as walks do.
     """
     log_unit = jnp.nan_to_num(fitted.log_total, neginf=0)
     spread = jnp.sqrt(draws * jnp.maximum(fitted.moment - 1, _LEAST_VARIANCE))
@@ -98,10 +94,15 @@ def rest_of(
     gaps = jnp.where(used & (values[:, :1] > mean[0]), gaps[:, None] * (values - mean), 0)
     own = jnp.where(used, (trusts * errors)[:, None] * values, 0)
     influences = jnp.where(used[..., None], trusts[:, None, None] * influences, 0)
-    # A piece that no walk has hit may have about the share of two of them.
-    unseen = jnp.where(
-        trusts.any(), 2 / (jnp.sum(jnp.where(trusts > 0, sizes, 0)) + scouts[0] * scouts[1]), 0
-    )
+    # A piece that no sample has hit may have about the share of two of them. Scouts that all lean
+    # towards known modes count too, unless those modes were seldom seen.
+    number, lonely = jnp.sum(jnp.where(trusts > 0, sizes, 0)), 0.0
+    if found.hits is not None:
+        number, lonely = (
+            number + found.saw_enough / (1 / found.hits.clip(1) + found.lonely / 2),
+            found.lonely,
+        )
+    unseen = jnp.where(trusts.any(), 2 / number, lonely)
     sums = Sums(mean, jnp.hstack([*influences]), jnp.vstack([gaps, own]).T, unseen, log_unit)
     whole = jnp.fmax(jnp.array([one.error for one in explorers]), families**-0.5)
     return Rest(

@@ -239,12 +239,16 @@ class Found:
         mixture: The proposal to start from.
         saw_enough: Where no walks can answer for what the draws miss, whether the search does.
         points: A point for each of an event's modes, in the first ``size`` rows, likeliest first.
+        hits: The scouts that hit the event.
+        lonely: The share of the probability that they cannot vouch for.
     """
 
     mixture: Mixture
     saw_enough: Any
     points: Any = None
     size: Any = None
+    hits: Any = None
+    lonely: Any = None
 
 
 def log_normal(points: Points, scale: Any = 1.0) -> Array:

@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 from jaxrare.models.model import Model
 from jaxrare.models.outline import failed
 from jaxrare.models.probe import Points, gradient_cost, gradients_at, scores_at
+from jaxrare.primitives.bins import counts_by_bin
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.masks import count, positions, sums
+from jaxrare.primitives.masks import count, positions, ratio, sums
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.proposals import modes
 from jaxrare.proposals.mixture import MOST_COMPONENTS, WIDE_SHARE, Found, Mixture
@@ -36,8 +37,10 @@ _IDLE_WAVES = 3
 _MATTERS = 3e-5
 # A mode explains a sample that reaches this share of the way to it, and a scout leans towards one
 # from half of the way on.
-_EXPLAINS = 0.97
-_FEWEST_HITS = 4
+_EXPLAINS, _LEANS = 0.97, 0.5
+_FEWEST_HITS, _ASTRAY = 4, 0.03
+# More modes than this can hold every scout, and so hide others.
+_HIDING = 12
 
 
 @pytree
@@ -45,14 +48,18 @@ class SearchState:
     """Everything that a step carries to the next.
 
     Attributes:
+        samples: The probes, and then the engine's own. Those that are ``untried`` lie in the event.
         reach: How far each sample gets towards the mode that suits it best, as a share.
         bent_reach: The same with an allowance for convex boundaries. A thin mode does not explain
             a point beside it, which may belong to another in much the same direction.
         repairs: A ``Repair`` for each of the ``searches``; ``None`` if no input is discrete.
         points: The modes, in the first ``size`` rows, with their ``log_chances``.
+        owners: For each scout, a mode that explains it, and ``covers`` how many do.
+        probed: How many modes there were when the probes were last sent.
         turns: The moves of this wave's searches, which are under way while any has ``started``.
     """
 
+    samples: Points
     untried: Array
     reach: Array
     bent_reach: Array
@@ -61,7 +68,10 @@ class SearchState:
     started: Array
     points: Float[Array, "modes inputs"]
     log_chances: Float[Array, " modes"]
+    owners: Array
+    covers: Array
     size: Array
+    probed: Array
     turns: Array
     idle: Array
     evaluations: Array
@@ -72,8 +82,8 @@ class Search:
     """The engine that looks for the modes of ``side * sign * score >= level``.
 
     Attributes:
-        samples: Points in the order in which to try them. The ``hits`` lie in the event.
-        scouts: Those that are independent draws from a wide law.
+        samples: Points of which the ``hits`` lie in the event, and the ``order`` to try them in.
+        scouts: How many of them, the first, are independent draws from a wide law.
         log_mass: The log of a rough probability, or minus infinity.
         allowance: The most evaluations to make.
         differences: Take gradients by forward differences, in one batch.
@@ -85,9 +95,10 @@ class Search:
     level: Any
     samples: Points
     hits: Array
-    scouts: Array
+    order: Array
     log_mass: Any
     allowance: Any
+    scouts: int = static()
     lanes: int = static()
     differences: bool = static()
 
@@ -98,10 +109,11 @@ class Search:
     def init(self, key: Array) -> SearchState:
         """Before any search. With no hit, the first samples may still lead to the event."""
         inputs, none = self.model.dimension, jnp.int32(0)
-        rows, zeros = jnp.zeros((modes.capacity(inputs), inputs)), jnp.zeros(len(self.hits))
+        rows, zeros = jnp.zeros((modes.capacity(inputs), inputs)), jnp.zeros(len(self._hits))
         lanes, idle = rows[: self.lanes], jnp.zeros(self.lanes, bool)
         return SearchState(
-            untried=self.hits | (~self.hits.any() & (jnp.arange(len(zeros)) < self.lanes)),
+            samples=jnp.hstack([self.samples[:, : self.scouts], self.samples]),
+            untried=self._hits.at[self.scouts + self.order[: self.lanes]].max(~self.hits.any()),
             reach=zeros,
             bent_reach=zeros,
             repairs=None
@@ -111,7 +123,10 @@ class Search:
             started=idle,
             points=rows,
             log_chances=rows[:, 0] - jnp.inf,
+            owners=jnp.zeros(self.scouts, jnp.int32),
+            covers=jnp.zeros(self.scouts, jnp.int32),
             size=none,
+            probed=none,
             turns=none,
             idle=none,
             evaluations=none,
@@ -119,7 +134,7 @@ class Search:
 
     def step(self, state: SearchState) -> SearchState:
         """Move every search once, after starting a wave if the last one has ended."""
-        state = branch(~peek(state.started).any(), self._start_wave, state)
+        state = branch(~peek(state.started).any(), self._next_wave, state)
         repairing = self._repairing(state)
         state = branch(~repairing & peek(state.searches.running).any(), self._move, state)
         if state.repairs is not None:
@@ -129,17 +144,25 @@ class Search:
 
     def progress(self, state: SearchState) -> Progress:
         """Where the run stands."""
-        done = self._has_ended(state) | (self._move_cost > self.allowance - state.evaluations)
-        return Progress(done, Counter.of().add(state.evaluations), self._move_cost, 0.5)
+        cost = self._move_cost + self.scouts * self._wants_probes(state)
+        done = self._has_ended(state) | (cost > self.allowance - state.evaluations)
+        return Progress(done, Counter.of().add(state.evaluations), cost, 0.5)
 
     def report(self, state: SearchState) -> tuple[Outcome, Found]:
         """The modes, likeliest first; or with none, a unit normal wherever a search stopped.
 
-        The search *saw enough* if it ended by itself, and every scout that hit the event, of which
-        there were a few, leans towards a mode.
+        The search *saw enough* if it ended by itself, and nearly all scouts that hit the event, of
+        which there were a few, lean towards a mode. The cut sets that it missed then hold about as
+        much as those that at most one scout showed by themselves (Good, "The population
+        frequencies of species and the estimation of population parameters").
         """
-        ended, hits = self._has_ended(state), self.hits & self.scouts
-        saw_enough = ended & (count(hits) >= _FEWEST_HITS) & ~(hits & (state.reach < 0.5)).any()
+        ended, hits = self._has_ended(state), self.hits[: self.scouts]
+        astray = count(hits & (state.reach[self.scouts : 2 * self.scouts] < _LEANS))
+        astray = ratio(astray, count(hits).clip(1))
+        saw_enough = ended & (count(hits) >= _FEWEST_HITS) & (astray <= _ASTRAY)
+        alone = counts_by_bin(hits & (state.covers == 1), state.owners, len(state.points) + 1)[:-1]
+        seldom = (alone < 2) & (self.edges is not None and (state.points * self.edges).any(1))
+        lonely = astray + jnp.sum(jnp.nan_to_num(jax.nn.softmax(state.log_chances)) * seldom)
         points = state.points[jax.lax.top_k(state.log_chances, len(state.points))[1]]
 
         inputs, stops = self.model.dimension, state.searches.anchor.point[:MOST_COMPONENTS]
@@ -157,12 +180,16 @@ class Search:
         found = Modes.of(points, state.size, self.edges, shares)
         mixture = replace(mixture, size=mixture.size * (state.size == 0), modes=found)
         outcome = replace(self.progress(state), done=ended).without_answer()
-        return outcome, Found(mixture, saw_enough, points, state.size)
+        return outcome, Found(mixture, saw_enough, points, state.size, count(hits), lonely)
 
     @property
     def edges(self) -> Any:
         """The model's ``rare_edges``."""
         return getattr(self.model, "outline", self.model).rare_edges
+
+    @property
+    def _hits(self) -> Array:
+        return jnp.pad(self.hits, (self.scouts, 0))
 
     @property
     def _move_cost(self) -> int:
@@ -174,16 +201,54 @@ class Search:
 
     def _has_ended(self, state: SearchState) -> Array:
         spent = (state.idle >= _IDLE_WAVES) | (state.size == len(state.points))
-        return ~state.started.any() & (spent | ~self._promising(state).any())
+        exhausted = ~self._promising(state).any() & ~self._wants_probes(state)
+        return ~state.started.any() & (spent | exhausted)
+
+    def _wants_probes(self, state: SearchState) -> Array:
+        slopes = True if self.edges is None else (state.points * (self.edges == 0)).any()
+        grown = (state.size > _HIDING) & (state.size > state.probed) & slopes
+        return grown & ~state.started.any() & ~self._promising(state).any()
+
+    def _next_wave(self, state: SearchState) -> SearchState:
+        def probe(state: SearchState) -> SearchState:
+            state, probes = self._probes(state)
+            return self._probed(state, scores_at(self.model, self.sign, probes))
+
+        return self._start_wave(branch(peek(self._is_probing(state)), probe, state))
+
+    @piece(light=True)
+    def _is_probing(self, state: SearchState) -> Array:
+        return self._wants_probes(state)
+
+    @piece(donates=True)
+    def _probes(self, state: SearchState) -> tuple[SearchState, Points]:
+        """The scouts, moved along their rays to just short of the modes. A hit shows a new one."""
+        free = True if self.edges is None else self.edges[:, None] == 0
+        factors = (_EXPLAINS - _DIFFERENCE) / jnp.maximum(state.reach, _LEANS)
+        factors = jnp.where(
+            (jnp.arange(len(factors)) < self.scouts) & (state.reach != 1), factors, 1
+        )
+        samples, reach = state.samples * jnp.where(free, factors, 1), state.reach * factors
+        bent_reach = jnp.minimum(state.bent_reach, reach)
+        state = replace(
+            state, samples=samples, reach=reach, bent_reach=bent_reach, probed=state.size
+        )
+        return state, samples[:, : self.scouts]
+
+    @piece(light=True, donates=True)
+    def _probed(self, state: SearchState, scores: Array) -> SearchState:
+        untried = state.untried.at[: self.scouts].set(self.side * scores >= self.level)
+        return replace(state, untried=untried, evaluations=state.evaluations + self.scouts)
 
     @piece(light=True, donates=True)
     def _start_wave(self, state: SearchState) -> SearchState:
         promising = self._promising(state)
-        picks = jnp.resize(positions(promising), (self.lanes,))
-        points, started, repairs = self.samples[:, picks], promising[picks], None
+        order = jnp.append(self.scouts + self.order, jnp.arange(self.scouts, dtype=jnp.int32))
+        picks = jnp.resize(order[positions(promising[order])], (self.lanes,))
+        points, started, repairs = state.samples[:, picks], promising[picks], None
         if (edges := self.edges) is not None:
             start = jax.vmap(Repair.start, (1, 1, None, 0))
-            repairs = start(points, failed(points, edges), edges == 0, started & self.hits[picks])
+            repairs = start(points, failed(points, edges), edges == 0, started & self.hits.any())
             points *= edges[:, None] == 0
         return replace(
             state,
@@ -262,12 +327,12 @@ class Search:
         units, distances = modes.rows_of(points, self.edges)
         logs = modes.log_chances(units, distances, self.edges)
         total = jnp.maximum(jax.nn.logsumexp(state.log_chances), self.log_mass)
-        usable &= (logs > total + np.log(_MATTERS)) | (state.size < MOST_COMPONENTS)
         new = usable & ~(jnp.hstack([filled, earlier & usable]) & (gaps < _SAME_POINT**2)).any(1)
-        slots = jnp.where(new, state.size + sums(earlier & new)[0], room)
+        kept = new & ((logs > total + np.log(_MATTERS)) | (state.size < MOST_COMPONENTS))
+        slots = jnp.where(kept, state.size + sums(earlier & kept)[0], room)
 
         depths, distances = (
-            product(units, modes.features(self.samples, self.edges)),
+            product(units, modes.features(state.samples, self.edges)),
             distances[:, None],
         )
         reach = jnp.where(distances < _SAME_POINT, depths > -modes.FAR / 2, depths / distances)
@@ -275,7 +340,8 @@ class Search:
             jnp.maximum(searches.width**-2 - 1, 0)[:, None] / distances.clip(_SAME_POINT) ** 2
         )
         bends = jnp.where(arrived[:, None], searches.along * curvatures**0.5 / 2, 0)
-        bent = reach - product(bends, self.samples) ** 2
+        bent = reach - product(bends, state.samples) ** 2
+        covers = new[:, None] & (reach[:, self.scouts : 2 * self.scouts] >= _EXPLAINS)
         return replace(
             state,
             reach=jnp.maximum(state.reach, jnp.where(new[:, None], reach, 0).max(0)),
@@ -283,7 +349,9 @@ class Search:
             started=state.started & False,
             points=state.points.at[slots].set(points, mode="drop"),
             log_chances=state.log_chances.at[slots].set(logs, mode="drop"),
-            size=jnp.minimum(state.size + count(new), room),
+            size=jnp.minimum(state.size + count(kept), room),
+            owners=jnp.maximum(state.owners, (covers * slots[:, None]).max(0)),
+            covers=state.covers + sums(covers, axis=0)[0],
             turns=0 * state.turns,
             idle=jnp.where(new.any(), 0, state.idle + 1),
         )

@@ -32,7 +32,7 @@ RENAMED = {
 }
 # The fields that nothing reads now, and those that were added. Zeros mean that they are not in use.
 DROPPED = re.compile(r"\b(triples|held|spread|cooling|cuts_listed|tabled|reservoir)\b")
-ADDED = re.compile(r"\b(found|remainder)\b")
+ADDED = re.compile(r"\b(found|remainder|hits|lonely)\b")
 _WITH_PLAN = "probability", "quantile", "mean", "evidence"
 
 

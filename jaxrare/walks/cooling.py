@@ -99,7 +99,7 @@ class Cooling:
         size, none, zero = LENGTH * self.starts, jnp.int32(0), jnp.zeros(())
         points, scores = jnp.zeros((self.model.dimension, size)), jnp.zeros(size) - jnp.inf
         chains = points[:, : self.starts], scores[: self.starts]
-        kept = slice(max(2**19 // max(self.model.dimension, 256), self.starts))
+        kept = slice(max(2**21 // max(self.model.dimension, 512), self.starts))
         return CoolingState(
             key=key,
             points=points,
