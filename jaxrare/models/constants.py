@@ -1,5 +1,6 @@
 """The NumPy arrays that a user's function closes over, as its trace holds them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +8,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxrare.primitives.digests import constants_of
+
+# JAX keeps apart the traces of a jitted function under each of its values.
+_AGAIN = jax.make_user_context(False)
 
 
 def with_own_arrays(closed: Any) -> Any:
@@ -36,8 +40,18 @@ def with_own_arrays(closed: Any) -> Any:
     return core.ClosedJaxpr(jaxpr, constants)
 
 
-def was_rounded(constant: Any) -> bool:
-    """In float64, whether a trace's constant is JAX's earlier float32 copy of a user's array.
+def holds_rounded(closed: Any, trace_again: Callable[[], Any]) -> bool:
+    """In float64, whether a trace was handed JAX's earlier float32 copy of a user's array.
+
+    The next trace is handed the same one, unlike a constant that the function makes for itself.
+    """
+    copies = {id(constant) for constant in constants_of(closed) if _is_copy(constant)}
+    with _AGAIN(True):
+        return bool(copies) and not copies.isdisjoint(map(id, constants_of(trace_again())))
+
+
+def _is_copy(constant: Any) -> bool:
+    """Whether a constant is in float32, and is not the user's own array.
 
     A constant is a view. If JAX hands out that same view for its base, the base is the user's own.
     """

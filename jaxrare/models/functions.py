@@ -8,16 +8,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
-from jaxrare.models.constants import was_rounded, with_own_arrays
+from jaxrare.models.constants import holds_rounded, with_own_arrays
 from jaxrare.models.counts import has_powers
 from jaxrare.models.memory import working_size
 from jaxrare.models.params import unpacked
-from jaxrare.primitives.digests import Digest, constants_of, digest_of
+from jaxrare.primitives.digests import Digest, digest_of
 from jaxrare.primitives.pytrees import is_traced
 
 _JITTED: Any = type(jax.jit(abs))
+# Marks what an inexact trace returns, so that a function that is built on it is inexact too.
+_ROUNDED = "from_rounded_data"
 
 
 class ChangedError(ValueError, NotImplementedError):
@@ -75,13 +78,19 @@ class Trace:
 
         # The traces that a jitted function keeps would hold its NumPy arrays in one precision.
         function = function.__wrapped__ if isinstance(function, _JITTED) else function
-        with signature.restored() as arguments:
+
+        def traced() -> tuple[Any, Any]:
             # A new function defeats JAX's own cache of traces.
-            closed, results = jax.make_jaxpr(
+            return jax.make_jaxpr(
                 lambda sample, data: function(sample, *unpacked(data)), return_shape=True
             )(*arguments)
+
+        with signature.restored() as arguments:
+            closed, results = traced()
             owned = with_own_arrays(closed)
-            is_exact = signature.wide and not any(map(was_rounded, constants_of(closed)))
+            is_exact = signature.wide and not (
+                holds_rounded(closed, lambda: traced()[0]) or _ROUNDED in str(closed)
+            )
         constants = tuple(place(value) if is_traced(value) else value for value in owned.consts)
         return cls(signature, digest_of(closed), owned.jaxpr, constants, results, is_exact)
 
@@ -163,6 +172,8 @@ class Function:
             return self.function(sample, *unpacked(data))
         closed = trace.closed(captured)
         leaves = jax.core.eval_jaxpr(trace.jaxpr, closed.consts, *jax.tree.leaves((sample, data)))
+        if signature.wide and not trace.is_exact:
+            leaves = checkpoint_name(leaves, _ROUNDED)
         return jax.tree.unflatten(jax.tree.structure(trace.results), leaves)
 
     @functools.cached_property

@@ -27,7 +27,8 @@ def _in_jit(gap):
 
 
 def _in_a_branch(gap):
-    return lambda u, inner=jax.jit(gap): jax.lax.cond(u[0] > 99, jnp.min, inner, u)
+    inner = jax.jit(gap)
+    return lambda u: jax.lax.cond(u[0] > 99, jnp.min, inner, u)
 
 
 def _called_before(gap):
@@ -45,6 +46,20 @@ def test_data_that_jax_remembers_as_rounded_are_not_taken_for_exact(wrap, shape)
         np.testing.assert_allclose(score, 4.3)
 
 
+def test_nor_by_a_score_that_is_built_on_such_a_model():
+    ends = np.array([1e7 + 4.3, 1e7 + 9])
+    part = rare.Model(_in_jit(lambda u: (ends - u).min()), 2)
+
+    def score(u):
+        model = widened(part) if u.dtype == np.float64 else part
+        return model.evaluate(u[None], jnp.ones(1, bool))[0][0]
+
+    whole = rare.Model(score, 2)
+    assert whole._score.widest.signature.wide
+    with jax.enable_x64(), pytest.raises(TypeError, match="float64"):
+        widened(whole, anew=True)
+
+
 def test_such_data_give_a_status():
     ends = np.array([1e7 + 4.3, 1e7 + 9])
     model = rare.Model(_in_jit(lambda u: (ends - (u[0] + 1e7)).min()), 2)
@@ -55,7 +70,8 @@ def test_such_data_give_a_status():
 @pytest.mark.parametrize("wrap", [lambda f: f, _in_jit])
 def test_data_that_were_given_in_float32_are_widened(wrap):
     ends = np.array([1e7 + 4, 1e7 + 9], np.float32)
-    model = rare.Model(wrap(lambda u: (ends - (u[0] + 1e7)).min()), 2)
+    gap = wrap(lambda u: (ends - (u[0] + 1e7)).min())
+    model = rare.Model(lambda u: jnp.clip(gap(u), max=np.float32(99)), 2)
     in_float64(rare.probability(0, model, below=0.0, method="splitting", **SMALL), N.sf(4))
 
 
