@@ -92,6 +92,7 @@ def _seconds(name: str, cached: bool) -> dict[str, float]:
 def _in_process(checkout: Path, name: str, cache: str | None = None) -> dict[str, float]:
     environment = os.environ | {"PYTHONPATH": str(checkout)}
     environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     command = [sys.executable, "-P", "-W", "ignore", __file__, "--child", name]
     return json.loads(subprocess.check_output(command, env=environment))
 
