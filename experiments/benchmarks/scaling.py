@@ -18,8 +18,8 @@ from scipy import stats
 import jaxrare as rare
 from experiments.reporting import Percent, print_table, quick_option
 from jaxrare.runtime.controls import Limits
-from jaxrare.walks.goals.tail import Tail
 from jaxrare.walks import splitting
+from jaxrare.walks.goals.tail import Tail
 
 CASES = [(10**4, 20), (10**5, 20), (10**6, 20), (10**4, 200), (10**4, 2000)]
 THRESHOLD = 6.0

@@ -100,7 +100,7 @@ def balance(mixture: Mixture, sample: Sample) -> tuple[Mixture, Array]:
     )
     # The soft law keeps the variance finite, and a small sample says little of what it is good for.
     guard = _LEAST_GUARD * jnp.where(sample.size > 500, 1, 4)
-    shares = shares.at[SOFT].max(guard * shares[:PARTS].sum())
+    shares = shares.at[SOFT].max(guard * (modes.size > 0))
     shares = scaled(shares.at[PARTS].max(_LEAST_GUARD * has_parts))
     modes = replace(modes, shares=shares[:-1])
     log_density = jnp.logaddexp(jax.nn.logsumexp(logs + jnp.log(shares)[:, None], axis=0), log_wide)

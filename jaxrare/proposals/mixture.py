@@ -239,7 +239,7 @@ class Found:
         mixture: The proposal to start from.
         saw_enough: Where no walks can answer for what the draws miss, whether the search does.
         points: A point for each of an event's modes, in the first ``size`` rows, likeliest first.
-        hits: The scouts that hit the event.
+        hits: The scouts that hit the event, or the climbs to a posterior's peaks.
         lonely: The share of the probability that they cannot vouch for.
     """
 

@@ -29,7 +29,7 @@ from jaxrare.primitives.pytrees import pytree
 T = TypeVar("T")
 
 # A boundary may curve, so the first laws of a draw begin this many nats short of a half-space. The
-# ``SOFT`` law is a unit normal on the design point, which has no edge at all. In the ``PARTS`` law
+# ``SOFT`` law is a wide normal on the design point, which has no edge at all. In the ``PARTS`` law
 # every part fails by itself, which serves cuts that were missed or are too many to list.
 _SHORT = np.array([0.05, 0.5, 1.5], np.float32)
 SOFT, PARTS, LAWS = len(_SHORT), len(_SHORT) + 1, len(_SHORT) + 2
@@ -145,6 +145,12 @@ class Modes:
             shift = product(counts.astype(float) / filled, points) * (edges == 0)
         return cls(rows, distances, heights, slots, filled, size, edges, chances, shift, shares)
 
+    @property
+    def _soft_width(self) -> tuple[Array, Array]:
+        """The inputs that are no parts, and a deviation for them that wastes about half the draws."""
+        free = jnp.ones(self.rows.shape[1], bool) if self.edges is None else self.edges == 0
+        return free[:, None], 1 + jnp.sqrt(math.log(2) / free.sum().clip(1).astype(float))
+
     def place(self, key: Array, normals: Points, laws: Array) -> Points:
         """Standard normals as draws, each from the law that ``laws`` numbers.
 
@@ -166,20 +172,24 @@ class Modes:
             rows *= edges == 0
         starts = jnp.maximum(distances**2 - 2 * jnp.asarray(_SHORT).at[laws].get(mode="clip"), 0)
         inside = jnp.sqrt(starts - 2 * jnp.log(uniforms)) - sums(rows * normals, axis=0)[0]
+        free, width = self._soft_width
+        normals *= jnp.where(free & (laws == SOFT), width, 1)
         return normals + rows * jnp.where(laws < SOFT, inside, distances)
 
     def log_ratios(self, points: Points, wanted: Any = True) -> Float[Array, "laws points"]:
         """The log of each law's density over the standard normal one, if it is ``wanted``.
 
         At a depth ``t`` along a mode at distance ``d``, the ratio is ``t sqrt(2 pi) exp(b^2 / 2)``
-        beyond ``b``, and ``exp(d t - d^2 / 2)`` for the unit normal. Depths are one matrix product.
+        beyond ``b``, and for the soft law follows ``exp(d t - d^2 / 2)``. Depths are one matrix product.
         """
         columns, distances = features(points, self.edges), self.distances[:, None]
         flat, starts = distances == 0, jnp.maximum(distances**2 - 2 * _SHORT, 0)
         tops = self.log_heights[:, None] + starts / 2
         unit = jnp.where(self.size > 0, tops[0, 0], 0)
         factors = jnp.exp(jnp.minimum(tops - unit, 70)) * jnp.where(flat, 1, math.tau**0.5)
-        heights = self.log_heights[:, None] - distances**2 / 2 - unit
+        free, width = self._soft_width
+        heights = self.log_heights[:, None] - distances**2 / (2 * width**2) - unit
+        widening = sums(free * (points**2 * (1 - width**-2) / 2 - jnp.log(width)), axis=0)[0]
         starts = jnp.where(flat, -1, jnp.sqrt(starts))
 
         def add(block: tuple[Array, ...], totals: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -190,7 +200,7 @@ class Modes:
                 jnp.where(depths > starts[:, law, None], factors[:, law, None] * rising, 0)
                 for law in range(SOFT)
             ]
-            soft = jnp.exp(jnp.minimum(heights + distances * depths, 70))
+            soft = jnp.exp(jnp.minimum(heights + distances * depths / width**2 + widening, 70))
             terms.append(jnp.where(depths > -FAR / 2, soft, 0))
             return tuple(map(jnp.add, totals, sums(*terms, axis=0)))
 

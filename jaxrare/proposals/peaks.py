@@ -129,6 +129,8 @@ class Peaks:
         return progress.without_answer(), Found(
             mixture=choose(kept.any(), mixture, Mixture.standard(inputs, inputs)),
             saw_enough=kept.any() & settled,
+            hits=4 * self.part * self._waves,
+            lonely=jnp.zeros(()),
         )
 
     @property

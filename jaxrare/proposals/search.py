@@ -38,7 +38,7 @@ _MATTERS = 3e-5
 # A mode explains a sample that reaches this share of the way to it, and a scout leans towards one
 # from half of the way on.
 _EXPLAINS, _LEANS = 0.97, 0.5
-_FEWEST_HITS, _ASTRAY = 4, 0.03
+_FEWEST_HITS, _LONELY = 4, 0.03
 # More modes than this can hold every scout, and so hide others.
 _HIDING = 12
 
@@ -151,18 +151,18 @@ class Search:
     def report(self, state: SearchState) -> tuple[Outcome, Found]:
         """The modes, likeliest first; or with none, a unit normal wherever a search stopped.
 
-        The search *saw enough* if it ended by itself, and nearly all scouts that hit the event, of
-        which there were a few, lean towards a mode. The cut sets that it missed then hold about as
-        much as those that at most one scout showed by themselves (Good, "The population
-        frequencies of species and the estimation of population parameters").
+        The search *saw enough* if it ended by itself, a few scouts hit the event, and they leave
+        little in doubt. In doubt is the share of them that lean towards no mode, and that of the
+        cut sets which at most one of them showed by itself: about as much is then unseen (Good,
+        "The population frequencies of species and the estimation of population parameters").
         """
         ended, hits = self._has_ended(state), self.hits[: self.scouts]
         astray = count(hits & (state.reach[self.scouts : 2 * self.scouts] < _LEANS))
         astray = ratio(astray, count(hits).clip(1))
-        saw_enough = ended & (count(hits) >= _FEWEST_HITS) & (astray <= _ASTRAY)
         alone = counts_by_bin(hits & (state.covers == 1), state.owners, len(state.points) + 1)[:-1]
         seldom = (alone < 2) & (self.edges is not None and (state.points * self.edges).any(1))
         lonely = astray + jnp.sum(jnp.nan_to_num(jax.nn.softmax(state.log_chances)) * seldom)
+        saw_enough = ended & (count(hits) >= _FEWEST_HITS) & (lonely <= _LONELY)
         points = state.points[jax.lax.top_k(state.log_chances, len(state.points))[1]]
 
         inputs, stops = self.model.dimension, state.searches.anchor.point[:MOST_COMPONENTS]

@@ -3,12 +3,12 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxrare.importance.draws import ImportanceSampling
 from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration.events import EVENTS
 from experiments.reporting import Calibration
-from jaxrare.importance.draws import ImportanceSampling
 from jaxrare.primitives.pytrees import pytree
 from tests.checks import assert_near
 from tests.importance.events import TRUTHS, ask, model, tail

@@ -4,11 +4,11 @@ import types
 
 import numpy as np
 import pytest
+from jaxrare.importance.reports import Found
+from jaxrare.importance.verdict import Comparison, judge
 
 import jaxrare as rare
 from jaxrare import Status
-from jaxrare.importance.reports import Found
-from jaxrare.importance.verdict import Comparison, judge
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
 from tests.importance.events import ask

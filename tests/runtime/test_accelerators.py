@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxrare.importance.methods import Sizes
 
 import jaxrare as rare
 from experiments.benchmarks import accelerator_programs
 from experiments.benchmarks.device_cases import CASES
 from experiments.calibration import formulas
-from jaxrare.importance.methods import Sizes
 from jaxrare.potentials import increment
 from jaxrare.primitives import bins, loops
 from jaxrare.primitives.platforms import SWITCH, as_accelerator, by_platform

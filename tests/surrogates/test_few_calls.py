@@ -10,9 +10,8 @@ from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.hardware import Hardware
-from jaxrare.surrogates import learning
+from jaxrare.surrogates import few_calls, learning
 from jaxrare.surrogates.calls import Calls
-from jaxrare.surrogates import few_calls
 from tests.checks import assert_near
 
 INPUTS = {"strength": stats.lognorm(0.1, scale=12), "load": stats.lognorm(0.2, scale=3)}
