@@ -66,7 +66,8 @@ def pytest_sessionfinish(session):
 # These spend their time in running programs. The other tests spend it in compiling them, which
 # takes half as long without LLVM's optimiser.
 LONG_RUNS = (
-    *(f"{name}/" for name in ("counting", "experiments", "importance", "means", "tails", "walks")),
+    *(f"{name}/" for name in ("counting", "experiments", "integrals", "questions", "walks")),
+    "truncations/",
     "surrogates/",
     "released/test_files.py::test_a_checkpoint_resumes[v3-surrogate",
     "released/test_files.py::test_a_log",

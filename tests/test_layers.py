@@ -1,6 +1,7 @@
 """Imports run one way, and importing the package changes no setting."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -55,6 +56,18 @@ def test_imports_run_down_the_layers():
             if (package == "jaxrare" and not may_import(own, part)) or "._src" in name:
                 faults.append((path.name, name))
     assert not faults
+
+
+def test_no_imports_form_a_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path
+        for path in ROOT.rglob("*.py")
+    }
+    needs = {
+        name: {own for full in imported(path) for own in (full, full.rpartition(".")[0])}
+        for name, path in modules.items()
+    }
+    assert len([*graphlib.TopologicalSorter(needs).static_order()]) >= len(modules)
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

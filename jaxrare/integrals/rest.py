@@ -96,13 +96,9 @@ def rest_of(
     influences = jnp.where(used[..., None], trusts[:, None, None] * influences, 0)
     # A piece that no sample has hit may have about the share of two of them. Scouts that all lean
     # towards known modes count too, unless those modes were seldom seen.
-    number, lonely = jnp.sum(jnp.where(trusts > 0, sizes, 0)), 0.0
-    if found.hits is not None:
-        number, lonely = (
-            number + found.saw_enough / (1 / found.hits.clip(1) + found.lonely / 2),
-            found.lonely,
-        )
-    unseen = jnp.where(trusts.any(), 2 / number, lonely)
+    number = jnp.sum(jnp.where(trusts > 0, sizes, 0))
+    number += found.saw_enough / (1 / found.hits.clip(1) + found.lonely / 2)
+    unseen = jnp.where(trusts.any(), 2 / number, found.lonely)
     sums = Sums(mean, jnp.hstack([*influences]), jnp.vstack([gaps, own]).T, unseen, log_unit)
     whole = jnp.fmax(jnp.array([one.error for one in explorers]), families**-0.5)
     return Rest(

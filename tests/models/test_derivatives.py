@@ -8,7 +8,7 @@ import jaxrare as rare
 from experiments.calibration.gradients import CASES
 from jaxrare.findings import boundary
 from tests.checks import deviation
-from tests.importance.events import ask, model, tail
+from tests.integrals.events import ask, model, tail
 from tests.released.runs import FORMULA
 
 HAZARD = stats.norm.pdf(5) / tail(5)

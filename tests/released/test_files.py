@@ -35,11 +35,12 @@ def test_an_estimate_loads_whole(version, name):
 @pytest.mark.parametrize(
     "stored", sorted(DATA.glob("v*/*-checkpoint*.npz")), ids=lambda f: f"{f.parent.name}-{f.stem}"
 )
-def test_a_checkpoint_resumes(stored, tmp_path, monkeypatch):
+def test_a_checkpoint_resumes(stored, tmp_path, monkeypatch, recwarn):
     for part in stored.parent.glob(f"{stored.name}*"):
         shutil.copy(part, tmp_path)
     file, name = tmp_path / stored.name, stored.stem.split("-")[0]
-    restored = []
+    restored, sections = [], Checkpoint.open(file, None).sections
+    recalled_stages = [name for name, own in sections[""]["entries"].items() if "kept" in own]
     restore = Checkpoint.restore
     monkeypatch.setattr(
         Checkpoint, "restore", lambda *arguments: restored.append(1) or restore(*arguments)
@@ -47,9 +48,10 @@ def test_a_checkpoint_resumes(stored, tmp_path, monkeypatch):
     estimate = STORED_RUNS[name].ask(checkpoint=file)
     assert_near(estimate, STORED_RUNS[name].truth)
     recalled = len(estimate.details.get("call_scores", ())) > estimate.evaluations
-    # The search of version 2 is gone, so an event keeps its walks and draws afresh.
-    redone = stored.parent.name == "v2" and stored.stem.endswith("-draws") and name != "evidence"
-    assert restored or redone or recalled
+    # An earlier release's draws are made again, from its walks, and the run says so.
+    redone = any("redone" in str(warning.message) for warning in recwarn)
+    assert redone == (stored.parent.name < "v4" and ("draws" in stored.stem or name == "given"))
+    assert restored or "" in recalled_stages or recalled
 
 
 @pytest.mark.parametrize("stored", sorted(DATA.glob("v*/calls.csv")), ids=lambda f: f.parent.name)

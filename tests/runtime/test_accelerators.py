@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxrare.importance.methods import Sizes
 
 import jaxrare as rare
 from experiments.benchmarks import accelerator_programs
 from experiments.benchmarks.device_cases import CASES
 from experiments.calibration import formulas
+from jaxrare.integrals.plan import Plan, Question
 from jaxrare.potentials import increment
 from jaxrare.primitives import bins, loops
 from jaxrare.primitives.platforms import SWITCH, as_accelerator, by_platform
@@ -137,7 +137,7 @@ def test_draws_grow_only_as_far_as_a_fine_error_takes_them_anyway(error, growth)
     def batch(most):
         with as_accelerator(most):
             plan = Limits.of({"relative_error": error})
-            return Sizes.of(PLANE, plan, 2**15, False).batch
+            return Plan.of(Question("probability"), PLANE, plan, {}).batch
 
     assert batch(32) == growth * batch(0)
 

@@ -18,9 +18,11 @@ def differs_in(first, second, folder):
     """What a checkpoint of one model names when it refuses the other, if it does."""
     key, file = jax.random.key(0), folder / "run.npz"
     file.unlink(missing_ok=True)
-    Checkpoint.open(file, None).of_run(key, first.fingerprint()).save(None, None)
+    saved = Checkpoint.open(file, None)
+    saved.claim(key, first.fingerprint())
+    saved.save("", None, None)
     try:
-        Checkpoint.open(file, None).of_run(key, second.fingerprint())
+        Checkpoint.open(file, None).claim(key, second.fingerprint())
     except rare.StorageError as error:
         return str(error).split("differs in ")[1].split(".")[0]
     return None

@@ -9,7 +9,6 @@ from jaxrare.proposals.histograms import Histograms
 from jaxrare.proposals.mixture import Mixture, log_normal
 from jaxrare.proposals.modes import Modes, capacity
 from jaxrare.proposals.repair import Repair
-from jaxrare.proposals.sample import Forecast
 from tests.checks import deviation
 
 
@@ -64,9 +63,3 @@ def test_a_short_cut_among_many_failures_takes_few_calls():
     while repair.running:
         repair, calls = move(repair), calls + 1
     assert np.flatnonzero(repair.point).tolist() == [7, 90, 151] and calls < 80
-
-
-def test_a_forecast_counts_what_no_draw_reaches_as_a_bias():
-    forecast = Forecast.of(jnp.log(jnp.array([3.0, 1e15])), jnp.array([0.99, 0.01]))
-    assert forecast.error(1e6) == pytest.approx(2 * 0.01, rel=0.02)
-    assert forecast.error(100) == pytest.approx(np.sqrt(2.07 / 100 + 4e-4), rel=0.02)

@@ -45,6 +45,6 @@ def model(name, shift=0.0):
 
 
 def ask(name, seed=0, shift=0.0, **options):
-    """With a quarter of the usual walks, unless there is a budget."""
+    """With given walks, which rules out a second attempt, unless there is a budget."""
     usual = {"above": 5.0} | ({} if "max_evaluations" in options else {"walks": 8192})
     return rare.probability(seed, model(name, shift), **usual | options)

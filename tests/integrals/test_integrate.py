@@ -1,17 +1,13 @@
-import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxrare.importance.draws import ImportanceSampling
 from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration.events import EVENTS
 from experiments.reporting import Calibration
-from jaxrare.primitives.pytrees import pytree
 from tests.checks import assert_near
-from tests.importance.events import TRUTHS, ask, model, tail
+from tests.integrals.events import TRUTHS, ask, model, tail
 
 
 def assert_calibrated(study):
@@ -52,30 +48,6 @@ def test_walks_alone_miss_the_trapdoor():
 def test_setting_how_the_walks_work_means_splitting():
     assert ask("plane", moves=2).value == ask("plane", method="splitting").value
     assert ask("plane", moves=2, method="auto").value == ask("plane").value
-
-
-def test_a_proposal_that_misses_the_walks_is_not_used(monkeypatch):
-    """The modes and the fit are replaced by ones that see one side only."""
-
-    class OneSided(ImportanceSampling):
-        def fit(self, key, sample, spread):
-            weights = sample.weights * (sample.points[:4].sum(0) > 0)
-            return super().fit(key, dataclasses.replace(sample, weights=weights), spread)
-
-        @classmethod
-        def of(cls, model, sign, integrand, guide, *sizes):
-            modes = dataclasses.replace(guide.mixture.modes, rows=abs(guide.mixture.modes.rows))
-            mixture = dataclasses.replace(guide.mixture, modes=modes, wide=jnp.ones(()))
-            guide = dataclasses.replace(guide, mixture=mixture)
-            return super().of(model, sign, integrand, guide, *sizes)
-
-    blind = pytree(OneSided)
-    monkeypatch.setattr("jaxrare.importance.finish.ImportanceSampling", blind)
-    for module in ("mixture", "fitting"):
-        monkeypatch.setattr(f"jaxrare.importance.{module}.WIDE_SHARE", 1e-9)
-    estimate, walks = ask("two sides"), ask("two sides", method="splitting")
-    assert estimate.details["method"] == "splitting" and estimate.value == walks.value
-    assert estimate.evaluations < 1.3 * walks.evaluations
 
 
 def test_modes_curve_and_samples():

@@ -69,11 +69,12 @@ def test_a_capped_score():
         assert ask("capped", above=3.0, patience=10**5).interval()[1] == np.inf
 
 
-@pytest.mark.parametrize("limit", [{"tail": 1e-7}, {"above": 5.2}], ids=str)
-def test_a_catastrophe_that_the_walks_miss_is_warned_of(limit):
+def test_a_catastrophe_that_the_walks_by_levels_miss_is_counted():
     """It has a fifth of the tail's probability, and more than half of its mean."""
-    with pytest.warns(rare.UntrustedWarning, match="methods_disagree"):
-        ask("catastrophe", **limit)
+    hidden, level = tail(5.5), stats.norm.isf(1e-7 - tail(5.5))
+    assert_near(ask("catastrophe", tail=1e-7), (40 * hidden + stats.norm.pdf(level)) / 1e-7)
+    beyond = (40 * hidden + stats.norm.pdf(5.2)) / (hidden + tail(5.2))
+    assert_near(ask("catastrophe", above=5.2), beyond)
 
 
 def test_an_infinite_mean_is_warned_of():
