@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import click
 import numpy as np
 from scipy import stats
 
 import jaxrare as rare
+from experiments.reporting import Calibration, print_table, quick_option
 
 # A gate is a part's number, or the least number of its children that must fail, and those.
 Gate = Any
@@ -111,3 +113,27 @@ TREES: dict[str, Callable[[], tuple[rare.Model, float]]] = {
     ),
     "5 of 40": lambda: model_of((5, tuple(range(40))), spread(40, 2, 1e-5)),
 }
+
+
+@click.command(help=__doc__)
+@click.option("--runs", default=20, show_default=True)
+@click.option("--folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--tree", "names", multiple=True, help="Only these, by name or file stem.")
+@quick_option
+def main(runs: int, folder: Path | None, names: tuple[str, ...], quick: bool) -> Any:
+    files = sorted(folder.glob("*.xml")) if folder else []
+    trees = TREES | {file.stem: functools.partial(read, file) for file in files}
+    names, runs = (("modules",), 2) if quick else (names or tuple(trees), runs)
+    options = {"max_evaluations": 100_000} if quick else {}
+
+    def row(name: str) -> dict[str, Any]:
+        model, truth = trees[name]()
+        ask = functools.partial(rare.probability, model=model, above=0, **options)
+        study = Calibration.of(ask, truth, runs)
+        return {"tree": name, **study.row(), **study.cost()}
+
+    return print_table(map(row, names))
+
+
+if __name__ == "__main__":
+    main()

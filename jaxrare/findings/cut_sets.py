@@ -27,17 +27,19 @@ def of_event(model: Model, parts: Parts, states: np.ndarray, weights: np.ndarray
     # A part has failed at its rare values; one that has none, at the higher of its two.
     often = (edges < 0) & (edges > -RARE_EDGE)
     failed = ((states - edges) * edges > 0) ^ often
-    cuts = (parts.found.points[: min(parts.found.size, _CHECKED_CUTS)] != 0) & (edges != 0) & ~often
+    points = parts.found.points[: min(parts.found.size, _CHECKED_CUTS)]
+    cuts = (points != 0) & (edges != 0) & ~often
     # The search leaves such a part at its usual value. A cut needs it if no sample does without.
     holding = _holds(failed, cuts)
     lacking = holding.T.astype(np.float32) @ ~failed[:, often]
     cuts[:, often] = (lacking == 0) & (holding.sum(0) >= _ENOUGH_SAMPLES)[:, None]
-    cuts = cuts[np.sort(np.unique(cuts, axis=0, return_index=True)[1])]
-    cuts = cuts[cuts.any(1)]
+    rows = np.sort(np.unique(cuts, axis=0, return_index=True)[1])
+    rows = rows[cuts[rows].any(1)]
+    cuts, needs_load = cuts[rows], points[rows][:, edges == 0].any(1)
 
     scores, _, down = parts.latest
     drawn = _holds(np.hstack(down).T ^ often, cuts)
-    certain = drawn.any(0) & ~drawn[~(scores.ravel() >= parts.integrand.level)].any(0)
+    certain = ~needs_load & drawn.any(0) & ~drawn[~(scores.ravel() >= parts.integrand.level)].any(0)
     log_chances = special.log_ndtr(np.where(often, 1, -1) * abs(edges.astype(float)))
     exact = np.exp(np.minimum(cuts @ log_chances - parts.log_total, 0))
     shares = np.where(certain, exact, weights @ _holds(failed, cuts))

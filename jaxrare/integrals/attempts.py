@@ -16,6 +16,7 @@ from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.answer import charged
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import NanScoreError, Status
+from jaxrare.runtime import outside
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.run import Run
 from jaxrare.walks.splitting import Options
@@ -81,6 +82,13 @@ def answer(
             with precision.held_in(plan.precision, model) as own:
                 tried = attempt(run, plan, own)
                 rounded = precision.with_rounding(tried.estimate, tried.basis, own, limits)
+        except outside.OutOfTime:
+            if best is None:
+                raise
+            best, following = (
+                replace(best, estimate=_with_status(best.estimate, Status.TIME_LIMIT)),
+                None,
+            )
         except (PrecisionError, NanScoreError) as error:
             following = _wider(plan, model, limits, run.spent + run.made, error)
             if following is None:

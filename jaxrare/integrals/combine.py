@@ -14,6 +14,8 @@ from jaxrare.runtime.pieces import piece
 _MINOR_SHARE, _MINOR_DOUBT = 0.1, 0.25
 # Draws alone are trusted up to this relative error.
 _ROUGHEST = 0.16
+# Scores that overflow are harmless up to this share of an integral.
+_OVERFLOW = 1e-4
 
 
 @piece(light=True)
@@ -31,12 +33,23 @@ def combine(draws: Draws, tallies: Tally, found: Found) -> tuple[Outcome, Rows, 
     apart = (sums.doubts[0, : 1 + len(rest.trusts)] > _MINOR_DOUBT * total).any()
     points = jnp.hstack([*tallies.points])
     crowded = draws.model.crowded(jnp.where(tallies.weights.ravel() > 0, points, jnp.nan).T)
+    weights = tallies.weights.ravel() * jnp.nan_to_num(drawn / tallies.weights.sum())
+    rows = Rows(
+        jnp.hstack([points, *(one.points for one in rest.walks)]).T,
+        jnp.hstack([tallies.scores.ravel(), *(one.scores for one in rest.walks)]),
+        jnp.nan_to_num(
+            jnp.hstack([weights, *(jnp.exp(one.log_weights) for one in rest.walks)]) / total
+        ),
+    )
+    endless = jnp.sum(rows.weights * jnp.isinf(rows.scores)) > _OVERFLOW
+    endless &= not draws.integrand.is_indicator
     faults = {
         Status.FEW_ANCESTORS: few & ((share > _MINOR_SHARE) | ~found.saw_enough),
         Status.UNEVEN_WEIGHTS: ~counted & ~(sums.error(sums.only(0))[0] < _ROUGHEST * total),
         Status.METHODS_DISAGREE: apart | (rest.log_least > log_total),
         Status.SEARCH_INCOMPLETE: ~counted & ~found.saw_enough,
         Status.COARSE_INPUT: crowded & draws.integrand.is_indicator,
+        Status.INFINITE_MEAN: endless,
     }
     status = jnp.stack([answer.status, *(code.value * fault for code, fault in faults.items())])
     outcome = Outcome(
@@ -45,15 +58,8 @@ def combine(draws: Draws, tallies: Tally, found: Found) -> tuple[Outcome, Rows, 
         answer.log_scale,
         status.max(),
         None,
-        answer.degrees,  # type: ignore[arg-type]
-    )
-    weights = tallies.weights.ravel() * jnp.nan_to_num(drawn / tallies.weights.sum())
-    rows = Rows(
-        jnp.hstack([points, *(one.points for one in rest.walks)]).T,
-        jnp.hstack([tallies.scores.ravel(), *(one.scores for one in rest.walks)]),
-        jnp.nan_to_num(
-            jnp.hstack([weights, *(jnp.exp(one.log_weights) for one in rest.walks)]) / total
-        ),
+        answer.degrees,
+        log_bound=jnp.where(endless, jnp.inf, jnp.nan),  # type: ignore[arg-type]
     )
     parts = Parts(
         stands=total > 0,

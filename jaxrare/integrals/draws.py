@@ -142,7 +142,8 @@ class Draws:
         rest, totals = self.rest, jnp.hstack([*tallies.totals])
         draws = jnp.maximum(tallies.batches.sum(), 1) * float(self.drawing.size)
         values = totals.sum(1) / draws
-        influences = totals / draws - values[:, None] / totals.shape[1]
+        shares = jnp.repeat(tallies.batches, tallies.totals.shape[-1]).astype(float)
+        influences = totals / draws - values[:, None] * shares / jnp.maximum(shares.sum(), 1)
         if self.drawing.is_posterior:
             # See Owen and Zhou, "Safe and effective importance sampling". The error takes no
             # credit for the control, since rounding and faint modes would then count.

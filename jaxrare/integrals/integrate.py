@@ -16,7 +16,7 @@ from jaxrare.integrals.draws import Draws
 from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.propose import propose
 from jaxrare.integrals.rest import rest_of
-from jaxrare.integrals.stages import OutOfTime, Stages
+from jaxrare.integrals.stages import Late, Stages
 from jaxrare.integrals.task import Finished, Task
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced
@@ -57,7 +57,7 @@ def integrate(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
             return Finished(bound, walks, task.rows(walks))
     try:
         finished = _two_parts(task, plan, stages, walks)
-    except OutOfTime:
+    except Late:
         late = replace(bound, status=np.int32(Status.TIME_LIMIT), evaluations=stages.spent)
         return Finished(late, walks, walks and task.rows(walks))
     assert finished.parts is not None
@@ -103,6 +103,9 @@ def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> 
     wanted = None if limits.relative_error is None else real(limits.relative_error)
     most = np.int32(min(plan.batches * limits.replicas, _MOST_BATCHES))
     usual, draws = _usual_draws(None, fitted, most, allowed, real(each), wanted)
+    if limits.checkpoint and allowed:
+        # The draws so far were capped for this number, whatever the limits are now.
+        draws = real(stages.run.setting("cap", np.asarray(draws)))
     rest = rest_of(integrand, explored.explorers, fitted, draws, found)
     drawing = Drawing(plan.batch, integrand.is_posterior)
     sizes = usual, allowed, wanted, drawing, limits.devices

@@ -20,7 +20,7 @@ from jaxrare.runtime.run import Run
 _NAMES = "", "cooling", "search", "trials", "draws", "gradient"
 
 
-class OutOfTime(Exception):
+class Late(Exception):
     """The time was up before the draws."""
 
 
@@ -60,7 +60,7 @@ class Stages:
     def in_time(result: Result) -> Result:
         """The result, unless the time is up."""
         if not is_traced(result.pooled) and result.pooled.status == Status.TIME_LIMIT:
-            raise OutOfTime
+            raise Late
         return result
 
     def _counted(self, result: Result) -> Result:

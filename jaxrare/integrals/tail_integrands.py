@@ -53,7 +53,9 @@ class _NearTail(Integrand):
         """Further out, if the tail has proved far heavier than the walks by levels found it."""
         total = jax.nn.logsumexp(log_masses)
         aim = jnp.maximum(self.log_tail + 2 * self.lead + 1, total - jnp.log(float(_LEVELS)))
-        level = jnp.where(total > aim, levels_at(scores, log_masses, aim), self.level)
+        # The score there may be an atom that holds the quantile, so the level stays short of it.
+        short = (scores < levels_at(scores, log_masses, aim)) & (log_masses > -jnp.inf)
+        level = jnp.where(short & (total > aim), scores, -jnp.inf).max()
         return replace(self, level=jnp.maximum(level, self.level))
 
     def gridded(self, scores: Array, log_masses: Array) -> Self:
@@ -101,7 +103,7 @@ class NearQuantile(_NearTail):
 
     def answer(self, sums: Sums, scores: Array, log_ratios: Array) -> Answer:
         """The tail falls straight down at an atom, and in logs in between."""
-        logs = jnp.log(sums.values[1:].clip(0)) + sums.log_unit
+        logs = jax.lax.cummin(jnp.log(sums.values[1:].clip(0)) + sums.log_unit)
         # All that the walks held lay on their plateau, so the tail there is more than was asked.
         stuck = successor(self.plateau) == self.level
         depths = jnp.append(jnp.where(stuck, 0, logs[0]), logs)
@@ -110,6 +112,7 @@ class NearQuantile(_NearTail):
         first = jnp.where(stuck, self.plateau, self.level)
         levels = jnp.append(jnp.full(2, first), jnp.repeat(self.grid, 2))
         quantiles = jnp.interp(-log_offsets(), depths, levels, left=-jnp.inf, right=jnp.inf)
+        quantiles = jnp.where(jnp.isnan(quantiles), jnp.inf, quantiles)
         past = jnp.minimum(count(logs > self.log_tail), count(logs > -jnp.inf) - 1)
         error, degrees = sums.error(sums.only(1 + past))
         error /= sums.values[1 + past]
@@ -132,7 +135,12 @@ class Shortfall(_NearTail):
     """``max(score - level, 0)``. The shortfall is the least of ``c + E[max(score - c, 0)] / tail``.
 
     See Rockafellar and Uryasev, "Conditional value-at-risk for general loss distributions".
+
+    Attributes:
+        atom: The walks' pivot, if many of them sit on it; else NaN.
     """
+
+    atom: Any = None
 
     @property
     def event(self) -> tuple[Any, Any]:
@@ -150,7 +158,9 @@ class Shortfall(_NearTail):
 
     def read(self, pooled: Outcome, runs: Outcome, details: Any) -> tuple[Self, Walked]:
         """The level is the highest of the runs' pivots."""
-        own = replace(self, level=details["pivot"].max())
+        level, found = details["pivot"].max(), details["found"]
+        tied = jnp.sum(found["weights"] * (found["scores"] == level)) / found["weights"].sum()
+        own = replace(self, level=level, atom=jnp.where(tied > 1 / _LEVELS, level, jnp.nan))
         return own, kept_walks(own, details["found"], details["log_mass"], 0.0, pooled)
 
     def answer(self, sums: Sums, scores: Array, log_ratios: Array) -> Answer:
@@ -163,6 +173,7 @@ class Shortfall(_NearTail):
         beyond = (self.grid[best] == self.grid[-1]) & (sums.values[-1] > 0)
         # On an atom the grid may end at the quantile, with less than the tail beyond it.
         beyond &= (self.grid == self.grid[-1]).sum() == 1
+        beyond |= (self.grid[best] == self.level) & (self.level != self.atom)
         rounded = jnp.hypot(unit * error, jnp.finfo(value.dtype).eps * value)
         status = jnp.where(beyond, Status.UNEVEN_WEIGHTS, Status.OK)
         roughness = unit * error / jnp.maximum(bounds[best], abs(value))

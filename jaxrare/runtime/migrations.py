@@ -68,14 +68,16 @@ def _name_the_plan(sections: Sections) -> None:
 
 
 def _keep_the_search(sections: Sections) -> None:
-    """One that had ended stays, unless version 2 made it for an event. Draws are made again."""
+    """One that had followed walks and ended stays, unless version 2 made it for an event.
+
+    Draws are made again."""
     section, entries = sections[""], sections[""]["entries"]
     search = entries.pop("search", None)
     if section["identity"]["question"] != "evidence":
         search = entries.pop("modes: search", search and {})
     draws = entries.pop("draws", None) or entries.pop("modes: draws", None)
     entries.pop("sizes", None)
-    if search and "kept" in search:
+    if search and "kept" in search and section["plan"]["walks"]:
         entries["search"], section["plan"]["starts"] = search, 0
     if draws or (search is not None and "search" not in entries):
         section["redone"] = "independent draws" if "search" in entries else "search and its draws"

@@ -121,6 +121,19 @@ def test_a_shortfall_with_a_plateau_at_its_quantile_has_the_right_samples():
     assert estimate.weights @ (estimate.samples[:, 0] > 6) == pytest.approx(0.25, abs=0.01)
 
 
+def test_the_top_of_a_capped_score_and_a_hidden_top():
+    capped = rare.Model(lambda u: jnp.minimum(u[0], 3.0), 2)
+    assert rare.quantile(0, capped, tail=1e-4).interval() == (3, 3)
+    hidden = rare.Model(lambda u: jnp.where(u[0] > 5, 40.0, u[1] - 4), 2)
+    assert rare.quantile(0, hidden, tail=1e-9).interval() == (40, 40)
+    assert_near(rare.mean(0, hidden, tail=1e-9), 40)
+
+
+def test_an_infinite_loss_that_only_the_draws_meet():
+    with pytest.warns(rare.UntrustedWarning, match="infinite_mean"):
+        rare.mean(0, rare.Model(lambda u: jnp.where(u[0] > 6, jnp.inf, 0.0), 2))
+
+
 def test_a_shortfall_has_the_right_samples():
     estimate = rare.mean(0, _LOSS.with_params(np.array([1, 0, 0, 0.0])), tail=tail(5))
     values = take(estimate.samples, np.s_[:, 1])
