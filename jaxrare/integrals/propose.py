@@ -74,7 +74,7 @@ def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any]:
     sources = [(own.points, own.scores) for own in explored.scouts[::-1]]
     # Cut sets are cheap to read off, and there may be thousands.
     for half, own in (one.fitted_half(4 * _FITTED_ROWS) for one in explored.explorers):
-        sources.append((half.points, jnp.where(half.weights > 0, own, jnp.nan)))
+        sources.append((half.points, jnp.where((half.weights > 0) & ~half.held, own, jnp.nan)))
     points, scores = (jnp.hstack(parts) for parts in zip(*sources, strict=True))
     # The sources take turns.
     order = np.argsort(np.hstack([np.arange(len(own)) for _, own in sources]), kind="stable")

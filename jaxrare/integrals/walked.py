@@ -111,7 +111,7 @@ class Walked:
         """A sample to fit to, and its scores."""
         half = replace(self, log_weights=jnp.where(self.is_counted, -jnp.inf, self.log_weights))
         half = half.thinned(rows)
-        logs, held = half.log_weights, half.groups % 4 == 2
+        logs, held = half.log_weights, half.groups % 6 == 2
         sample = Sample.of(half.points, logs, half.log_values, held, self.families / 2)
         return replace(
             sample, log_total=jnp.where(sample.size > 0, self.log_total, -jnp.inf)

@@ -81,8 +81,8 @@ def log_chances(rows: Array, distances: Array, edges: Array | None) -> Array:
     return logs + product(rows, jnp.where(edges == 0, 0, log_tail(abs(edges))))
 
 
-def fold(start: Any, stop: Any, rows: Any, block: int, add: Callable[[Any, T], T], total: T) -> T:
-    """Fold over the blocks of ``rows`` that hold those from ``start`` to ``stop``.
+def fold(stop: Any, rows: Any, block: int, add: Callable[[Any, T], T], total: T) -> T:
+    """Fold over the blocks of ``rows`` that hold those up to ``stop``.
 
     Memory follows the block. An accelerator takes longer ones, since it waits for its host after
     each.
@@ -95,7 +95,7 @@ def fold(start: Any, stop: Any, rows: Any, block: int, add: Callable[[Any, T], T
 
             return add(jax.tree.map(part, rows), total)
 
-        return jax.lax.fori_loop(jnp.int32(start // size), jnp.int32(-(-stop // size)), turn, total)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(-(-stop // size)), turn, total)
 
     return by_platform(lambda: loop(block), lambda: loop(max(block, _ACCELERATOR_BLOCK)))
 
@@ -147,7 +147,7 @@ class Modes:
 
     @property
     def _soft_width(self) -> tuple[Array, Array]:
-        """The inputs that are no parts, and a deviation for them that wastes about half the draws."""
+        """The inputs that are no parts, and a deviation for them that wastes half the draws."""
         free = jnp.ones(self.rows.shape[1], bool) if self.edges is None else self.edges == 0
         return free[:, None], 1 + jnp.sqrt(math.log(2) / free.sum().clip(1).astype(float))
 
@@ -180,7 +180,7 @@ class Modes:
         """The log of each law's density over the standard normal one, if it is ``wanted``.
 
         At a depth ``t`` along a mode at distance ``d``, the ratio is ``t sqrt(2 pi) exp(b^2 / 2)``
-        beyond ``b``, and for the soft law follows ``exp(d t - d^2 / 2)``. Depths are one matrix product.
+        beyond ``b``, and for the soft law it follows ``exp(d t - d^2 / 2)``.
         """
         columns, distances = features(points, self.edges), self.distances[:, None]
         flat, starts = distances == 0, jnp.maximum(distances**2 - 2 * _SHORT, 0)
@@ -207,11 +207,32 @@ class Modes:
         # A long block suits the product, and a short one an event with few modes.
         block = int(np.clip(2 ** len(points).bit_length() // 4, 8, 128))
         rows, zeros = (self.rows, distances, starts, factors, heights), jnp.zeros(points.shape[1])
-        totals = fold(0, self.size * wanted, rows, block, add, (zeros,) * PARTS)
+        by_cuts = self.edges is not None and self.edges.all()
+        size = self.size * wanted
+        totals = fold(size * ~jnp.asarray(by_cuts), rows, block, add, (zeros,) * PARTS)
         parts = zeros - jnp.inf
         if self.edges is not None:
+            # Where every input is a part, all those laws are one, and bits tell which cuts hold.
+            working = _words(~failed(points, self.edges))
+
+            def add_cuts(block: tuple[Array, Array], total: Array) -> Array:
+                lacking = block[0][:, :, None] & working
+                holds = jax.lax.reduce(lacking, np.uint32(0), jax.lax.bitwise_or, [1]) == 0
+                return total + sums(jnp.where(holds, block[1], 0), axis=0)[0]
+
+            cuts = _words(self.rows.T > 0).T, jnp.exp(jnp.minimum(heights, 70))
+            held = fold(size * by_cuts, cuts, block, add_cuts, zeros)
+            totals = tuple(total + held for total in totals)
             chances, shift = self.part_chances, self.part_shift
             gains = jnp.log1p(chances / (1 - chances) / rare_chances(self.edges))
             parts = product(gains, failed(points, self.edges).astype(float))
             parts += product(shift, points) + jnp.sum(jnp.log1p(-chances) - shift**2 / 2)
         return jnp.vstack([jnp.log(jnp.stack(totals)) + unit, parts])
+
+
+def _words(bits: Array) -> Array:
+    """Booleans packed 32 to a word, along the first axis."""
+    rows = jnp.pad(bits, [(0, -len(bits) % 32), (0, 0)]).reshape(-1, 32, bits.shape[1])
+    return jnp.where(rows, np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None], 0).sum(
+        1, jnp.uint32
+    )

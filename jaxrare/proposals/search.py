@@ -205,7 +205,7 @@ class Search:
         return ~state.started.any() & (spent | exhausted)
 
     def _wants_probes(self, state: SearchState) -> Array:
-        slopes = True if self.edges is None else (state.points * (self.edges == 0)).any()
+        slopes = True if self.edges is None else ~self.edges.all()
         grown = (state.size > _HIDING) & (state.size > state.probed) & slopes
         return grown & ~state.started.any() & ~self._promising(state).any()
 
@@ -328,6 +328,8 @@ class Search:
         logs = modes.log_chances(units, distances, self.edges)
         total = jnp.maximum(jax.nn.logsumexp(state.log_chances), self.log_mass)
         new = usable & ~(jnp.hstack([filled, earlier & usable]) & (gaps < _SAME_POINT**2)).any(1)
+        # Faint modes are still worth a search if that may account for every scout.
+        nearly_all = jax.nn.logsumexp(state.log_chances) > self.log_mass - 1
         kept = new & ((logs > total + np.log(_MATTERS)) | (state.size < MOST_COMPONENTS))
         slots = jnp.where(kept, state.size + sums(earlier & kept)[0], room)
 
@@ -353,5 +355,5 @@ class Search:
             owners=jnp.maximum(state.owners, (covers * slots[:, None]).max(0)),
             covers=state.covers + sums(covers, axis=0)[0],
             turns=0 * state.turns,
-            idle=jnp.where(new.any(), 0, state.idle + 1),
+            idle=jnp.where(kept.any() | (new.any() & nearly_all), 0, state.idle + 1),
         )
