@@ -21,10 +21,10 @@ from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.run import Run
 from jaxrare.walks.splitting import Options
 
-_MOST_ATTEMPTS, _MOST_DRAWS, _GROWTHS = 8, 3, (2, 4, *range(8, 65, 8))
+_MOST_ATTEMPTS, _MOST_DRAWS, _GROWTHS = 8, 3, range(2, 65)
 # With no relative_error, a run that is rougher than this is made again with more effort, if all
 # attempts together stay within so many times the first one's calls, or within so many calls.
-_TOLERATED, _CALLS_FACTOR, _CALLS = 0.02, 4, 4.9e6
+_TOLERATED, _CALLS_FACTOR, _CALLS = 0.02, 4, 4.7e6
 _NEEDS_EFFORT = (
     Status.FEW_ANCESTORS,
     Status.UNEVEN_WEIGHTS,
@@ -161,7 +161,7 @@ def _following(
         return run.made + (factor - 1) * effort.calls + (draws - 1) * effort.draws
 
     needed = 2 * excess**2 if estimate.ok else np.inf
-    factors = [f for f in _GROWTHS if f < 2 * needed]
+    factors = [f for f in _GROWTHS if f < needed + 2]
     # An explorer may spend only about half of what a budget has left.
     factors = [f for f in factors if spent + cost(f) <= ceiling]
     factors = [

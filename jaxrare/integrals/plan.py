@@ -101,12 +101,9 @@ class Plan:
         if explorer is None:
             return replace(self, patience=self.patience and min(self.patience * factor, 2**30))
         now = (self.sweeps if explorer else self.moves or 2) // 2
-        moves = (
-            min(2 ** (factor.bit_length() - 1), max(_MOST_MOVES // max(now, 1), 1))
-            if self.sweeps
-            else 1
-        )
-        runs = min(factor // moves, max(MOST_DETAILS // self.runs[explorer], 1))
+        most = max(_MOST_MOVES // max(now, 1), 1) if self.sweeps else 1
+        runs = min(-(-factor // most), max(MOST_DETAILS // self.runs[explorer], 1))
+        moves = min(factor // runs, most)
         room = max(16 * _MOST_NUMBERS // (self.walks * inputs + 1), 1)
         size = min(factor // moves // runs, room)
         if explorer:

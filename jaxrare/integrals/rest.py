@@ -62,7 +62,7 @@ def rest_of(
     """The second term, for a cap that suits so many draws.
 
     The cap makes one capped draw as large as half the error of them all (compare Ionides,
-    "Truncated importance sampling"). Explorers are averaged, and what one of them has found beyond
+    "Truncated importance sampling"), or as a quarter of the walks' if that is less. Explorers are averaged, and what one of them has found beyond
     the average and its own noise is an error too.
     """
     log_unit = jnp.nan_to_num(fitted.log_total, neginf=0)
@@ -73,7 +73,8 @@ def rest_of(
     ]
     logs, families = jnp.array(logs), jnp.array([one.families for one in explorers])
     trusts = trust(logs, families)
-    cap = jnp.where(trusts.any(), spread / 2, HEAVIEST)
+    kin = jnp.sum(jnp.where(trusts > 0, families, 0))
+    cap = jnp.where(trusts.any(), jnp.minimum(spread, draws / 2 / kin**0.5) / 2, HEAVIEST)
 
     points = jnp.hstack([one.points for one in explorers])
     log_ratios = log_normal(points) - fitted.mixture.log_density(points) - log_unit
@@ -106,7 +107,7 @@ def rest_of(
         cap=cap,
         heavy=jnp.where(trusts.any(), cap, spread),
         trusts=trusts,
-        families=jnp.sum(jnp.where(trusts > 0, families, 0)),
+        families=kin,
         log_least=jnp.max(jnp.where(trusts > 0, logs - _SURE * whole, -jnp.inf)),
         walks=tuple(
             replace(one, log_weights=jnp.log(jnp.where(share > 0, share * term[1], 0))).thinned(

@@ -70,8 +70,10 @@ def test_a_checkpoint_keeps_every_attempt_and_changes_none(tmp_path, made, monke
 
 
 def test_a_failed_attempt_in_float32_is_charged(made):
-    """The root is NaN where float32 has rounded its argument below zero."""
-    model = rare.Model(lambda u: u[0] + 0 * jnp.sqrt((1e4 + u[1] ** 2) - 1e4 - u[1] ** 2 + 1e-9), 2)
+    """The root is NaN where float32 has lost the small term."""
+    model = rare.Model(
+        lambda u: u[0] + 1e-6 * jnp.sqrt(jnp.log1p(u[0] ** 2) - jnp.log(1 + u[0] ** 2) + 1e-12), 2
+    )
     estimate = rare.probability(0, model, above=4.0, max_evaluations=100_000)
     assert_near(estimate, stats.norm.sf(4))
     assert estimate.details["precision"] == "float64" and made[0][0] == 0 < made[-1][0]

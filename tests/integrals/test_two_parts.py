@@ -37,7 +37,8 @@ def test_a_mode_that_the_proposal_lacks_is_counted_by_the_walks(one_sided):
     row = study.row()
     assert abs(row["bias, in s.e."]) < 3.5 and row["warned"] == 0
     assert 0.5 < row["reported error"] / row["real error"] < 2
-    lower = [run.weights @ (run.samples[:, :4].sum(1) < 0) for run in study.estimates]
+    runs = [ask("two sides", seed) for seed in range(8)]
+    lower = [run.weights @ (run.samples[:, :4].sum(1) < 0) for run in runs]
     assert np.mean(lower) == pytest.approx(tail(5.2) / TRUTHS["two sides"], abs=0.04)
 
 
