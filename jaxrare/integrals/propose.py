@@ -32,7 +32,11 @@ def propose(
     """What the search found, the proposal, and the integrand with its columns."""
     model, integrand = task.model, explored.integrand
     halves, candidates = _fitted_halves(explored)
-    allowance = stages.allowance(_SEARCH_SHARE, min(plan.batch * plan.batches // 2, 2**30))
+    # Where the walks were dear, so is a mode that is lost.
+    usual = stages.spent.as_float() / 4 * integrand.is_posterior
+    allowance = stages.allowance(
+        _SEARCH_SHARE, usual.clip(min(plan.batch * plan.batches / 2, 2**30), 2**30)
+    )
     if integrand.is_posterior:
         assert walks is not None
         differences = not has_gradients(model, plan.batch // 8)

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxrare.integrals.integrands import Integrand
@@ -31,6 +32,8 @@ HEAVIEST = 1e15
 _LEAST_VARIANCE = 0.1
 # An explorer is sure that the integral is at least its own estimate, less so many of its errors.
 _SURE = 6.0
+# A share beyond the cap that tells nothing of which explorer is the better.
+_SLIGHT = 0.003
 _HANDED_ON = 2**11
 
 
@@ -72,16 +75,25 @@ def rest_of(
         for one in explorers
     ]
     logs, families = jnp.array(logs), jnp.array([one.families for one in explorers])
-    trusts = trust(logs, families)
-    kin = jnp.sum(jnp.where(trusts > 0, families, 0))
-    cap = jnp.where(trusts.any(), jnp.minimum(spread, draws / 2 / kin**0.5) / 2, HEAVIEST)
+    kin = jnp.sum(jnp.where(logs > -jnp.inf, families, 0))
+    cap = jnp.where(kin > 0, jnp.minimum(spread, draws / 2 / kin**0.5) / 2, HEAVIEST)
 
     points = jnp.hstack([one.points for one in explorers])
     log_ratios = log_normal(points) - fitted.mixture.log_density(points) - log_unit
-    ends = [sum(len(one.scores) for one in explorers[: k + 1]) for k in range(len(explorers) - 1)]
+    ends = np.cumsum([len(one.scores) for one in explorers[:-1]], dtype=int)
+    overs = [
+        jnp.where(cap > 0, -jnp.expm1(jnp.fmin(jnp.log(cap) - ratios - one.log_values, 0)), 1)
+        for one, ratios in zip(explorers, jnp.split(log_ratios, ends), strict=True)
+    ]
+    # An explorer may be blind to what the proposal lacks. The fitted halves show that.
+    beyond = [
+        jnp.sum(2 * one.weights * ~one.is_counted * over)
+        for one, over in zip(explorers, overs, strict=True)
+    ]
+    trusts = trust(jnp.stack([logs, logs + jnp.log(jnp.array(beyond) + _SLIGHT)]), families)
     terms = [
-        _term(integrand, one, jnp.exp(log - log_unit), ratios, cap)
-        for one, log, ratios in zip(explorers, logs, jnp.split(log_ratios, ends), strict=True)
+        _term(integrand, one, jnp.exp(log - log_unit), over)
+        for one, log, over in zip(explorers, logs, overs, strict=True)
     ]
     edges = fitted.mixture.modes and fitted.mixture.modes.edges
     sizes = jnp.array([one.independent(_features(one.points, edges)) for one in explorers])
@@ -125,7 +137,7 @@ def _features(points: Points, edges: Array | None) -> Points:
     return jnp.where(edges[:, None] == 0, points, failed(points, edges) * edges[:, None])
 
 
-def _term(integrand: Integrand, one: Walked, total: Array, log_ratios: Array, cap: Array) -> Any:
+def _term(integrand: Integrand, one: Walked, total: Array, over: Array) -> Any:
     """One explorer's estimate: its total, times the counted half's share beyond the cap.
 
     A group with the share ``s`` of all weight moves the log of the total by ``s`` less its usual
@@ -138,8 +150,7 @@ def _term(integrand: Integrand, one: Walked, total: Array, log_ratios: Array, ca
     """
     weights = one.weights
     counted = weights * one.is_counted / jnp.sum(weights * one.is_counted)
-    over = -jnp.expm1(jnp.fmin(jnp.log(cap) - log_ratios - one.log_values, 0))
-    parts = total * counted * jnp.where(cap > 0, over, 1)
+    parts = total * counted * over
     columns = jnp.vstack([parts, parts * jnp.nan_to_num(integrand.columns(one.scores))])
     grouped = one.by_group(jnp.vstack([weights, counted, columns]))
     shares, halves, values = grouped[0] - 1 / GROUPS, grouped[1], grouped[2:].sum(1)

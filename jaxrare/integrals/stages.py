@@ -31,7 +31,7 @@ class Stages:
         self.run, self.spent = run, Counter.of()
         self.keys = dict(zip(_NAMES, _keys(None, run.key, np.int32(run.attempts)), strict=True))
 
-    def allowance(self, share: float = 1.0, most: int = 2**30, each: int = 1) -> Any:
+    def allowance(self, share: float = 1.0, most: Any = 2**30, each: int = 1) -> Any:
         """A share of the evaluations that are left, in units of ``each``, and at ``most`` so many."""
         budget = self.run.left.max_evaluations - outside.repeats()
         if is_traced(self.spent):

@@ -75,8 +75,8 @@ def balance(mixture: Mixture, sample: Sample) -> tuple[Mixture, Array]:
     )
     log_wide, log_target = mixture.log_wide_density(points), sample.log_target - sample.log_total
     parts = jnp.exp(jnp.minimum(logs - log_target, 30))
-    # The modes were read off the other points, which would flatter them.
-    weights = sample.weights * sample.held
+    # The points that the modes were read off flatter them, so they count for less.
+    weights = sample.weights * jnp.where(sample.held, 1, 1 / 4)
     parts = jnp.where(weights > 0, parts, 0)
     rest = jnp.where(weights > 0, jnp.exp(jnp.minimum(log_wide - log_target, 30)), 0)
 

@@ -123,9 +123,11 @@ def trust(log_totals: Array, sizes: Array) -> Array:
     """The weights with which to average estimates of one mass, from their effective sizes.
 
     They are in inverse proportion to the squared errors. An estimate that misses a part is too low
-    and never too high, so its bias is what it lacks of a value that another is sure of.
+    and never too high, so its bias is what it lacks of a value that another is sure of. Further
+    rows of ``log_totals`` are parts of the mass, and the one that it lacks most of decides.
     """
-    sure = jnp.max(log_totals + jnp.log(jnp.maximum(1 - 3 / jnp.sqrt(sizes), 0)))
-    lacks = -jnp.expm1(jnp.fmin(log_totals - sure, 0))
-    precisions = jnp.where(log_totals > -jnp.inf, 1 / (1 / sizes + lacks**2), 0)
+    logs = jnp.atleast_2d(log_totals)
+    sure = jnp.max(logs + jnp.log(jnp.maximum(1 - 3 / jnp.sqrt(sizes), 0)), axis=1, keepdims=True)
+    lacks = -jnp.expm1(jnp.fmin(logs - sure, 0).min(0))
+    precisions = jnp.where(logs[0] > -jnp.inf, 1 / (1 / sizes + lacks**2), 0)
     return jnp.nan_to_num(precisions / precisions.sum())
