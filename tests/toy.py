@@ -80,6 +80,9 @@ def after_each_save(action, patch=setattr):
         saves.append(None)
         action(len(saves))
 
+    def one_step(run, *arguments):
+        return chunk(dataclasses.replace(run, steps=min(run.steps, 1)), *arguments)
+
     patch(driver.Checkpoint, "save", save_and_act)
-    patch(driver._HostRun, "_chunk", lambda run, *a: chunk(dataclasses.replace(run, steps=1), *a))
+    patch(driver._HostRun, "_chunk", one_step)
     return saves

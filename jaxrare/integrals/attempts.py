@@ -13,12 +13,14 @@ from jaxrare.models.model import Model, PrecisionError, is_external
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced
+from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.answer import charged
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime import outside
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.run import Run
+from jaxrare.runtime.settings import leaving_transforms
 from jaxrare.walks.splitting import Options
 
 _MOST_ATTEMPTS, _MOST_DRAWS, _GROWTHS = 8, 3, range(2, 65)
@@ -76,7 +78,9 @@ def answer(
 ) -> Estimate:
     """The estimate of the last attempt, with the evaluations of them all."""
     run, best = Run(key, limits), None
-    plan: Plan | None = Plan.of(question, model, limits, options, run.stored_plan())
+    run_on = key, model, question.arguments
+    with leaving_transforms(held_constant(run_on), is_traced(run_on)):
+        plan: Plan | None = Plan.of(question, model, limits, options, run.stored_plan())
     while plan is not None:
         try:
             with precision.held_in(plan.precision, model) as own:
@@ -99,8 +103,9 @@ def answer(
                 return rounded
             run.made, best = rounded.evaluations, _better(best, tried)
             following = _following(plan, tried, question, model, run, options)
-        stored = run.stored_plan(1)
-        plan = Plan(**stored) if stored else following if run.attempts < _MOST_ATTEMPTS else None
+        plan = following if run.attempts < _MOST_ATTEMPTS else None
+        if stored := run.stored_plan(1):
+            plan = Plan(**{name: value for name, value in stored.items() if name != "stages"})
         run.ask_again(plan.spent - run.spent if plan and plan.spent else run.made)
     assert best is not None
     estimate = charged(best.estimate, run.spent - best.estimate.evaluations)
@@ -141,9 +146,11 @@ def _following(
     if effort is None or not (estimate.ok or estimate.status in _NEEDS_EFFORT):
         return None
     ceiling: float = limits.max_evaluations
+    # Sizes that the user has set stand, unless a relative_error asks for more.
+    is_set = options.get("patience" if effort.explorer is None else "walks") is not None
     if limits.relative_error is not None:
         excess = estimate.relative_error / limits.relative_error
-    elif options.get("walks") is not None or (estimate.ok and is_external(model)):
+    elif is_set or (estimate.ok and is_external(model)):
         return None
     else:
         excess = effort.roughness / _TOLERATED

@@ -32,6 +32,7 @@ _ROUGH = 0.01
 _ROUNDS, _NESTED_CALLS = 32, 1.2e6
 # A round makes this many calls for each walk and move.
 _SLICES, _MOST_MOVES = 2.25, 8
+_OF_WALKS = "walks", "patience", "moves"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,11 +41,14 @@ class Question:
 
     Attributes:
         about_walks: It sets some argument of its own that only splitting has.
+        arguments: Its thresholds or its tail, which a transform may trace.
     """
 
     name: Literal["probability", "quantile", "mean", "evidence"]
     method: Method | None = None
     about_walks: bool = False
+    arguments: Any = None
+    is_transformed: bool = dataclasses.field(default_factory=lambda: not outside_transforms())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,15 +86,16 @@ class Plan:
     def of(
         cls, question: Question, model: Any, limits: Limits, options: Options, stored: Any = None
     ) -> "Plan":
-        """The first plan. A resumed run keeps what it had ``stored``, whatever its limits are now."""
+        """The first plan. Whatever its limits are now, a resumed run keeps what was ``stored``."""
         method = _method(question, model, limits, options, stored)
         stored = stored if stored and stored["method"] == method else {}
         wide = begins_wide(model, limits, method == "surrogate", stored.get("precision"))
         plan = cls(method, "float64" if wide else jnp.result_type(float).name)
         if method == "importance":
             plan = plan._sized(question, model, limits, options)
-        given = [name for name in ("walks", "patience", "moves") if options.get(name) is not None]
-        return replace(plan, **{n: v for n, v in stored.items() if n not in (*given, "precision")})
+        # While only the walks by levels have begun, the later stages follow the present limits.
+        kept = _OF_WALKS if stored.get("stages") == [""] else vars(plan).keys() - {"precision"}
+        return replace(plan, **{n: stored[n] for n in kept if n in stored and not options.get(n)})
 
     def grown(self, factor: int, explorer: int | None, inputs: int) -> "Plan":
         """With about so many times the effort for an explorer: 0 by levels, and 1 by cooling.
@@ -126,8 +131,6 @@ class Plan:
         size = max(min(size, budget // _CALLS_A_WALK), 16 * limits.devices)
         walks, starts, sweeps = size // (1 + (name == "mean")), size // LENGTH, 2
         batch, batches = min(2 * size, max(_MOST_NUMBERS // inputs, size // 2) * growth), _BATCHES
-        # A plateau is soon left to the walks that cool.
-        patience: int | None = 4 * walks
         moves: int | None = 2
         # The rounds of cooling grow as the root of the number of normals.
         if not input_map(model).has_steps and each >= LEAST_FOR_WALKS:
@@ -138,7 +141,7 @@ class Plan:
             a_round = min(budget / 2 / _ROUNDS, calls / (_ROUNDS + 3 * inputs))
             # Fewer walks with more moves follow a posterior into its corners.
             moves = max(-(-inputs // 3), min(max(int(a_round / _SLICES / 256), 2), _MOST_MOVES))
-            walks, starts, sweeps, patience = int(a_round / _SLICES / moves), 0, 0, None
+            walks, starts, sweeps = int(a_round / _SLICES / moves), 0, 0
             moves = None if options.get("walks") else moves
             walks = min(walks, size // 4)
             batch = min(2 * usual * growth, max(budget // 32, 16))
@@ -151,15 +154,20 @@ class Plan:
             batch, batches, starts, sweeps = batch // 2, batches // 3, starts // 2, sweeps // 2
         if options.get("walks") is not None or question.about_walks:
             walks = whole_number("walks", options.get("walks") or size, least=2)
+        lanes = max(min(size, usual) // 128, 4)
+        if name == "evidence":
+            # A few waves of climbs must fit in the budget.
+            lanes = min(budget // 1536, batch * batches // 1024, 1024)
         batch *= limits.growth_for_error(batch, inputs)
         return replace(
             self,
             walks=walks and max(walks, 2 if options.get("walks") else 16 * limits.devices),
-            patience=options.get("patience") or patience,
+            # A plateau is soon left to the walks that cool.
+            patience=options.get("patience") or (None if name == "evidence" else 4 * walks),
             moves=options.get("moves") or moves,
             starts=starts,
             sweeps=sweeps,
-            lanes=max(min(size, usual) // 128, 4),
+            lanes=lanes,
             batch=max(limits.share(batch) // 16 * 16, 16),
             batches=batches,
         )
@@ -186,7 +194,7 @@ def _method(question: Question, model: Any, limits: Limits, options: Options, st
         f"max_evaluations of at least {LEAST_FOR_SURROGATE}": not LEAST_FOR_SURROGATE
         <= budget
         < LARGEST,
-        "a call outside jit, vmap and grad": not outside_transforms(),
+        "a call outside jit, vmap and grad": question.is_transformed,
         "one replica on one device": limits.replicas > 1 or limits.mesh is not None,
         "a call without levels=": question.about_walks,
     }

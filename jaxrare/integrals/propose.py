@@ -23,7 +23,7 @@ from jaxrare.runtime.pieces import piece
 
 # The search may make this share of the calls that are left, and the trials then this one.
 _SEARCH_SHARE, _TRIALS_SHARE = 0.4, 0.3
-_FULL_BATCH, _STARTS, _FITTED_ROWS = 2**14, 2**12, 2**11
+_STARTS, _FITTED_ROWS = 2**12, 2**11
 
 
 def propose(
@@ -40,26 +40,18 @@ def propose(
     if integrand.is_posterior:
         assert walks is not None
         differences = not has_gradients(model, plan.batch // 8)
-        # On a budget, a few waves of climbs must fit in it.
-        ample = plan.batch >= _FULL_BATCH and not differences
-        part = max(
-            plan.batch // (32 if ample else 48 * gradient_cost(model.dimension, differences)), 2
-        )
+        part = max(plan.lanes // gradient_cost(model.dimension, differences), 2)
         starts, peaks = _removed_walks(None, walks.details["dead"]), min(max(part // 16, 4), 32)
-        search: Any = Peaks(model, starts, allowance, min(part, 512), peaks, differences)
+        search: Any = Peaks(model, starts, allowance, part, peaks, differences)
     else:
         differences = not has_gradients(model, plan.lanes)
         lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
-        (side, *candidates), scouts = (
-            candidates,
-            sum(len(own.scores) for own in explored.scouts[1:]),
-        )
+        side, *candidates = candidates
+        scouts = sum(len(own.scores) for own in explored.scouts[1:])
         search = Search(model, side, task.sign, *candidates, allowance, scouts, lanes, differences)
     found = stages.single("search", search)
-    drawing, allowance = (
-        Drawing(plan.batch, integrand.is_posterior),
-        stages.allowance(_TRIALS_SHARE),
-    )
+    drawing = Drawing(plan.batch, integrand.is_posterior)
+    allowance = stages.allowance(_TRIALS_SHARE)
     tried = stages.single(
         "trials", Trials(model, task.sign, integrand, found.mixture, halves, allowance, drawing)
     )

@@ -116,9 +116,10 @@ class NearQuantile(_NearTail):
         past = jnp.minimum(count(logs > self.log_tail), count(logs > -jnp.inf) - 1)
         error, degrees = sums.error(sums.only(1 + past))
         error /= sums.values[1 + past]
-        low, high = (quantiles[count(end <= log_offsets()) - 1] for end in (error, -error))
         bracketed = (depths[0] < -3 * error) & (depths[-1] > 3 * error)
         value = jnp.where(bracketed, quantiles[CENTRE], self.grid[past // 2])
+        quantiles = jnp.where(bracketed, quantiles, jnp.where(log_offsets() > 0, -jnp.inf, jnp.inf))
+        low, high = (quantiles[count(end <= log_offsets()) - 1] for end in (error, -error))
         return Answer(
             value,
             jnp.where(high == low, 0, (high - low) / 2),

@@ -123,7 +123,7 @@ def mean(
             return _truncated(run, plan, model, estimator, tail_index, chosen)
         return _attempt(run, plan, model, estimator, chosen)
 
-    question = Question("mean", method, is_classical or truncation is not None)
+    question = Question("mean", method, is_classical or truncation is not None, limits)
     controls = splitting.limits_of(options)
     splitting.choose_sampler(model, options.get("sampler"))
     return deliver(attempts.answer(attempt, question, key, model, controls, options))

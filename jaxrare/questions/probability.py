@@ -89,10 +89,8 @@ def probability(
             return few_calls.probability(run, plan, model, event, method == "surrogate")
         return _attempt(run, plan, model, event, options, levels)
 
-    limits, question = (
-        splitting.limits_of(options),
-        Question("probability", method, levels is not None),
-    )
+    limits = splitting.limits_of(options)
+    question = Question("probability", method, levels is not None, words)
     splitting.choose_sampler(model, options.get("sampler"))
     return deliver(attempts.answer(attempt, question, key, model, limits, options))
 

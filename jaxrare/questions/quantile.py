@@ -70,9 +70,8 @@ def quantile(
         return _attempt(run, plan, model, tail, sign, options)
 
     splitting.choose_sampler(model, options.get("sampler"))
-    return deliver(
-        attempts.answer(attempt, Question("quantile", method), key, model, limits, options)
-    )
+    question = Question("quantile", method, arguments=tail)
+    return deliver(attempts.answer(attempt, question, key, model, limits, options))
 
 
 def _attempt(run: Run, plan: Plan, model: Any, tail: Any, sign: float, options: Options) -> Attempt:

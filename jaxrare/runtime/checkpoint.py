@@ -70,8 +70,9 @@ class Checkpoint:
 
     @property
     def plan(self) -> dict[str, Any] | None:
-        """The stored fields of the attempt's plan, if it has begun."""
-        return self._stored.get("plan") if self._stored.get("entries") else None
+        """The stored fields of the attempt's plan, with the ``"stages"`` that have begun."""
+        stages, plan = [*self._stored.get("entries", ())], self._stored.get("plan")
+        return plan | {"stages": stages} if stages and plan else None
 
     def claim(self, key: jax.Array, identity: dict[str, Any], plan: Any = None) -> None:
         """Make this the section of one attempt, or raise if it comes from another."""
@@ -89,7 +90,8 @@ class Checkpoint:
         # Up to version 3 an outside score was known by four calls of its own.
         probed = np.size(saved.get("score", ())) and not np.size(identity.get("score", 0))
         unknown += stored.get("unknown", []) + ["score"] * bool(probed)
-        for name in [*identity, *saved]:
+        # The usual patience follows from other settings, so it is named last.
+        for name in sorted([*identity, *saved], key=lambda name: name == "patience"):
             then, now = saved.get(name), identity.get(name)
             if not (name in unknown or same(then, now)):
                 plain = all(isinstance(v, str | int | float | None) for v in (then, now))

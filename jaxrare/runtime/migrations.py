@@ -70,7 +70,8 @@ def _name_the_plan(sections: Sections) -> None:
 def _keep_the_search(sections: Sections) -> None:
     """One that had followed walks and ended stays, unless version 2 made it for an event.
 
-    Draws are made again."""
+    Draws are made again.
+    """
     section, entries = sections[""], sections[""]["entries"]
     search = entries.pop("search", None)
     if section["identity"]["question"] != "evidence":
@@ -91,6 +92,18 @@ def _keep_the_replicas(sections: Sections) -> None:
         plan = {"method": "splitting", "precision": first["plan"]["precision"]}
         sections["1"] = {"identity": {"walks": walks}, "entries": {"": replicas}, "plan": plan}
         first.pop("redone", None)
+
+
+def _keep_the_quantile(sections: Sections) -> None:
+    """Its walks went past it, so no draws can be added to theirs. They are a first replica."""
+    first = sections[""]
+    if first["identity"]["question"] == "quantile" and "kept" in first["entries"].get("", ()):
+        leaves = first["entries"][""]["kept"].items()
+        finished = {f"[{int(p[1]) - 1}{p[2:]}": leaf for p, leaf in leaves if p[1] != "0"}
+        first["entries"] = {"": {"finished": finished, "state": {}}}
+        first["plan"]["method"] = "splitting"
+        first["unknown"] += ["method", "moves", "patience", "lanes", "batch"]
+        first["redone"] = "independent draws, which splitting now replaces,"
 
 
 def _name_the_families(sections: Sections) -> None:
@@ -114,5 +127,6 @@ _STEPS: tuple[Callable[[Sections], None], ...] = (
     _name_the_plan,
     _keep_the_search,
     _keep_the_replicas,
+    _keep_the_quantile,
     _name_the_families,
 )

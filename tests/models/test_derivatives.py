@@ -7,6 +7,7 @@ from scipy import stats
 import jaxrare as rare
 from experiments.calibration.gradients import CASES
 from jaxrare.findings import boundary
+from jaxrare.integrals.task import Rows
 from tests.checks import deviation
 from tests.integrals.events import ask, model, tail
 from tests.released.runs import FORMULA
@@ -136,8 +137,7 @@ def test_a_heavy_draw_is_no_atom_but_tied_draws_are():
     scores, weights = stats.expon.ppf((np.arange(1000) + 0.5) / 1000), np.ones(1000)
 
     def hazard():
-        rows = scores[None, :, None], scores[None], weights[None]
-        return -boundary.of_probability(True, [rows], 1.0, 0.0).slope
+        return -boundary.of_probability(Rows(scores[:, None], scores, weights), 1.0, 0.0).slope
 
     weights[200] = 40
     assert hazard() == pytest.approx(1, rel=0.1)

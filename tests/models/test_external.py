@@ -194,7 +194,7 @@ def test_a_batch_of_the_wrong_shape_is_explained(use):
 
 def test_a_crashed_run_resumes(watch, tmp_path):
     unbroken = ask()
-    watch(unbroken.evaluations - 10, lambda: throw(OSError("licence server")))
+    watch(unbroken.evaluations - 1000, lambda: throw(OSError("licence server")))
     with pytest.raises(OSError, match="licence"):
         ask(checkpoint=tmp_path / "run")
     calls = watch()

@@ -205,10 +205,10 @@ def test_a_faint_twin_of_a_thin_ridge_is_found():
 
 @pytest.mark.brief
 def test_the_first_proposal_lies_on_the_bulk_of_a_regression():
-    """The noise has its peak far below its bulk. A law on the peak has a variance of 4."""
+    """The noise has its peak far below its bulk. A law on the peak has an error of 0.5%."""
     fit = rare.evidence(0, Regression("linear", 30, rows=100).model, max_evaluations=600_000)
     assert_near(fit, 1.0)
-    assert fit.details["seen_variance"] < 1.5
+    assert fit.relative_error < 0.004
 
 
 def test_walks_that_left_a_dear_floor_keep_their_families():

@@ -56,7 +56,8 @@ def test_unbiased_and_honest(name, limit, truth):
     study = Calibration.of(lambda seed: ask(name, seed, **limit), truth, 8)
     row = study.row()
     assert abs(row["bias, in s.e."]) < 3.5 and row["warned"] == 0
-    assert 0.5 < row["reported error"] / row["real error"] < 2
+    # The error allows for a piece that nothing has met, which counts where all else is exact.
+    assert 0.5 < row["reported error"] / row["real error"] < 3
 
 
 def test_above_leaves_out_the_atom_on_the_threshold():

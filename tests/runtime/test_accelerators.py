@@ -129,7 +129,7 @@ def test_a_mean_has_the_same_walks_under_grad(planned):
         model = rare.Model(lambda u, shift: u[0] + shift, 1, params=0.0)
         return jax.grad(lambda shift: rare.mean(0, model.with_params(shift)).value)(0.0)
 
-    assert planned(slope, 32).walks == 32 * 2**14
+    assert planned(slope, 32).walks == 32 * planned(slope, 1).walks
 
 
 @pytest.mark.parametrize(("error", "growth"), [(0.05, 1), (1e-3, 1), (1e-4, 16), (1e-5, 32)])
@@ -143,7 +143,7 @@ def test_draws_grow_only_as_far_as_a_fine_error_takes_them_anyway(error, growth)
 
 
 def test_a_grown_population_still_burns_in(planned, monkeypatch):
-    engine = planned(lambda: rare.evidence(0, rare.Model(jnp.sum, 2)), 32)
+    engine = planned(lambda: rare.evidence(0, rare.Model(jnp.sum, 2)), 128)
     asked = []
     monkeypatch.setattr(Population, "_burn_in", lambda *_: asked.append(True) or 0)
     jax.eval_shape(lambda key: engine._draw(engine.init(key)), jax.random.key(0))

@@ -52,8 +52,7 @@ def test_ctrl_c_repeats_no_saved_chunk(file, chunks, devices, monkeypatch):
         toy.run(**options, checkpoint=file)
     resumed = toy.run(**options, checkpoint=file)
     beam.assert_same(dataclasses.astuple(resumed), dataclasses.astuple(unbroken))
-    # A replica that had just ended is looked at once more, without a step.
-    assert len(saves) == 15 + (chunks % 5 == 0)
+    assert len(saves) == 15
 
 
 @pytest.mark.parametrize(("method", "error"), [("auto", 0.003), ("splitting", 0.05)])
@@ -76,8 +75,8 @@ def other_model(score=lambda x, extra: jnp.log(x["strength"] / x["load"]), **cha
         ("key", lambda: {"key": jax.random.key(0, impl="rbg")}),
         ("below", lambda: {"below": 0.1}),
         ("at_most", lambda: {"below": None, "at_most": 0.0}),
-        ("walks", lambda: {"walks": 2049, "patience": 15 * 10**6}),
-        ("moves", lambda: {"moves": 5, "patience": 15 * 10**6}),
+        ("walks", lambda: {"walks": 2049}),
+        ("moves", lambda: {"moves": 5}),
         ("ties", lambda: {"ties": "strict"}),
         ("sampler", lambda: {"sampler": rare.samplers.Gaussian(long_moves=False)}),
         ("devices", lambda: {"devices": 2}),

@@ -77,6 +77,8 @@ def test_jit_and_vmap_over_keys_and_thresholds():
 
 def test_a_new_key_threshold_or_data_does_not_compile_again():
     first = rare.probability(0, shaped(), above=3)
+    # A stage is compiled when it is first needed, and only a stepped score needs the fit.
+    rare.probability(0, shaped(floor=1), above=3)
     compiled = []
 
     def listen(event, *_, **__):

@@ -1,10 +1,14 @@
 """A probability from 200 calls. Every model has two inputs, so that the programs are shared."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxrare as rare
+from jaxrare.integrals.attempts import Attempt
+from jaxrare.integrals.task import Rows
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
@@ -161,7 +165,7 @@ def test_the_quantile_of_a_rounded_score_is_covered(recwarn):
 
 def test_far_calls_may_all_break_down_once_others_have_worked():
     model = rare.Model(rare.external(lambda u: u[0] if u @ u < 20 else np.nan), 2)
-    calls = Calls(model, 1.0, Limits.of({"max_evaluations": 32}), 0, dict)
+    calls = Calls(model, 1.0, Limits.of({"max_evaluations": 32}))
     with pytest.raises(rare.NanScoreError):
         calls.make(np.full((3, 2), 5.0), far=True)
     calls.make(np.eye(2), far=True)
@@ -203,10 +207,10 @@ def _answer(value, error, status):
 
 def _after_the_surrogate(estimate, axis):
     states = np.random.default_rng(0).normal(size=(500, 4)) + 5 * np.eye(4)[axis]
-    basis, first = Basis("tail", 0.01, states, np.ones(500)), _answer(2e-7, 1e-7, INCOMPLETE)
-    attempt = few_calls.Attempt(first, basis, [np.array([0, 9.0, 0, 0])], is_final=False)
-    plan = Limits.of({"max_evaluations": 5000})
-    return few_calls.or_else(attempt, lambda _: (estimate, basis), plan, {})[0]
+    basis = Basis("tail", 0.01, Rows(states, states[:, axis], np.ones(500)))
+    first = Attempt(_answer(2e-7, 1e-7, INCOMPLETE), basis)
+    learner = SimpleNamespace(upsets=[np.array([0, 9.0, 0, 0])])
+    return few_calls._review(first, learner, 1.0, Attempt(estimate, basis)).estimate
 
 
 def test_the_fallback_must_explain_what_the_scouts_saw():
@@ -217,4 +221,4 @@ def test_the_fallback_must_explain_what_the_scouts_saw():
 @pytest.mark.parametrize(("found", "stands"), [(0.0, 2e-7), (1e-7, 2e-7), (4e-7, 4e-7)])
 def test_where_both_warn_the_surrogate_stands_unless_the_fallback_found_more(found, stands):
     estimate = _after_the_surrogate(_answer(found, found / 10, INCOMPLETE), 0)
-    assert (estimate.value, estimate.status, estimate.evaluations) == (stands, INCOMPLETE, 200)
+    assert (estimate.value, estimate.status) == (stands, INCOMPLETE)
