@@ -71,7 +71,8 @@ class NearQuantile(_NearTail):
     """The indicator of a score of at least ``level``. The tail on the grid is inverted.
 
     Attributes:
-        plateau: The score on which the walks were stuck, just short of ``level``; else NaN.
+        plateau: An atom of the score that the walks were stuck on, or that took them from well
+            short of the quantile to near it or past it. ``level`` is then the next float.
     """
 
     plateau: Any = None
@@ -95,9 +96,12 @@ class NearQuantile(_NearTail):
     def read(self, pooled: Outcome, runs: Outcome, details: Any) -> tuple[Self, Walked]:
         """The level is the highest at which any run's walks begin."""
         found, stuck = details["found"], pooled.status == Status.NOT_REACHED
-        level = jnp.where(found["weights"] > 0, found["scores"], jnp.inf).min(1).max()
-        plateau = jnp.where(stuck, runs.mantissa.min(), jnp.nan)
-        own = replace(self, level=jnp.where(stuck, successor(plateau), level), plateau=plateau)
+        lowest = jnp.where(found["weights"] > 0, found["scores"], jnp.inf).min(1)
+        plateaus = details["quantiles"][:, count(self.lead <= log_offsets()) - 1]
+        passed = (found["log_mass"] < self.log_tail + self.lead / 2) & (plateaus < lowest)
+        plateau = jnp.where(stuck, runs.mantissa.min(), jnp.where(passed, plateaus, -jnp.inf).max())
+        level = jnp.where(stuck | passed, successor(plateau), lowest).max()
+        own = replace(self, level=level, plateau=plateau)
         error = details["log_tail_error"].mean() / len(runs.status) ** 0.5
         return own, kept_walks(own, found, found["log_mass"], error, pooled)
 

@@ -68,7 +68,8 @@ def balance(mixture: Mixture, sample: Sample) -> tuple[Mixture, Array]:
         seen = product(failed(points, modes.edges).astype(float), sample.weights * ~sample.held)
         seen /= jnp.maximum(jnp.sum(sample.weights * ~sample.held), 1e-30)
         lean = 1 / (1 + sample.size / _UPDATES)
-        chances = (1 - lean) * jnp.maximum(seen - rare_chances(modes.edges), 0)
+        usual = rare_chances(modes.edges)
+        chances = (1 - lean) * jnp.maximum(seen - usual, 0) / (1 - usual)
         modes = replace(modes, part_chances=jnp.minimum(chances + lean * modes.part_chances, 0.9))
     logs = jnp.vstack(
         [modes.log_ratios(points) + log_normal(points), mixture.log_own_density(points)]

@@ -26,6 +26,7 @@ from jaxrare.runtime.pieces import branch, peek, piece
 _MOST_TRIALS, _WORTHWHILE = 8, 0.8
 # A draw whose weight is this many nats under the mean cannot matter.
 _NEGLIGIBLE = 6.0
+_FEW_PARTS = 16
 
 
 @pytree
@@ -167,9 +168,10 @@ class Trials:
         mixture, log_density = fitting.balance(mixture, sample)
         moment = sample.second_moment(log_density)
         poor = (sample.size > 0) & ((moment > 2) | self.drawing.is_posterior)
-        # Normal laws have nothing to add where every input is a part.
-        if mixture.modes is not None and mixture.modes.edges is not None:
-            poor &= ~mixture.modes.edges.all()
+        # Normal laws have nothing to add where there are many inputs, and every one is a part.
+        edges = mixture.modes and mixture.modes.edges
+        if edges is not None and len(edges) > _FEW_PARTS:
+            poor &= ~edges.all()
         return Fitted(mixture, moment, sample.log_total), poor
 
     @piece()

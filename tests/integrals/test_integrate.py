@@ -140,6 +140,10 @@ def test_quantiles():
     study = Calibration.of(lambda seed: quantile("plane", seed), stats.norm.isf(1e-8), 12)
     assert assert_calibrated(study)["real error"] < 3e-4
     assert quantile("steps").interval() == (5.5, 5.5)
+    # An atom's tail may lie just on either side of the one that is asked.
+    for factor, truth in (1.02, 5.5), (0.98, 6.5):
+        found = rare.quantile(0, model("steps"), tail=factor * stats.norm.sf(6), walks=8192)
+        assert found.value == truth
 
 
 @pytest.mark.parametrize(
