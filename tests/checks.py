@@ -1,5 +1,7 @@
 """Comparisons with an exact answer, in standard errors."""
 
+import contextlib
+
 import jax
 import numpy as np
 
@@ -25,3 +27,19 @@ def assert_near(estimate, truth, errors=4.0):
     """One trusted estimate lies within some of its own standard errors of the truth."""
     assert estimate.ok, estimate
     assert abs(estimate.value - truth) <= errors * estimate.relative_error * abs(estimate.value)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that grows by one with each program that is compiled."""
+    events = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

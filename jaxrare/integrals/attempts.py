@@ -140,8 +140,12 @@ def _following(
     spent = run.spent + run.made
     if estimate.status in precision.COARSE:
         return _wider(plan, model, limits, spent)
-    if tried.review is not None:
+    # A surrogate may give way, and a run on a small budget may be resumed with a large one.
+    is_small = plan.method == "importance" and not plan.sweeps and question.name != "evidence"
+    if tried.review is not None or is_small:
         other = Plan.of(replace(question, method="importance"), model, limits.after(spent), options)
+        if is_small and not other.sweeps:
+            return None
         return replace(other, precision=plan.precision, spent=spent)
     if effort is None or not (estimate.ok or estimate.status in _NEEDS_EFFORT):
         return None
@@ -157,8 +161,6 @@ def _following(
         calls = 0 if is_external(model) else _CALLS * limits.replicas * limits.hardware.most_growth
         ceiling = min(ceiling, max(_CALLS_FACTOR * run.made * (run.attempts == 0), calls))
     if estimate.ok and not excess > 1:
-        return None
-    if not (plan.sweeps or question.name == "evidence"):
         return None
 
     # The draws' own error should be a small part of the one that is aimed at.

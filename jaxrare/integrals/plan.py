@@ -147,7 +147,8 @@ class Plan:
             batch = min(2 * usual * growth, max(budget // 32, 16))
             batches = _POSTERIOR_BATCHES
         if each < LEAST_FOR_WALKS:
-            batch, batches = budget // 13, 2**10
+            batch = budget // 13
+            batches = LEAST_FOR_WALKS // max(batch - 16, 16) + 1
             if name != "evidence":
                 walks, starts, sweeps = walks * (name != "probability"), size, 0
         elif outside:

@@ -23,7 +23,7 @@ from jaxrare.runtime.pieces import piece
 
 # The search may make this share of the calls that are left, and the trials then this one.
 _SEARCH_SHARE, _TRIALS_SHARE = 0.4, 0.3
-_STARTS, _FITTED_ROWS = 2**12, 2**11
+_STARTS, _FITTED_ROWS = 2**13, 2**11
 
 
 def propose(
@@ -80,10 +80,13 @@ def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any]:
 
 @piece(light=True)
 def _removed_walks(_: None, dead: Any) -> Points:
-    """Some of the first run's, in order, without those on a floor where nothing slopes."""
+    """Mostly the first run's early ones, which lie on the slopes of every mode.
+
+    Those on a floor are left out, since nothing slopes there.
+    """
     deaths, size = dead.rows.deaths[0], dead.size[0]
     first = count((deaths == deaths[0]) & (jnp.arange(len(deaths)) < size)) % jnp.maximum(size, 1)
-    rows = first + jnp.arange(_STARTS) / _STARTS * (size - first)
+    rows = first + (jnp.arange(_STARTS) / _STARTS) ** 3 * (size - first)
     return dead.rows.states[0][rows.astype(jnp.int32)].T
 
 

@@ -63,7 +63,7 @@ class Peaks:
     """The engine that looks for the peaks of ``exp(score)`` times the normal law.
 
     Attributes:
-        starts: Removed walks, in the order of their removal.
+        starts: Removed walks.
         part: A quarter of the climbs of one wave.
         allowance: The most evaluations to make.
         peaks: How many ends are kept.
@@ -156,11 +156,11 @@ class Peaks:
         return jnp.where(usable, heights, -jnp.inf), jnp.where(usable, gradients, 0)
 
     def _starts(self, key: Array, state: PeakState) -> Points:
-        """Half are removed walks, mostly early ones, which lie on the slopes of every mode.
+        """Half are removed walks, and the others come from the prior.
 
-        A quarter are the best of many draws of the prior, which finds a needle among hills. The
-        rest are the best ends with one input drawn afresh, which finds a mode's twin across the
-        seam of a periodic input.
+        A quarter are the best of many draws, which finds a needle among hills. The rest are the
+        best ends with one input drawn afresh, which finds a mode's twin across the seam of a
+        periodic input.
         """
         inputs, part = len(self.starts), self.part
 
@@ -175,7 +175,7 @@ class Peaks:
         ends = state.best.points[lanes // inputs % min(self.peaks, 4)].T
         afresh = lanes % inputs == jnp.arange(inputs)[:, None]
         twins = jnp.where(afresh | (state.turns == 0), plain[:, part:], ends)
-        rows = noise.uniform(key, (2 * part,)) ** 3 * (self.starts.shape[1] - 1)
+        rows = noise.uniform(key, (2 * part,)) * (self.starts.shape[1] - 1)
         return jnp.hstack([screened, twins, self.starts[:, rows.astype(jnp.int32)]])
 
     @piece(shared=False)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,15 +24,7 @@ from jaxrare.walks.splitting import Options
 
 _OPTIONS = Options(walks=512, moves=1, patience=2**12, max_depth=150.0, progress=False)
 # A surrogate is smooth, so scouts serve in place of cooling. The proposal is what is wanted.
-_SIZES = {
-    "walks": 512,
-    "moves": 1,
-    "patience": 2**12,
-    "starts": 64,
-    "lanes": 16,
-    "batch": 1024,
-    "batches": 8,
-}
+_PLAN = Plan("importance", "", 2048, 2**12, moves=2, starts=64, lanes=16, batch=1024, batches=8)
 
 
 class Explorer:
@@ -45,7 +38,7 @@ class Explorer:
 
     def event(self, seed: int, score: Callable[[Rows], np.ndarray]) -> Finished:
         """The stages' results for a score of at least zero, with the draws' proposal."""
-        plan = Plan("importance", jnp.result_type(float).name, **_SIZES)  # type: ignore[arg-type]
+        plan = replace(_PLAN, precision=jnp.result_type(float).name)
         task = event_task(self._model, self._event)
         with self._scored_by(score):
             return integrate(task, Run(seed, self._plan), plan, _OPTIONS)

@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given, settings
 
 import jaxrare as rare
-from jaxrare.runtime import compiled
 from tests import checks
 from tests.counting import formulas
 
@@ -57,9 +56,9 @@ def test_an_unsatisfiable_formula_ends_with_a_bound(clauses):
 
 def test_another_formula_of_the_same_shape_does_not_compile():
     count(0, CHAIN)
-    programs = compiled._advance._variants[()]._cache_size()
-    estimate = count(1, [[1, k] for k in range(2, 9)], relative_error=0.02)
-    assert compiled._advance._variants[()]._cache_size() == programs > 0
+    with checks.compilations() as compiled:
+        estimate = count(1, [[1, k] for k in range(2, 9)], relative_error=0.02)
+    assert not compiled
     assert estimate.relative_error <= 0.02
     checks.assert_near(estimate, 129)
 

@@ -107,3 +107,13 @@ def test_a_fine_error_is_reached_by_more_effort_where_draws_cannot(made, monkeyp
     estimate = rare.probability(0, BAND, below=1e-9, relative_error=0.005)
     assert_near(estimate, 2e-9 * stats.norm.pdf(0))
     assert estimate.relative_error <= 0.005 and made[-1][0] > 0
+
+
+def test_a_small_budget_that_is_raised_gets_walks(tmp_path):
+    def ask(**limits):
+        return beam.failure(walks=None, checkpoint=tmp_path / "run", **limits)
+
+    small, large = ask(max_evaluations=5000), ask()
+    assert_near(large, beam.TRUTH)
+    assert large.relative_error < small.relative_error / 4 and "levels" in large.details
+    beam.assert_same(ask(), large)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.benchmarks.accelerator_programs import conditionals, loose_products
+from tests.checks import compilations
 from tests.scores import rising, shaped
 
 PHYSICAL = rare.Model(jnp.sum, stats.lognorm([0.1, 0.2]), correlation=[[1, 0.5], [0.5, 1]])
@@ -79,22 +80,12 @@ def test_a_new_key_threshold_or_data_does_not_compile_again():
     first = rare.probability(0, shaped(), above=3)
     # A stage is compiled when it is first needed, and only a stepped score needs the fit.
     rare.probability(0, shaped(floor=1), above=3)
-    compiled = []
-
-    def listen(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
-            compiled.append(event)
-
-    models = shaped(), shaped(floor=1), shaped(low=-7)
-    key = jax.random.key(1)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    models, key = (shaped(), shaped(floor=1), shaped(low=-7)), jax.random.key(1)
+    with compilations() as compiled:
         again = rare.probability(0, models[0], above=3)
         rare.probability(key, models[1], at_least=np.float64(2.5))
         rare.probability(2, models[2], below=-4.0)
         assert not compiled
         jax.jit(lambda x: x + 1)(0.0)
         assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert again.value == first.value
