@@ -108,7 +108,7 @@ def _levels(walks: Result | None, states: Any, weights: np.ndarray, event: Event
 
 
 def _curve(finished: Finished, threshold: float) -> TailCurve:
-    """The walks' curve, bent to end at the answer; or a batch of draws', if the walks were wrong."""
+    """The walks' curve, bent to end at the answer; or a batch of draws', if that is far off."""
     walks, answer = finished.walks, finished.outcome
     if walks is not None:
         runs = [take(walks.details, index) for index in range(len(walks.details["weights"]))]
@@ -137,5 +137,5 @@ def _curve(finished: Finished, threshold: float) -> TailCurve:
     with np.errstate(divide="ignore"):
         logs[0, -1] += np.log(finished.rows.weights @ (finished.rows.scores > threshold) + 0.0)
     errors = np.hypot(np.linalg.norm(at_least, axis=1), error) / (1 + at_least.sum(1))
-    drawn = TailCurve(levels[:, 0], *np.minimum(logs, 0), errors)
+    drawn = TailCurve(levels[:, 0], logs[0].clip(max=0), logs[1].clip(max=0), errors)
     return take(drawn, (errors < _ROUGHEST) | (drawn.levels == threshold))

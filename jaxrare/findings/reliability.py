@@ -53,7 +53,7 @@ def _modes(model: Model, states: np.ndarray, weights: np.ndarray, parts: Parts) 
     A mode whose design point the search did not reach is given by its centre instead. A
     stepped score has no other.
     """
-    points = list(parts.found.points[: parts.found.size])
+    points: Any = list(parts.found.points[: parts.found.size])
     exact, fit = len(points), take(parts.mixture.components, slice(parts.mixture.size))
     if not (parts.found.saw_enough or exact > MOST_COMPONENTS):
         for index in np.argsort(-fit.log_weight)[: np.isfinite(fit.log_weight).sum()]:

@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from jaxrare.integrals.draws import Draws, Tally
 from jaxrare.integrals.task import Parts, Rows
+from jaxrare.primitives.counter import Counter
 from jaxrare.proposals.mixture import Found
 from jaxrare.results.outcome import FEWEST_ANCESTORS, Outcome
 from jaxrare.results.status import Status
@@ -57,9 +58,9 @@ def combine(draws: Draws, tallies: Tally, found: Found) -> tuple[Outcome, Rows, 
         answer.error,
         answer.log_scale,
         status.max(),
-        None,
+        Counter.of(),
         answer.degrees,
-        log_bound=jnp.where(endless, jnp.inf, jnp.nan),  # type: ignore[arg-type]
+        log_bound=jnp.where(endless, jnp.inf, jnp.nan),
     )
     parts = Parts(
         stands=total > 0,

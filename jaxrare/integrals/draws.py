@@ -61,7 +61,7 @@ class Draws:
     """The engine. The proposal and the cap are fixed beforehand, so the first term is unbiased.
 
     Attributes:
-        usual: The batches to draw on each device, and ``allowed`` the most that the budget pays for.
+        usual: The batches to draw on each device, and ``allowed`` the most that are paid for.
         wanted: A relative error. If it is not ``None``, the draws end once it is reached, or
             after the usual batches if no number of them would reach it.
     """
@@ -170,7 +170,7 @@ class Draws:
         return jnp.where(answer.error == 0, 0, answer.error / abs(answer.mantissa) / self.wanted)
 
     def _failed_parts(self, points: Points) -> Any:
-        edges = getattr(self.model, "outline", self.model).rare_edges
+        edges = self.model.rare_edges
         return None if edges is None else failed(points, edges)
 
     @piece(hot=True, donates=True)

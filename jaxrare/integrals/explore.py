@@ -49,8 +49,8 @@ def explore(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> tup
     """Read the walks by levels, and cool. Also returns the evaluations of cooling."""
     explored = Explored(task.integrand, ())
     if walks is not None:
-        outcomes = (_plain(outcome) for outcome in (walks.pooled, walks.runs))
-        explored = _with_levels(task.integrand, *outcomes, walks.details)
+        pooled, each = _plain(walks.pooled), _plain(walks.runs)
+        explored = _with_levels(task.integrand, pooled, each, walks.details)
     if not plan.starts:
         return explored, None
     limits, runs = stages.run.limits, stages.populations(plan.runs[1])
@@ -63,13 +63,10 @@ def explore(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> tup
 
 def _plain(outcome: Outcome) -> Outcome:
     """With the same types, whether it was pooled on the host or not."""
-    names = "mantissa", "error", "log_scale"
-    real, xp = (
-        jnp.result_type(float),
-        np if isinstance(outcome.status, np.generic | np.ndarray) else jnp,
-    )
-    numbers = (xp.asarray(getattr(outcome, name), real) for name in names)
-    return Outcome(*numbers, xp.asarray(outcome.status, np.int32), *[None] * 6)  # type: ignore[arg-type]
+    xp: Any = np if isinstance(outcome.status, np.generic | np.ndarray) else jnp
+    numbers = outcome.mantissa, outcome.error, outcome.log_scale
+    plain = [xp.asarray(number, jnp.result_type(float)) for number in numbers]
+    return Outcome(*plain + [xp.asarray(outcome.status, np.int32)] + [None] * 6)
 
 
 @piece(light=True)

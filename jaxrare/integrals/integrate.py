@@ -59,7 +59,7 @@ def integrate(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
         finished = _two_parts(task, plan, stages, walks)
     except Late:
         late = replace(bound, status=np.int32(Status.TIME_LIMIT), evaluations=stages.spent)
-        return Finished(late, walks, walks and task.rows(walks))
+        return Finished(late, walks, task.rows(walks) if walks else None)
     assert finished.parts is not None
     ours, stands = finished.outcome, finished.parts.stands & ~stops
     xp: Any = jnp if is_traced((ours, bound)) else np
@@ -73,7 +73,7 @@ def integrate(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
         return replace(finished, outcome=ours)
     late = ours.status == Status.TIME_LIMIT
     bound = replace(bound, status=ours.status) if late else bound
-    return Finished(bound, walks, walks and task.rows(walks), None, finished.effort)
+    return Finished(bound, walks, task.rows(walks) if walks else None, None, finished.effort)
 
 
 def _by_splitting(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
@@ -125,17 +125,15 @@ def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> 
         outcome = replace(outcome, status=np.int32(Status.TIME_LIMIT))
     reached = [bool(one.log_weights.max() > -np.inf) for one in jax.device_get(explored.explorers)]
     lead = int(np.argmax(trusts + 1e-9 * np.array(reached))) if any(reached) else None
-    calls = (
-        (of_cooling if lead and of_cooling else of_levels).exact(),
-        drawn.pooled.evaluations.exact(),
-    )
-    effort = Effort(*map(float, roughness), lead, *map(int, calls))
+    calls = int((of_cooling if lead and of_cooling else of_levels).exact())
+    of_draws = int(drawn.pooled.evaluations.exact())
+    effort = Effort(float(roughness[0]), float(roughness[1]), lead, calls, of_draws)
     return Finished(outcome, walks, rows, parts, effort)
 
 
 @piece(light=True)
 def _usual_draws(
-    _: None, fitted: Fitted, most: Array, allowed: Array, each: Array, wanted: Any
+    _: None, fitted: Fitted, most: Any, allowed: Array, each: Array, wanted: Any
 ) -> tuple[Array, Array]:
     """The batches that the error is forecast to take, and about as many draws for the cap to suit.
 

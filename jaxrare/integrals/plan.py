@@ -111,13 +111,14 @@ class Plan:
         moves = min(factor // runs, most)
         room = max(16 * _MOST_NUMBERS // (self.walks * inputs + 1), 1)
         size = min(factor // moves // runs, room)
+        more: dict[str, Any]
         if explorer:
             more = {"sweeps": self.sweeps * moves, "starts": self.starts * size}
         else:
             more = {"moves": self.moves and self.moves * moves, "walks": self.walks * size}
             more["varied"] = self.varied or moves > 1
         both = [count * (runs if k == explorer else 1) for k, count in enumerate(self.runs)]
-        return replace(self, **more, runs=(both[0], both[1]))  # type: ignore[arg-type]
+        return replace(self, **more, runs=(both[0], both[1]))
 
     def _sized(self, question: Question, model: Model, limits: Limits, options: Options) -> "Plan":
         """Sizes follow a budget in octaves, so that nearby budgets share their programs."""

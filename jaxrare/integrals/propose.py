@@ -46,9 +46,10 @@ def propose(
     else:
         differences = not has_gradients(model, plan.lanes)
         lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
-        side, *candidates = candidates
+        side, *event = candidates
         scouts = sum(len(own.scores) for own in explored.scouts[1:])
-        search = Search(model, side, task.sign, *candidates, allowance, scouts, lanes, differences)
+        settings: Any = [*event, allowance, scouts, lanes, differences]
+        search = Search(model, side, task.sign, *settings)
     found = stages.single("search", search)
     drawing = Drawing(plan.batch, integrand.is_posterior)
     allowance = stages.allowance(_TRIALS_SHARE)

@@ -65,16 +65,15 @@ def rest_of(
     """The second term, for a cap that suits so many draws.
 
     The cap makes one capped draw as large as half the error of them all (compare Ionides,
-    "Truncated importance sampling"), or as a quarter of the walks' if that is less. Explorers are averaged, and what one of them has found beyond
-    the average and its own noise is an error too.
+    "Truncated importance sampling"), or as a quarter of the walks' if that is less.
+
+    Explorers are averaged. What one has found beyond the average and its own noise is an error too.
     """
     log_unit = jnp.nan_to_num(fitted.log_total, neginf=0)
     spread = jnp.sqrt(draws * jnp.maximum(fitted.moment - 1, _LEAST_VARIANCE))
-    logs = [
-        jnp.where(one.counts & (one.weights * one.is_counted).any(), one.log_total, -jnp.inf)
-        for one in explorers
-    ]
-    logs, families = jnp.array(logs), jnp.array([one.families for one in explorers])
+    counts = jnp.array([one.counts & (one.weights * one.is_counted).any() for one in explorers])
+    logs = jnp.where(counts, jnp.array([one.log_total for one in explorers]), -jnp.inf)
+    families = jnp.array([one.families for one in explorers])
     kin = jnp.sum(jnp.where(logs > -jnp.inf, families, 0))
     cap = jnp.where(kin > 0, jnp.minimum(spread, draws / 2 / kin**0.5) / 2, HEAVIEST)
 
@@ -95,7 +94,7 @@ def rest_of(
         _term(integrand, one, jnp.exp(log - log_unit), over)
         for one, log, over in zip(explorers, logs, overs, strict=True)
     ]
-    edges = fitted.mixture.modes and fitted.mixture.modes.edges
+    edges = fitted.mixture.modes.edges if fitted.mixture.modes else None
     sizes = jnp.array([one.independent(_features(one.points, edges)) for one in explorers])
     values, influences, errors = (
         jnp.stack(parts) for parts in zip(*(t[0] for t in terms), strict=True)

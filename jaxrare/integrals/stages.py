@@ -32,7 +32,7 @@ class Stages:
         self.keys = dict(zip(_NAMES, _keys(None, run.key, np.int32(run.attempts)), strict=True))
 
     def allowance(self, share: float = 1.0, most: Any = 2**30, each: int = 1) -> Any:
-        """A share of the evaluations that are left, in units of ``each``, and at ``most`` so many."""
+        """A share of the evaluations left, in units of ``each``, and at ``most`` so many."""
         budget = self.run.left.max_evaluations - outside.repeats()
         if is_traced(self.spent):
             # Rounding must not overstate what is left.
@@ -69,6 +69,5 @@ class Stages:
 
 
 @piece(light=True)
-def _keys(_: None, key: Array, attempt: Array) -> list[Array]:
-    keys = noise.split(key, 64 * len(_NAMES)).reshape(64, -1)[attempt]
-    return list(keys)
+def _keys(_: None, key: Array, attempt: Any) -> list[Array]:
+    return list(noise.split(key, 64 * len(_NAMES)).reshape(64, -1)[attempt])

@@ -23,9 +23,9 @@ from jaxrare.walks.splitting import Options
 class Rows:
     """Weighted standard normals of the target, with their signed scores."""
 
-    states: Array
-    scores: Array
-    weights: Array
+    states: Any
+    scores: Any
+    weights: Any
 
     @classmethod
     def of(cls, found: dict[str, Any]) -> "Rows":
@@ -76,8 +76,8 @@ class Parts:
     found: Found
     mixture: Mixture
     log_total: Array
-    walks_share: Array
-    families: Array
+    walks_share: Any
+    families: Any
     latest: Any
     draws: Array
     details: Any

@@ -40,7 +40,7 @@ class Walked:
 
     @classmethod
     def of(cls, rows: dict[str, Any], log_weights: Array, integrand: Any, *rest: Any) -> "Walked":
-        """From each run's ``states``, ``scores`` and ``families``, and the weights of its target."""
+        """From each run's ``states``, ``scores`` and ``families``, and their weights."""
         runs, scores = len(log_weights), rows["scores"].ravel()
         log_weights = jnp.nan_to_num(log_weights, nan=-jnp.inf, neginf=-jnp.inf).ravel()
         groups = (rows["families"] + 2 * jnp.arange(runs, dtype=jnp.int32)[:, None]).ravel()

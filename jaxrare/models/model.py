@@ -151,6 +151,11 @@ class Model:
         """What the programs that all models share may know of this one."""
         return self._inputs.outline
 
+    @property
+    def rare_edges(self) -> Any:
+        """As the outline has them."""
+        return self.outline.rare_edges
+
     def sample(self, key: Array, walks: int) -> Float[Array, "walks dimension"]:
         """Independent standard normals."""
         return noise.normal(key, (walks, self.dimension))

@@ -185,7 +185,7 @@ class Search:
     @property
     def edges(self) -> Any:
         """The model's ``rare_edges``."""
-        return getattr(self.model, "outline", self.model).rare_edges
+        return self.model.rare_edges
 
     @property
     def _hits(self) -> Array:

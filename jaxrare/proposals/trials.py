@@ -169,7 +169,7 @@ class Trials:
         moment = sample.second_moment(log_density)
         poor = (sample.size > 0) & ((moment > 2) | self.drawing.is_posterior)
         # Normal laws have nothing to add where there are many inputs, and every one is a part.
-        edges = mixture.modes and mixture.modes.edges
+        edges = self.model.rare_edges
         if edges is not None and len(edges) > _FEW_PARTS:
             poor &= ~edges.all()
         return Fitted(mixture, moment, sample.log_total), poor

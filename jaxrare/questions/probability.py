@@ -97,10 +97,8 @@ def probability(
 
 def by_splitting(key: Any, model: Any, event: Event, options: Options) -> Estimate:
     """A probability from the walks alone, before any warning about it."""
-    run, plan = (
-        Run(key, splitting.limits_of(options)),
-        Plan("splitting", jnp.result_type(float).name),
-    )
+    run = Run(key, splitting.limits_of(options))
+    plan = Plan("splitting", jnp.result_type(float).name)
     return _attempt(run, plan, model, event, options, None).estimate
 
 

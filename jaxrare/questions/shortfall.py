@@ -79,12 +79,10 @@ def mean_beyond(
         found, rows, parts = finished.walks.details, finished.rows, finished.parts
         pivot, xp = found["pivot"].mean(), jnp if is_traced(finished.outcome) else np
         if parts is not None:
-            rows = _tail_rows(
-                None, replace(parts, found=None, mixture=None), rows, kept(finished.walks)
-            )  # type: ignore[arg-type]
-            pivot = (
-                xp.where(parts.stands, parts.details["quantile"], pivot) if is_shortfall else pivot
-            )
+            assert rows is not None
+            rows = _tail_rows(None, parts, rows, Rows.of(found["found"]))
+            if is_shortfall:
+                pivot = xp.where(parts.stands, parts.details["quantile"], pivot)
 
     outcome = replace(finished.outcome, mantissa=sign * finished.outcome.mantissa)
     details = {"tail_index": 1 / xp.maximum(found["tail_slope"].mean(), 1e-30)} | finished.details()
@@ -112,10 +110,8 @@ def _tail_rows(_: None, parts: Parts, rows: Rows, walks: Rows) -> Rows:
     logs = jnp.where(rows.weights > 0, logs, -jnp.inf)
     if not isinstance(integrand, Shortfall):
         return replace(rows, weights=jax.nn.softmax(logs))
-    quantile, masses = (
-        parts.details["quantile"],
-        jnp.exp(logs + parts.log_total - integrand.log_tail),
-    )
+    quantile = parts.details["quantile"]
+    masses = jnp.exp(logs + parts.log_total - integrand.log_tail)
     on_level = walks.weights * (walks.scores == integrand.level)
     both = jax.tree.map(
         lambda *pair: jnp.concatenate(pair),

@@ -167,10 +167,8 @@ class _HostRun:
         if self.stored is None:
             return self.complete()
         checkpoint, stage, _ = self.stored
-        saved, fused = (
-            checkpoint.entry(stage),
-            compiled.Fused(self.program.engine, self.limits.mesh),
-        )
+        saved = checkpoint.entry(stage)
+        fused = compiled.Fused(self.program.engine, self.limits.mesh)
         like = saved and jax.eval_shape(fused.start, self.key, np.int32(0))
         if saved and saved["finished"]:
             shapes = jax.eval_shape(fused.report, like)

@@ -105,8 +105,8 @@ class Run:
             result = Result(*checkpoint.rebuild(kept, (outcome, outcome, details)))
         else:
             # An attempt that another has followed is only read.
-            is_open = self.stored_plan(1) is None
-            result = driver.run(engine, key, limits, checkpoint and (checkpoint, name, is_open))
+            stored = (checkpoint, name, self.stored_plan(1) is None) if checkpoint else None
+            result = driver.run(engine, key, limits, stored)
         if not is_traced(result.pooled):
             self.made += int(result.pooled.evaluations.exact())
             self._latest = self.attempts, name, result

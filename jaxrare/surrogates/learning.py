@@ -181,4 +181,4 @@ class Learner:
 
 def proposal_of(explored: Finished) -> Mixture | None:
     """The law of the last draws, if they met the event."""
-    return explored.parts and explored.parts.mixture
+    return explored.parts.mixture if explored.parts else None

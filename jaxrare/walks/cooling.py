@@ -146,7 +146,7 @@ class Cooling:
 
     @property
     def _law(self) -> WideLaw:
-        return WideLaw(getattr(self.model, "outline", self.model).rare_edges)
+        return WideLaw(self.model.rare_edges)
 
     def _sweeps(self, rounds: Array) -> Array:
         return jnp.where(rounds > 2, self.sweeps, 1).astype(jnp.int32)

@@ -77,7 +77,7 @@ class WideLaw:
         redrawn = afresh | ((kind <= 1) & (marks <= 2 * size * steps[1]))
 
         if self.edges is None:
-            fresh, log_gains = noise.normal(key, points.shape) / jnp.sqrt(power), 0.0
+            fresh, log_gains = noise.normal(key, points.shape) / jnp.sqrt(power), 0 * size
         else:
             mended, broken, valid = self._swap(points, marks, size, power)
             redrawn |= swapped & (mended | broken)
