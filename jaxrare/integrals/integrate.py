@@ -32,6 +32,8 @@ from jaxrare.walks.splitting import Options
 
 # Walks by levels that the run can do without get this share of a budget.
 _WALKS_SHARE, _MOST_BATCHES = 0.55, 2**22
+# An event whose weights are nearly even gets this share of the usual batches.
+_FEWEST = 0.55
 # Faults of the walks that no draw can mend.
 _LASTING = Status.COARSE_INPUT, Status.COARSE_SCORE
 
@@ -102,11 +104,12 @@ def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> 
     allowed, real = stages.allowance(most=_MOST_BATCHES, each=each), jnp.result_type(float).type
     wanted = None if limits.relative_error is None else real(limits.relative_error)
     most = np.int32(min(plan.batches * limits.replicas, _MOST_BATCHES))
-    usual, draws = _usual_draws(None, fitted, most, allowed, real(each), wanted)
+    fewest = real(_FEWEST if integrand.is_indicator else 1)
+    usual, draws = _usual_draws(None, fitted, (fewest, most), allowed, real(each), wanted)
     if limits.checkpoint and allowed:
         # The draws so far were capped for this number, whatever the limits are now.
         draws = real(stages.run.setting("cap", np.asarray(draws)))
-    rest = rest_of(integrand, explored.explorers, fitted, draws, found)
+    rest = rest_of(fitted, integrand, explored.explorers, draws, found)
     drawing = Drawing(plan.batch, integrand.is_posterior)
     sizes = usual, allowed, wanted, drawing, limits.devices
     engine = Draws(task.model, task.sign, integrand, fitted.mixture, rest, *sizes)
@@ -133,13 +136,14 @@ def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> 
 
 @piece(light=True)
 def _usual_draws(
-    _: None, fitted: Fitted, most: Any, allowed: Array, each: Array, wanted: Any
+    _: None, fitted: Fitted, batches: Any, allowed: Array, each: Array, wanted: Any
 ) -> tuple[Array, Array]:
     """The batches that the error is forecast to take, and about as many draws for the cap to suit.
 
     Those are rounded to a power of two, so that a budget which is nearly enough keeps the cap.
     """
-    usual = most
+    fewest, most = batches
+    usual = jnp.ceil(most * jnp.clip(fitted.moment - 1, fewest, 1)).astype(jnp.int32)
     if wanted is not None:
         needed = jnp.maximum(fitted.moment - 1, 1 / 4) / wanted**2 / each
         usual = jnp.minimum(needed + 2, most).astype(jnp.int32)

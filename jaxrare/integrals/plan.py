@@ -149,7 +149,7 @@ class Plan:
             batches = _POSTERIOR_BATCHES
         if each < LEAST_FOR_WALKS:
             batch = budget // 13
-            batches = LEAST_FOR_WALKS // max(batch - 16, 16) + 1
+            batches = 2 * LEAST_FOR_WALKS // max(batch - 16, 16)
             if name != "evidence":
                 walks, starts, sweeps = walks * (name != "probability"), size, 0
         elif outside:

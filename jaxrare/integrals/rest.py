@@ -34,7 +34,7 @@ _LEAST_VARIANCE = 0.1
 _SURE = 6.0
 # A share beyond the cap that tells nothing of which explorer is the better.
 _SLIGHT = 0.003
-_HANDED_ON = 2**11
+_HANDED_ON, _FEW_INPUTS = 2**11, 32
 
 
 @pytree
@@ -58,9 +58,14 @@ class Rest:
     walks: tuple[Walked, ...]
 
 
-@piece()
+def _is_slight(fitted: Fitted) -> bool:
+    modes = fitted.mixture.modes
+    return modes is not None and modes.edges is None and modes.rows.shape[1] <= _FEW_INPUTS
+
+
+@piece(light=_is_slight)
 def rest_of(
-    integrand: Integrand, explorers: tuple[Walked, ...], fitted: Fitted, draws: Array, found: Found
+    fitted: Fitted, integrand: Integrand, explorers: tuple[Walked, ...], draws: Array, found: Found
 ) -> Rest:
     """The second term, for a cap that suits so many draws.
 

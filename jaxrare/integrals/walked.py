@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.models.probe import Points
+from jaxrare.primitives.platforms import by_platform
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.proposals.modes import product
 from jaxrare.proposals.sample import Sample, trust
@@ -85,7 +86,10 @@ class Walked:
 
     def by_group(self, values: Array) -> Array:
         """Sums over each group, along the last axis."""
-        return product(values, (self.groups[:, None] == jnp.arange(GROUPS)).astype(float))
+        return by_platform(
+            lambda: jax.ops.segment_sum(values.T, self.groups, GROUPS).T,
+            lambda: product(values, (self.groups[:, None] == jnp.arange(GROUPS)).astype(float)),
+        )
 
     def reweighed(self, integrand: Any) -> "Walked":
         """For another integrand, which is zero wherever this one's was."""

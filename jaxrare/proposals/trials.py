@@ -155,7 +155,7 @@ class Trials:
         """No draw of a trial is weighty."""
         return jnp.result_type(float).type("inf")
 
-    @piece()
+    @piece(light=True)
     def _sample(self, batch: Batch, scores: Array) -> Sample:
         logs = jnp.where(jnp.isnan(scores), -jnp.inf, self.integrand.log_value(scores))
         log_weights = logs + batch.log_ratios - jnp.log(float(len(logs)))
