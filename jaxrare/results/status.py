@@ -123,7 +123,7 @@ class Status(enum.IntEnum):
     )
     ACCURACY_NOT_REACHED = (
         90,
-        "The requested relative_error was not reached within the limit on replicas. "
+        "The requested relative_error was not reached within the limits on replicas and draws. "
         "Ask for less, or use a larger population.",
     )
     EXTINCT = (
