@@ -16,6 +16,8 @@ _SURPRISE = 3.5
 _JUMP_DEVIATIONS, _JUMP_SIZE = 5.0, 2.0
 # A scout that fails this many deviations above its prediction is an upset.
 _UPSET = 2.0
+# A score so many times as far out as the level and all other scores is a code, as for a collapse.
+_CODE = 100.0
 
 
 class Surrogate:
@@ -122,7 +124,13 @@ class Surrogate:
 
     def _sided(self) -> np.ndarray:
         """The calls that tell only a side. In the fit, a plateau's edge would bend all the rest."""
-        return ~np.isfinite(self._calls.scores) | (self._calls.tied & (not self._has_steps))
+        scores = self._calls.scores
+        sided = ~np.isfinite(scores) | (self._calls.tied & (not self._has_steps))
+        if (~sided).sum() < 3:
+            return sided
+        centre = np.median(scores[~sided])
+        reach = np.fmax(np.sort(abs(scores[~sided] - centre))[-2], abs(self.level - centre))
+        return sided | (abs(scores - centre) > _CODE * reach)
 
     @property
     def _origin_margin(self) -> float:

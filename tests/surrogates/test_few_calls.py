@@ -133,6 +133,13 @@ def test_a_clipped_score_and_a_fixed_number_for_collapse_are_no_steps():
     assert np.isin([8.0, -9999.0], estimate.details["call_scores"]).all()
 
 
+def test_a_code_that_one_call_returns_does_not_bend_the_fit():
+    codes = iter([-1e30])
+    estimate, _ = ask(lambda x: next(codes, margin(x)) if margin(x) < 0 else margin(x), below=0.0)
+    assert_near(estimate, RATIO.cdf(1))
+    assert estimate.relative_error < 0.05 and -1e30 in estimate.details["call_scores"]
+
+
 def test_a_score_with_few_digits_is_not_taken_for_steps():
     estimate, _ = ask(lambda x: round(x["strength"] / x["load"], 2), below=1.0)
     assert_near(estimate, RATIO.cdf(0.995))
