@@ -144,10 +144,11 @@ def _usual_draws(
     """
     fewest, most = batches
     usual = jnp.ceil(most * jnp.clip(fitted.moment - 1, fewest, 1)).astype(jnp.int32)
+    drawn = most
     if wanted is not None:
         needed = jnp.maximum(fitted.moment - 1, 1 / 4) / wanted**2 / each
-        usual = jnp.minimum(needed + 2, most).astype(jnp.int32)
-    return usual, jnp.exp2(jnp.floor(jnp.log2(jnp.minimum(usual, allowed) * each)))
+        usual = drawn = jnp.minimum(needed + 2, most).astype(jnp.int32)
+    return usual, jnp.exp2(jnp.floor(jnp.log2(jnp.minimum(drawn, allowed) * each)))
 
 
 def _unknown() -> Outcome:

@@ -39,11 +39,9 @@ def test_a_checkpoint_resumes(stored, tmp_path, monkeypatch, recwarn):
     for part in stored.parent.glob(f"{stored.name}*"):
         shutil.copy(part, tmp_path)
     file, name = tmp_path / stored.name, stored.stem.split("-")[0]
-    restored, sections = [], Checkpoint.open(file, None).sections
-    recalled_stages = [name for name, own in sections[""]["entries"].items() if "kept" in own]
-    restore = Checkpoint.restore
+    restored, rebuild = [], Checkpoint.rebuild
     monkeypatch.setattr(
-        Checkpoint, "restore", lambda *arguments: restored.append(1) or restore(*arguments)
+        Checkpoint, "rebuild", lambda *arguments: restored.append(1) or rebuild(*arguments)
     )
     estimate = STORED_RUNS[name].ask(checkpoint=file)
     assert_near(estimate, STORED_RUNS[name].truth)
@@ -51,7 +49,7 @@ def test_a_checkpoint_resumes(stored, tmp_path, monkeypatch, recwarn):
     # An earlier release's draws are made again, from its walks, and the run says so.
     redone = any("redone" in str(warning.message) for warning in recwarn)
     assert redone == (stored.parent.name < "v4" and ("draws" in stored.stem or name == "given"))
-    assert restored or "" in recalled_stages or recalled
+    assert restored or recalled
 
 
 @pytest.mark.parametrize("stored", sorted(DATA.glob("v*/calls.csv")), ids=lambda f: f.parent.name)

@@ -36,7 +36,14 @@ time.sleep(300)
         time.sleep(0.02)
         child.kill()
     assert child.returncode == -signal.SIGKILL and file.exists()
-    beam.assert_same(beam.failure(replicas=12, checkpoint=file), beam.failure(replicas=12))
+    # This process may hold programs that other tests compiled with other flags.
+    program = """
+import sys
+from tests import beam
+beam.assert_same(beam.failure(replicas=12, checkpoint=sys.argv[1]), beam.failure(replicas=12))
+"""
+    with beam.launch("-c", program, file) as child:
+        assert child.wait(300) == 0
     assert list(file.parent.iterdir()) == [file]
 
 
@@ -55,7 +62,7 @@ def test_ctrl_c_repeats_no_saved_chunk(file, chunks, devices, monkeypatch):
     assert len(saves) == 15
 
 
-@pytest.mark.parametrize(("method", "error"), [("auto", 0.003), ("splitting", 0.05)])
+@pytest.mark.parametrize(("method", "error"), [("auto", 0.0005), ("splitting", 0.05)])
 def test_limits_and_accuracy_may_change_between_starts(file, method, error):
     ask = functools.partial(beam.failure, method=method)
     stop_early(file, method=method)
