@@ -19,7 +19,6 @@ from jaxrare.integrals.integrands import Integrand
 from jaxrare.integrals.sums import Sums
 from jaxrare.integrals.walked import GROUPS, Walked
 from jaxrare.models.outline import failed
-from jaxrare.models.probe import Points
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.proposals.mixture import Found, log_normal
 from jaxrare.proposals.sample import trust
@@ -100,7 +99,7 @@ def rest_of(
         for one, log, over in zip(explorers, logs, overs, strict=True)
     ]
     edges = fitted.mixture.modes.edges if fitted.mixture.modes else None
-    sizes = jnp.array([one.independent(_features(one.points, edges)) for one in explorers])
+    sizes = jnp.array([_independent(one, edges, integrand.is_posterior) for one in explorers])
     values, influences, errors = (
         jnp.stack(parts) for parts in zip(*(t[0] for t in terms), strict=True)
     )
@@ -134,11 +133,18 @@ def rest_of(
     )
 
 
-def _features(points: Points, edges: Array | None) -> Points:
-    """Of a part, only the side of its edge matters."""
-    if edges is None:
-        return points
-    return jnp.where(edges[:, None] == 0, points, failed(points, edges) * edges[:, None])
+def _independent(one: Walked, edges: Array | None, is_nested: bool) -> Array:
+    """Of a part, only the side of its edge matters.
+
+    For nested walks the likelihood is one more coordinate, and the one that they mix least in.
+    """
+    points, inputs = one.points, len(one.points)
+    if edges is not None:
+        points = jnp.where(edges[:, None] == 0, points, failed(points, edges) * edges[:, None])
+    if not is_nested:
+        return one.independent(points)
+    along = one.independent(jnp.where(one.weights > 0, one.log_values, 0)[None])
+    return (inputs + 1) / (inputs / one.independent(points) + 1 / along)
 
 
 def _term(integrand: Integrand, one: Walked, total: Array, over: Array) -> Any:
