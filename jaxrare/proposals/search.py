@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 from jaxtyping import Array, Float
 
 from jaxrare.models.model import Model
@@ -149,7 +150,7 @@ class Search:
         return Progress(done, Counter.of().add(state.evaluations), cost, 0.5)
 
     def report(self, state: SearchState) -> tuple[Outcome, Found]:
-        """The modes, likeliest first; or with none, a unit normal wherever a search stopped.
+        """The modes, likeliest first; or with none, unit normals where scouts and searches lead.
 
         The search *saw enough* if it ended by itself, a few scouts hit the event, and they leave
         little in doubt. In doubt is the share of them that lean towards no mode, and that of the
@@ -168,6 +169,8 @@ class Search:
         inputs, stops = self.model.dimension, state.searches.anchor.point[:MOST_COMPONENTS]
         used = jnp.arange(MOST_COMPONENTS) < len(stops)
         stops = jnp.resize(stops, (MOST_COMPONENTS, inputs))
+        if self.scouts and self.edges is None:
+            stops = stops.at[0].set(jnp.where(hits.any(), self._plane_of_scouts(), stops[0]))
         square = jnp.where(state.size > 0, jnp.sum(points[0] ** 2), sums(stops**2)[0].min())
         mixture = Mixture.of(
             stops,
@@ -194,6 +197,13 @@ class Search:
     @property
     def _move_cost(self) -> int:
         return self.lanes * gradient_cost(self.model.dimension, self.differences)
+
+    def _plane_of_scouts(self) -> Array:
+        """The design point of a half-space that holds as many scouts, around the same mean."""
+        points, hits = self.samples[:, : self.scouts], self.hits[: self.scouts]
+        (centre,) = sums(points * hits)
+        index = -special.ndtri(jnp.minimum(ratio(count(hits), self.scouts), 0.5))
+        return centre * index * jnp.sqrt(jnp.mean(points**2) / jnp.sum(centre**2))
 
     def _promising(self, state: SearchState) -> Array:
         reach = jnp.where(state.size < MOST_COMPONENTS, state.bent_reach, state.reach)
