@@ -99,6 +99,13 @@ def test_five_thousand_calls_are_right_or_warned_of(name):
     assert study.cost()["ok and missed"] <= 2
 
 
+def test_five_thousand_calls_find_the_decade_of_a_score_with_no_slope():
+    steps = EVENTS["floor(s) > 4.5"]
+    with pytest.warns(rare.UntrustedWarning):
+        values = [steps.estimate(seed, max_evaluations=5000).value for seed in range(9)]
+    assert 0.5 < np.median(values) / steps.truth < 2
+
+
 def test_thin_modes_side_by_side_are_each_searched_for():
     wavy = EVENTS["wavy"]
     study = Calibration.of(lambda seed: wavy.estimate(seed, max_evaluations=5000), wavy.truth, 40)
