@@ -34,15 +34,14 @@ def propose(
     halves, candidates = _fitted_halves(explored)
     # Where the walks were dear, so is a mode that is lost.
     usual = stages.spent.as_float() / 4 * integrand.is_posterior
-    allowance = stages.allowance(
-        _SEARCH_SHARE, usual.clip(min(plan.batch * plan.batches / 2, 2**30), 2**30)
-    )
+    least = plan.batch * plan.batches // (1 if integrand.is_posterior else 2)
+    allowance = stages.allowance(_SEARCH_SHARE, usual.clip(min(least, 2**30), 2**30))
     if integrand.is_posterior:
         assert walks is not None
         differences = not has_gradients(model, plan.batch // 8)
         part = max(plan.lanes // gradient_cost(model.dimension, differences), 2)
         starts, peaks = _removed_walks(None, walks.details["dead"]), min(max(part // 16, 4), 32)
-        search: Any = Peaks(model, starts, allowance, part, peaks, differences)
+        search: Any = Peaks(model, *starts, allowance, part, peaks, differences)
     else:
         differences = not has_gradients(model, plan.lanes)
         lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
@@ -80,15 +79,15 @@ def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any]:
 
 
 @piece(light=True)
-def _removed_walks(_: None, dead: Any) -> Points:
+def _removed_walks(_: None, dead: Any) -> tuple[Points, Array]:
     """Mostly the first run's early ones, which lie on the slopes of every mode.
 
-    Those on a floor are left out, since nothing slopes there.
+    Those on the floor, whose score is returned too, are left out, since nothing slopes there.
     """
     deaths, size = dead.rows.deaths[0], dead.size[0]
     first = count((deaths == deaths[0]) & (jnp.arange(len(deaths)) < size)) % jnp.maximum(size, 1)
     rows = first + (jnp.arange(_STARTS) / _STARTS) ** 3 * (size - first)
-    return dead.rows.states[0][rows.astype(jnp.int32)].T
+    return dead.rows.states[0][rows.astype(jnp.int32)].T, deaths[0]
 
 
 @piece()

@@ -5,6 +5,7 @@ A narrow mode holds little volume, but the slopes that lead to it hold much more
 distinct ends then get a normal law each, by Laplace's approximation.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +26,7 @@ from jaxrare.runtime.engine import Progress
 from jaxrare.runtime.pieces import branch, peek, piece
 
 _CLIMBS, _REFINEMENTS, _WIDE_REFINEMENTS, _MOST_WAVES = 12, 19, 3, 64
-_FIRST_RATE, _WIDEST, _SCREENED = 0.1, 1.5, 64
+_FIRST_RATE, _WIDEST, _SCREENED, _PROBED = 0.1, 1.5, 64, 32
 # A peak has settled when Newton's step is shorter than this many of its deviations.
 _SETTLED = 0.5
 # A dip of fewer nats than this does not part two hills. No hill falls by as many as the second.
@@ -63,7 +64,7 @@ class Peaks:
     """The engine that looks for the peaks of ``exp(score)`` times the normal law.
 
     Attributes:
-        starts: Removed walks.
+        starts: Removed walks, and ``floor`` the lowest score that any had.
         part: A quarter of the climbs of one wave.
         allowance: The most evaluations to make.
         peaks: How many ends are kept.
@@ -71,6 +72,7 @@ class Peaks:
 
     model: Model
     starts: Points
+    floor: Any
     allowance: Any
     part: int = static()
     peaks: int = static()
@@ -138,7 +140,9 @@ class Peaks:
         """The evaluations of a wave, and of a refinement."""
         each = gradient_cost(self.model.dimension, self.differences)
         inputs, part = len(self.starts), self.part
-        wave = part * (4 * each * _CLIMBS + _SCREENED) + self.peaks * (4 * part + self.peaks)
+        wave = part * (each * (4 * _CLIMBS + _PROBED) + _SCREENED + 2) + self.peaks * (
+            4 * part + self.peaks
+        )
         return wave, each * self.peaks * 2 * inputs
 
     @property
@@ -156,27 +160,39 @@ class Peaks:
         return jnp.where(usable, heights, -jnp.inf), jnp.where(usable, gradients, 0)
 
     def _starts(self, key: Array, state: PeakState) -> Points:
-        """Half are removed walks, and the others come from the prior.
+        """A quarter each are of four kinds, with removed walks in place of any on the floor.
 
-        A quarter are the best of many draws, which finds a needle among hills. The rest are the
-        best ends with one input drawn afresh, which finds a mode's twin across the seam of a
-        periodic input.
+        - The highest of many draws, which finds a needle among hills.
+        - The best ends with one input drawn afresh, which finds a mode's twin across the seam of a
+          periodic input. The first wave has removed walks instead.
+        - The steepest of several draws for its depth, which is on the narrowest hill.
+        - Plain draws.
         """
         inputs, part = len(self.starts), self.part
 
-        def screen(stream: Array, best: tuple[Points, Array]) -> tuple[Points, Array]:
-            points = noise.normal(jax.random.fold_in(key, stream), (inputs, part))
-            scores = scores_at(self.model, 1.0, points)
-            return jnp.where(scores > best[1], points, best[0]), jnp.fmax(scores, best[1])
+        def best(merit: Callable[[Points], Array], first: int, number: int) -> Points:
+            def screen(stream: Array, kept: tuple[Points, Array]) -> tuple[Points, Array]:
+                points = noise.normal(jax.random.fold_in(key, stream), (inputs, part))
+                merits = merit(points)
+                return jnp.where(merits > kept[1], points, kept[0]), jnp.fmax(merits, kept[1])
 
-        plain, lows = noise.normal(key, (inputs, 2 * part)), jnp.full(part, -jnp.inf, float)
-        screened, _ = jax.lax.fori_loop(0, _SCREENED, screen, (plain[:, :part], lows))
-        lanes = jnp.arange(part)
+            lows = jnp.full(part, -jnp.inf, float)
+            return jax.lax.fori_loop(first, first + number, screen, (plain[:, :part], lows))[0]
+
+        def bend(points: Points) -> Array:
+            heights, gradients = self._posterior(points, jnp.ones(part))
+            return sums(gradients**2, axis=0)[0] / jnp.fmax(state.best.heights.max() - heights, 1)
+
+        plain, lanes = noise.normal(key, (inputs, 3 * part)), jnp.arange(part)
+        highest = best(lambda points: scores_at(self.model, 1.0, points), 0, _SCREENED)
         ends = state.best.points[lanes // inputs % min(self.peaks, 4)].T
-        afresh = lanes % inputs == jnp.arange(inputs)[:, None]
-        twins = jnp.where(afresh | (state.turns == 0), plain[:, part:], ends)
-        rows = noise.uniform(key, (2 * part,)) * (self.starts.shape[1] - 1)
-        return jnp.hstack([screened, twins, self.starts[:, rows.astype(jnp.int32)]])
+        twins = jnp.where(lanes % inputs == jnp.arange(inputs)[:, None], plain[:, part:-part], ends)
+        fresh = jnp.hstack([best(bend, _SCREENED, _PROBED), plain[:, -part:]])
+        sloped = scores_at(self.model, 1.0, fresh) > self.floor
+        own = jnp.append(jnp.full(part, state.turns > 0), sloped)
+        rows = noise.uniform(key, (3 * part,)) * (self.starts.shape[1] - 1)
+        removed = self.starts[:, rows.astype(jnp.int32)]
+        return jnp.hstack([highest, jnp.where(own, jnp.hstack([twins, fresh]), removed)])
 
     @piece(shared=False)
     def _wave(self, state: PeakState) -> PeakState:

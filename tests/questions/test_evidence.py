@@ -157,6 +157,12 @@ def test_a_narrow_second_mode_on_a_budget():
     assert sorted(estimate.details["modes"].mean(1)) == pytest.approx([-4, 4], abs=0.5)
 
 
+def test_a_narrow_second_mode_that_one_draw_in_ten_thousand_slopes_to():
+    model, truth = POSTERIORS["narrow second mode, 10 inputs"]
+    for seed in range(3):
+        assert_near(rare.evidence(seed, model), truth)
+
+
 def test_peaks_on_the_seam_of_six_angles():
     model = rare.Model(lambda x: 30 * (jnp.cos(x) - 1).sum(), stats.uniform(np.zeros(6), 2 * np.pi))
     estimate = rare.evidence(0, model, walks=4096)
@@ -205,7 +211,7 @@ def test_a_faint_twin_of_a_thin_ridge_is_found():
 
 @pytest.mark.brief
 def test_the_first_proposal_lies_on_the_bulk_of_a_regression():
-    """The noise has its peak far below its bulk. A law on the peak has an error of 0.5%."""
+    """The noise has its peak far below its bulk. A law on the peak would be rough."""
     fit = rare.evidence(0, Regression("linear", 30, rows=100).model, max_evaluations=600_000)
     assert_near(fit, 1.0)
     assert fit.relative_error < 0.004
