@@ -159,7 +159,7 @@ class Plan:
         lanes = max(min(size, usual) // 128, 4)
         if name == "evidence":
             # A few waves of climbs must fit in the budget.
-            lanes = min(budget // 1536, batch * batches // 1024, 1024)
+            lanes = min(budget // 2048, batch * batches // 1024, 1024)
         batch *= limits.growth_for_error(batch, inputs)
         return replace(
             self,

@@ -140,7 +140,7 @@ class Peaks:
         """The evaluations of a wave, and of a refinement."""
         each = gradient_cost(self.model.dimension, self.differences)
         inputs, part = len(self.starts), self.part
-        wave = part * (each * (4 * _CLIMBS + _PROBED) + _SCREENED + 2) + self.peaks * (
+        wave = part * (each * (4 * _CLIMBS + _PROBED) + _SCREENED + 1) + self.peaks * (
             4 * part + self.peaks
         )
         return wave, each * self.peaks * 2 * inputs
@@ -160,13 +160,13 @@ class Peaks:
         return jnp.where(usable, heights, -jnp.inf), jnp.where(usable, gradients, 0)
 
     def _starts(self, key: Array, state: PeakState) -> Points:
-        """A quarter each are of four kinds, with removed walks in place of any on the floor.
+        """A quarter each are of four kinds, with removed walks in place of draws on the floor.
 
         - The highest of many draws, which finds a needle among hills.
         - The best ends with one input drawn afresh, which finds a mode's twin across the seam of a
-          periodic input. The first wave has removed walks instead.
+          periodic input. The first wave has removed walks instead, down to the last.
         - The steepest of several draws for its depth, which is on the narrowest hill.
-        - Plain draws.
+        - Removed walks.
         """
         inputs, part = len(self.starts), self.part
 
@@ -183,16 +183,16 @@ class Peaks:
             heights, gradients = self._posterior(points, jnp.ones(part))
             return sums(gradients**2, axis=0)[0] / jnp.fmax(state.best.heights.max() - heights, 1)
 
-        plain, lanes = noise.normal(key, (inputs, 3 * part)), jnp.arange(part)
+        plain, lanes = noise.normal(key, (inputs, 2 * part)), jnp.arange(part)
         highest = best(lambda points: scores_at(self.model, 1.0, points), 0, _SCREENED)
         ends = state.best.points[lanes // inputs % min(self.peaks, 4)].T
-        twins = jnp.where(lanes % inputs == jnp.arange(inputs)[:, None], plain[:, part:-part], ends)
-        fresh = jnp.hstack([best(bend, _SCREENED, _PROBED), plain[:, -part:]])
-        sloped = scores_at(self.model, 1.0, fresh) > self.floor
-        own = jnp.append(jnp.full(part, state.turns > 0), sloped)
-        rows = noise.uniform(key, (3 * part,)) * (self.starts.shape[1] - 1)
-        removed = self.starts[:, rows.astype(jnp.int32)]
-        return jnp.hstack([highest, jnp.where(own, jnp.hstack([twins, fresh]), removed)])
+        twins = jnp.where(lanes % inputs == jnp.arange(inputs)[:, None], plain[:, part:], ends)
+        steepest = best(bend, _SCREENED, _PROBED)
+        sloped = scores_at(self.model, 1.0, steepest) > self.floor
+        own = jnp.hstack([jnp.full(part, state.turns > 0), sloped, lanes < 0])
+        places = jnp.append(((lanes + 1) / part) ** (1 / 3), noise.uniform(key, (2 * part,)))
+        removed = self.starts[:, (places * (self.starts.shape[1] - 1)).astype(jnp.int32)]
+        return jnp.hstack([highest, jnp.where(own, jnp.hstack([twins, steepest, ends]), removed)])
 
     @piece(shared=False)
     def _wave(self, state: PeakState) -> PeakState:
