@@ -141,7 +141,7 @@ def external(
             that the function is the same. A surrogate learns from all of them.
 
     >>> import numpy as np, jaxrare as rare
-    >>> model = rare.Model(rare.external(lambda u: np.sort(u)[:, 1], batched=True), inputs=2)
+    >>> model = rare.Model(rare.external(lambda u: np.logaddexp(*u.T), batched=True), inputs=2)
     >>> rare.probability(0, model, above=2.0, max_evaluations=200).ok
     True
     """
