@@ -127,7 +127,10 @@ def _sizes(engine: Any) -> dict[str, int]:
     engine = getattr(engine, "population", engine)
     if hasattr(engine, "guide"):
         return {"draws": engine.batch}
-    found = {name: size for name in _SIZES if (size := int(np.sum(getattr(engine, name, 0))))}
+    sizes = {name: getattr(engine, name, 0) for name in _SIZES}
+    # An engine may hold the walks themselves, as a tuple of samples.
+    sizes = {name: size for name, size in sizes.items() if not isinstance(size, tuple)}
+    found = {name: total for name, size in sizes.items() if (total := int(np.sum(size)))}
     return {} if found.keys() == {"lanes"} else found
 
 
