@@ -16,7 +16,7 @@ from jaxrare.proposals.modes import PARTS, SOFT, product
 from jaxrare.proposals.sample import LARGE_RATIO, Sample
 
 _TRAINING, _UPDATES = 2048, 12
-_LEAST_GUARD, _LEAST_GAIN = 0.12, 0.7
+_LEAST_GUARD, _SMALL_SAMPLE, _LEAST_GAIN = 0.12, 150, 0.7
 _BINNED_SHARES = 0.0, 0.3, 0.9
 
 
@@ -100,9 +100,11 @@ def balance(mixture: Mixture, sample: Sample) -> tuple[Mixture, Array]:
     shares = jnp.where(
         (present[-1] > 0) & (moment(shares) > _LEAST_GAIN * moment(alone)), alone, shares
     )
-    # The soft law keeps the variance finite, and a small sample says little of what it is good for.
-    guard = _LEAST_GUARD * jnp.where(sample.size > 500, 1, 4)
-    shares = shares.at[SOFT].max(guard * (modes.size > 0))
+    # The wider laws keep the variance finite, and a small sample says little of what they are for.
+    # The widest edge is wanted as far as the event bends out of its half-spaces.
+    guard = jnp.maximum(1 / (1 + sample.size / _SMALL_SAMPLE), _LEAST_GUARD) * (modes.size > 0)
+    outside = jnp.sum(sample.weights * (parts[0] == 0))
+    shares = shares.at[SOFT].max(guard).at[SOFT - 1].max(guard * jnp.minimum(SOFT * outside, 1))
     shares = scaled(shares.at[PARTS].max(_LEAST_GUARD * has_parts))
     modes = replace(modes, shares=shares[:-1])
     log_density = jnp.logaddexp(jax.nn.logsumexp(logs + jnp.log(shares)[:, None], axis=0), log_wide)

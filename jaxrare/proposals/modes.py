@@ -31,7 +31,7 @@ T = TypeVar("T")
 # A boundary may curve, so the first laws of a draw begin this many nats short of a half-space. The
 # ``SOFT`` law is a wide normal on the design point, which has no edge at all. In the ``PARTS`` law
 # every part fails by itself, which serves cuts that were missed or are too many to list.
-_SHORT = np.array([0.05, 0.5, 1.5], np.float32)
+_SHORT = np.array([0.05, 0.7, 2.5], np.float32)
 SOFT, PARTS, LAWS = len(_SHORT), len(_SHORT) + 1, len(_SHORT) + 2
 # A mode whose cut is not complete at a point is this far from it.
 FAR = 1e4
