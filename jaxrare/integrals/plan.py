@@ -135,7 +135,7 @@ class Plan:
         moves: int | None = 2
         # The rounds of cooling grow as the root of the number of normals.
         if not input_map(model).has_steps and each >= LEAST_FOR_WALKS:
-            starts = max(starts >> (inputs // 16).bit_length() // 2, min(starts, 64))
+            starts = max(starts >> (inputs // 8).bit_length() // 2, min(starts, 64))
         if name == "evidence":
             # A nested walk's cost grows as the square of the inputs, and the draws give accuracy.
             calls = _NESTED_CALLS * max(20 / inputs, 1) ** 2 * growth

@@ -35,6 +35,8 @@ _SHORT = np.array([0.05, 0.7, 2.5], np.float32)
 SOFT, PARTS, LAWS = len(_SHORT), len(_SHORT) + 1, len(_SHORT) + 2
 # A mode whose cut is not complete at a point is this far from it.
 FAR = 1e4
+# Points that are nearer than this stand for one mode.
+SAME_POINT = 0.4
 _SLOTS_A_MODE, _ACCELERATOR_BLOCK = 8, 32
 
 
@@ -81,19 +83,24 @@ def log_chances(rows: Array, distances: Array, edges: Array | None) -> Array:
     return logs + product(rows, jnp.where(edges == 0, 0, log_tail(abs(edges))))
 
 
-def fold(stop: Any, rows: Any, block: int, add: Callable[[Any, T], T], total: T) -> T:
+def fold(stop: Any, rows: Any, add: Callable[[Any, T], T], total: T) -> T:
     """Fold over the blocks of ``rows`` that hold those up to ``stop``.
 
-    Memory follows the block. An accelerator takes longer ones, since it waits for its host after
-    each.
+    The first leaf has a column for each input. A long block suits a product with it, and a short
+    one an event with few modes. An accelerator waits for its host after each block.
     """
+    block = int(np.clip(2 ** jax.tree.leaves(rows)[0].shape[1].bit_length() // 4, 2, 128))
 
     def loop(size: int) -> T:
+        padded = jax.tree.map(
+            lambda leaf: jnp.pad(leaf, [(0, -len(leaf) % size)] + [(0, 0)] * (leaf.ndim - 1)), rows
+        )
+
         def turn(index: Array, total: T) -> T:
             def part(leaf: Array) -> Array:
                 return jax.lax.dynamic_slice_in_dim(leaf, index * size, size)
 
-            return add(jax.tree.map(part, rows), total)
+            return add(jax.tree.map(part, padded), total)
 
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(-(-stop // size)), turn, total)
 
@@ -204,24 +211,22 @@ class Modes:
             terms.append(jnp.where(depths > -FAR / 2, soft, 0))
             return tuple(map(jnp.add, totals, sums(*terms, axis=0)))
 
-        # A long block suits the product, and a short one an event with few modes.
-        block = int(np.clip(2 ** len(points).bit_length() // 4, 8, 128))
         rows, zeros = (self.rows, distances, starts, factors, heights), jnp.zeros(points.shape[1])
         by_cuts = self.edges is not None and self.edges.all()
         size = self.size * wanted
-        totals = fold(size * ~jnp.asarray(by_cuts), rows, block, add, (zeros,) * PARTS)
+        totals = fold(size * ~jnp.asarray(by_cuts), rows, add, (zeros,) * PARTS)
         parts = zeros - jnp.inf
         if self.edges is not None:
             # Where every input is a part, all those laws are one, and bits tell which cuts hold.
             working = _words(~failed(points, self.edges))
 
-            def add_cuts(block: tuple[Array, Array], total: Array) -> Array:
-                lacking = block[0][:, :, None] & working
+            def add_cuts(block: tuple[Array, ...], total: Array) -> Array:
+                lacking = block[1][:, :, None] & working
                 holds = jax.lax.reduce(lacking, np.uint32(0), jax.lax.bitwise_or, [1]) == 0
-                return total + sums(jnp.where(holds, block[1], 0), axis=0)[0]
+                return total + sums(jnp.where(holds, block[2], 0), axis=0)[0]
 
-            cuts = _words(self.rows.T > 0).T, jnp.exp(jnp.minimum(heights, 70))
-            held = fold(size * by_cuts, cuts, block, add_cuts, zeros)
+            cuts = self.rows, _words(self.rows.T > 0).T, jnp.exp(jnp.minimum(heights, 70))
+            held = fold(size * by_cuts, cuts, add_cuts, zeros)
             totals = tuple(total + held for total in totals)
             chances, shift = self.part_chances, self.part_shift
             gains = jnp.log1p(chances / (1 - chances) / rare_chances(self.edges))

@@ -11,34 +11,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
 from jaxtyping import Array, Float
 
 from jaxrare.models.model import Model
 from jaxrare.models.outline import failed
 from jaxrare.models.probe import Points, gradient_cost, gradients_at, scores_at
-from jaxrare.primitives.bins import counts_by_bin
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import count, positions, ratio, sums
 from jaxrare.primitives.pytrees import pytree, static
 from jaxrare.proposals import modes
-from jaxrare.proposals.mixture import MOST_COMPONENTS, WIDE_SHARE, Found, Mixture
-from jaxrare.proposals.modes import Modes, product
+from jaxrare.proposals.first import first_proposal
+from jaxrare.proposals.mixture import MOST_COMPONENTS, Found
+from jaxrare.proposals.modes import SAME_POINT, fold, product
 from jaxrare.proposals.nearest import Nearest
 from jaxrare.proposals.repair import Repair
-from jaxrare.proposals.shapes import event_rank
+from jaxrare.proposals.witnesses import LEANS, Witnesses
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.engine import Progress
 from jaxrare.runtime.pieces import branch, peek, piece
 
-_DIFFERENCE, _SAME_POINT = 0.01, 0.4
+_DIFFERENCE = 0.01
 # The search ends after so many waves in a row that found nothing new.
 _IDLE_WAVES = 3
 # Beyond the first few modes, one is kept if it has this share of the probability.
 _MATTERS = 3e-5
-# A mode explains a sample that reaches this share of the way to it, and a scout leans towards one
-# from half of the way on.
-_EXPLAINS, _LEANS = 0.97, 0.5
 _FEWEST_HITS, _LONELY = 4, 0.03
 # More modes than this can hold every scout, and so hide others.
 _HIDING = 12
@@ -49,28 +45,18 @@ class SearchState:
     """Everything that a step carries to the next.
 
     Attributes:
-        samples: The probes, and then the engine's own. Those that are ``untried`` lie in the event.
-        reach: How far each sample gets towards the mode that suits it best, as a share.
-        bent_reach: The same with an allowance for convex boundaries. A thin mode does not explain
-            a point beside it, which may belong to another in much the same direction.
         repairs: A ``Repair`` for each of the ``searches``; ``None`` if no input is discrete.
         points: The modes, in the first ``size`` rows, with their ``log_chances``.
-        owners: For each scout, a mode that explains it, and ``covers`` how many do.
         probed: How many modes there were when the probes were last sent.
         turns: The moves of this wave's searches, which are under way while any has ``started``.
     """
 
-    samples: Points
-    untried: Array
-    reach: Array
-    bent_reach: Array
+    witnesses: Witnesses
     repairs: Any
     searches: Nearest
     started: Array
     points: Float[Array, "modes inputs"]
     log_chances: Float[Array, " modes"]
-    owners: Array
-    covers: Array
     size: Array
     probed: Array
     turns: Array
@@ -110,13 +96,11 @@ class Search:
     def init(self, key: Array) -> SearchState:
         """Before any search. With no hit, the first samples may still lead to the event."""
         inputs, none = self.model.dimension, jnp.int32(0)
-        rows, zeros = jnp.zeros((modes.capacity(inputs), inputs)), jnp.zeros(len(self._hits))
+        rows = jnp.zeros((modes.capacity(inputs), inputs))
+        untried = self.hits.at[self.order[: self.lanes]].max(~self.hits.any())
         lanes, idle = rows[: self.lanes], jnp.zeros(self.lanes, bool)
         return SearchState(
-            samples=jnp.hstack([self.samples[:, : self.scouts], self.samples]),
-            untried=self._hits.at[self.scouts + self.order[: self.lanes]].max(~self.hits.any()),
-            reach=zeros,
-            bent_reach=zeros,
+            witnesses=Witnesses.of(self.samples, untried, self.scouts),
             repairs=None
             if self.edges is None
             else Repair(lanes, lanes > 0, lanes > 0, idle * none),
@@ -124,8 +108,6 @@ class Search:
             started=idle,
             points=rows,
             log_chances=rows[:, 0] - jnp.inf,
-            owners=jnp.zeros(self.scouts, jnp.int32),
-            covers=jnp.zeros(self.scouts, jnp.int32),
             size=none,
             probed=none,
             turns=none,
@@ -150,38 +132,24 @@ class Search:
         return Progress(done, Counter.of().add(state.evaluations), cost, 0.5)
 
     def report(self, state: SearchState) -> tuple[Outcome, Found]:
-        """The modes, likeliest first; or with none, unit normals where scouts and searches lead.
+        """The modes, likeliest first, and whether the search *saw enough*.
 
-        The search *saw enough* if it ended by itself, a few scouts hit the event, and they leave
-        little in doubt. In doubt is the share of them that lean towards no mode, and that of the
-        cut sets which at most one of them showed by itself: about as much is then unseen (Good,
-        "The population frequencies of species and the estimation of population parameters").
+        It did if it ended by itself, a few scouts hit the event, and they leave little in doubt.
+        In doubt is the share of them that lean towards no mode, and that of the cut sets which at
+        most one of them showed by itself: about as much is then unseen (Good, "The population
+        frequencies of species and the estimation of population parameters").
         """
-        ended, hits = self._has_ended(state), self.hits[: self.scouts]
-        astray = count(hits & (state.reach[self.scouts : 2 * self.scouts] < _LEANS))
-        astray = ratio(astray, count(hits).clip(1))
-        alone = counts_by_bin(hits & (state.covers == 1), state.owners, len(state.points) + 1)[:-1]
-        seldom = (alone < 2) & (self.edges is not None and (state.points * self.edges).any(1))
-        lonely = astray + jnp.sum(jnp.nan_to_num(jax.nn.softmax(state.log_chances)) * seldom)
+        ended, hits, known = self._has_ended(state), self.hits[: self.scouts], state.witnesses
+        astray = hits & (known.reach[known.scouts] < LEANS)
+        lonely = ratio(count(astray), count(hits).clip(1))
+        if self.edges is not None:
+            seldom = known.shown_alone(hits, len(state.points)) < 2
+            seldom &= (state.points * self.edges).any(1)
+            lonely += jnp.sum(jnp.nan_to_num(jax.nn.softmax(state.log_chances)) * seldom)
         saw_enough = ended & (count(hits) >= _FEWEST_HITS) & (lonely <= _LONELY)
         points = state.points[jax.lax.top_k(state.log_chances, len(state.points))[1]]
-
-        inputs, stops = self.model.dimension, state.searches.anchor.point[:MOST_COMPONENTS]
-        used = jnp.arange(MOST_COMPONENTS) < len(stops)
-        stops = jnp.resize(stops, (MOST_COMPONENTS, inputs))
-        if self.scouts and self.edges is None:
-            stops = stops.at[0].set(jnp.where(hits.any(), self._plane_of_scouts(), stops[0]))
-        square = jnp.where(state.size > 0, jnp.sum(points[0] ** 2), sums(stops**2)[0].min())
-        mixture = Mixture.of(
-            stops,
-            1.0 * used,
-            jnp.ones(len(used)),
-            event_rank(inputs),
-            jnp.sqrt(1 + square / inputs),
-        )
-        shares = modes.first_shares(self.edges) * (state.size > 0) * (1 - WIDE_SHARE)
-        found = Modes.of(points, state.size, self.edges, shares)
-        mixture = replace(mixture, size=mixture.size * (state.size == 0), modes=found)
+        stops, scouts = state.searches.anchor.point[:MOST_COMPONENTS], known.points[:, known.scouts]
+        mixture = first_proposal(points, state.size, self.edges, stops, scouts, astray, hits)
         outcome = replace(self.progress(state), done=ended).without_answer()
         return outcome, Found(mixture, saw_enough, points, state.size, count(hits), lonely)
 
@@ -191,23 +159,11 @@ class Search:
         return self.model.rare_edges
 
     @property
-    def _hits(self) -> Array:
-        return jnp.pad(self.hits, (self.scouts, 0))
-
-    @property
     def _move_cost(self) -> int:
         return self.lanes * gradient_cost(self.model.dimension, self.differences)
 
-    def _plane_of_scouts(self) -> Array:
-        """The design point of a half-space that holds as many scouts, around the same mean."""
-        points, hits = self.samples[:, : self.scouts], self.hits[: self.scouts]
-        (centre,) = sums(points * hits)
-        index = -special.ndtri(jnp.minimum(ratio(count(hits), self.scouts), 0.5))
-        return centre * index * jnp.sqrt(jnp.mean(points**2) / jnp.sum(centre**2))
-
     def _promising(self, state: SearchState) -> Array:
-        reach = jnp.where(state.size < MOST_COMPONENTS, state.bent_reach, state.reach)
-        return state.untried & (reach < _EXPLAINS)
+        return state.witnesses.unexplained(with_bends=state.size < MOST_COMPONENTS)
 
     def _has_ended(self, state: SearchState) -> Array:
         spent = (state.idle >= _IDLE_WAVES) | (state.size == len(state.points))
@@ -224,7 +180,10 @@ class Search:
             state, probes = self._probes(state)
             return self._probed(state, scores_at(self.model, self.sign, probes))
 
-        return self._start_wave(branch(peek(self._is_probing(state)), probe, state))
+        def probe_if_due(state: SearchState) -> SearchState:
+            return branch(peek(self._is_probing(state)), probe, state)
+
+        return self._start_wave(branch(peek(state.size) > _HIDING, probe_if_due, state))
 
     @piece(light=True)
     def _is_probing(self, state: SearchState) -> Array:
@@ -232,37 +191,28 @@ class Search:
 
     @piece(donates=True)
     def _probes(self, state: SearchState) -> tuple[SearchState, Points]:
-        """The scouts, moved along their rays to just short of the modes. A hit shows a new one."""
-        free = True if self.edges is None else self.edges[:, None] == 0
-        factors = (_EXPLAINS - _DIFFERENCE) / jnp.maximum(state.reach, _LEANS)
-        factors = jnp.where(
-            (jnp.arange(len(factors)) < self.scouts) & (state.reach != 1), factors, 1
-        )
-        samples, reach = state.samples * jnp.where(free, factors, 1), state.reach * factors
-        bent_reach = jnp.minimum(state.bent_reach, reach)
-        state = replace(
-            state, samples=samples, reach=reach, bent_reach=bent_reach, probed=state.size
-        )
-        return state, samples[:, : self.scouts]
+        known = state.witnesses.with_probes(self.edges)
+        return replace(state, witnesses=known, probed=state.size), known.points[:, : self.scouts]
 
     @piece(light=True, donates=True)
     def _probed(self, state: SearchState, scores: Array) -> SearchState:
-        untried = state.untried.at[: self.scouts].set(self.side * scores >= self.level)
-        return replace(state, untried=untried, evaluations=state.evaluations + self.scouts)
+        untried = state.witnesses.untried.at[: self.scouts].set(self.side * scores >= self.level)
+        known = replace(state.witnesses, untried=untried)
+        return replace(state, witnesses=known, evaluations=state.evaluations + self.scouts)
 
     @piece(light=True, donates=True)
     def _start_wave(self, state: SearchState) -> SearchState:
-        promising = self._promising(state)
+        promising, known = self._promising(state), state.witnesses
         order = jnp.append(self.scouts + self.order, jnp.arange(self.scouts, dtype=jnp.int32))
         picks = jnp.resize(order[positions(promising[order])], (self.lanes,))
-        points, started, repairs = state.samples[:, picks], promising[picks], None
+        points, started, repairs = known.points[:, picks], promising[picks], None
         if (edges := self.edges) is not None:
             start = jax.vmap(Repair.start, (1, 1, None, 0))
             repairs = start(points, failed(points, edges), edges == 0, started & self.hits.any())
             points *= edges[:, None] == 0
         return replace(
             state,
-            untried=state.untried.at[picks].min(~started),
+            witnesses=replace(known, untried=known.untried.at[picks].min(~started)),
             repairs=repairs,
             searches=jax.vmap(Nearest.start, (1, 0))(points, started),
             started=started,
@@ -337,33 +287,26 @@ class Search:
         units, distances = modes.rows_of(points, self.edges)
         logs = modes.log_chances(units, distances, self.edges)
         total = jnp.maximum(jax.nn.logsumexp(state.log_chances), self.log_mass)
-        new = usable & ~(jnp.hstack([filled, earlier & usable]) & (gaps < _SAME_POINT**2)).any(1)
+        new = usable & ~(jnp.hstack([filled, earlier & usable]) & (gaps < SAME_POINT**2)).any(1)
         # Faint modes are still worth a search if that may account for every scout.
         nearly_all = jax.nn.logsumexp(state.log_chances) > self.log_mass - 1
         kept = new & ((logs > total + np.log(_MATTERS)) | (state.size < MOST_COMPONENTS))
         slots = jnp.where(kept, state.size + sums(earlier & kept)[0], room)
 
-        depths, distances = (
-            product(units, modes.features(state.samples, self.edges)),
-            distances[:, None],
-        )
-        reach = jnp.where(distances < _SAME_POINT, depths > -modes.FAR / 2, depths / distances)
-        curvatures = (
-            jnp.maximum(searches.width**-2 - 1, 0)[:, None] / distances.clip(_SAME_POINT) ** 2
-        )
+        def measure(news: Any, known: Witnesses) -> Witnesses:
+            return known.measured(*news, self.edges)
+
+        curvatures = jnp.maximum(searches.width**-2 - 1, 0)[:, None]
         bends = jnp.where(arrived[:, None], searches.along * curvatures**0.5 / 2, 0)
-        bent = reach - product(bends, state.samples) ** 2
-        covers = new[:, None] & (reach[:, self.scouts : 2 * self.scouts] >= _EXPLAINS)
+        order = jax.lax.top_k(new.astype(float), self.lanes)[1]
+        news = points[order], bends[order], jnp.where(new, slots + 1, 0)[order]
         return replace(
             state,
-            reach=jnp.maximum(state.reach, jnp.where(new[:, None], reach, 0).max(0)),
-            bent_reach=jnp.maximum(state.bent_reach, jnp.where(new[:, None], bent, 0).max(0)),
+            witnesses=fold(count(new), news, measure, state.witnesses),
             started=state.started & False,
             points=state.points.at[slots].set(points, mode="drop"),
             log_chances=state.log_chances.at[slots].set(logs, mode="drop"),
             size=jnp.minimum(state.size + count(kept), room),
-            owners=jnp.maximum(state.owners, (covers * slots[:, None]).max(0)),
-            covers=state.covers + sums(covers, axis=0)[0],
             turns=0 * state.turns,
             idle=jnp.where(kept.any() | (new.any() & nearly_all), 0, state.idle + 1),
         )

@@ -27,10 +27,10 @@ T = TypeVar("T")
 
 # Up to four cores generate a program's code. More parts would only cost more time in all.
 FULL: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 4}
-# The older CPU code generator of jaxlib 0.10 compiles a third faster, and its code is a bit slower.
-QUICK = FULL | (
-    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
-)
+# With LLVM's first level of optimisation, and with the older CPU code generator of jaxlib 0.10, a
+# program compiles twice as fast. The widest vectors win back the speed that this costs.
+QUICK = FULL | {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+QUICK |= {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 # Without LLVM's optimiser a program compiles three times faster, and runs ten times slower.
 LIGHT = QUICK | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 # On a CPU these two fuse some large sums wrongly, without an error (JAX's issues 39103 and 39257).

@@ -23,7 +23,7 @@ from jaxrare.primitives.masks import count, sums
 from jaxrare.primitives.pytrees import choose, pytree, static
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.engine import Progress
-from jaxrare.runtime.pieces import piece, repeat
+from jaxrare.runtime.pieces import branch, peek, piece, repeat
 from jaxrare.walks.wide_law import Proposed, WideLaw
 
 # The states that are kept of each chain. The first round draws as many rungs of ever wider laws.
@@ -121,7 +121,8 @@ class Cooling:
     def step(self, state: CoolingState) -> CoolingState:
         """One round."""
         state, moves, unscored = self._begin_round(state)
-        return repeat(moves, self._move, self._moved(state, unscored))
+        state = repeat(moves, self._move, self._moved(state, unscored))
+        return branch(peek(state.rounds) <= 2, self._keep_scouts, state)
 
     def progress(self, state: CoolingState) -> Progress:
         """Where the run stands."""
@@ -133,7 +134,6 @@ class Cooling:
         """The states, weighted for the true law, and the scouts. They count if ``cooled``."""
         logs = jnp.where(state.rounds > 1, self._gains(state)(1.0), -jnp.inf)
         progress = replace(self.progress(state), done=self._has_ended(state))
-        scouts = (self._scouts(state, round) for round in (1, 2))
         return progress.without_answer(), {
             "states": state.points.T,
             "scores": state.scores,
@@ -141,7 +141,7 @@ class Cooling:
             "log_weights": logs + state.log_total - np.log(len(logs)).astype(np.float32),
             "error": jnp.sqrt(state.variance),
             "cooled": (state.rounds > 1) & (jnp.maximum(state.widest, state.power) == 1),
-            "scouts": tuple(scouts),
+            "scouts": state.scouts,
         }
 
     @property
@@ -173,14 +173,13 @@ class Cooling:
 
         return gains
 
-    def _scouts(self, state: CoolingState, round: int) -> Scouts:
-        """Those of the first or the second round, whose states stay until the next begins."""
-        old = state.scouts[round - 1]
+    @piece(light=True, donates=True)
+    def _keep_scouts(self, state: CoolingState) -> CoolingState:
         merits = jnp.where(self._log_values(state.scores) > -jnp.inf, jnp.inf, state.scores)
-        picks = jax.lax.top_k(jnp.nan_to_num(merits, nan=-jnp.inf), len(old.scores))[1]
-        return choose(
-            state.rounds == round, Scouts(state.points[:, picks], state.scores[picks]), old
-        )
+        merits = jnp.where(jnp.isnan(merits), -jnp.inf, merits)
+        picks = jax.lax.top_k(merits, len(state.scouts[0].scores))[1]
+        new = Scouts(state.points[:, picks], state.scores[picks])
+        return replace(state, scouts=(choose(state.rounds == 1, new, state.scouts[0]), new))
 
     @piece(donates=True)
     def _begin_round(self, state: CoolingState) -> tuple[CoolingState, Array, Array]:
@@ -207,14 +206,12 @@ class Cooling:
             log_total=state.log_total + logs.max() + jnp.log(total / len(logs)),
             variance=state.variance + square / total**2 - 1 / len(logs),
         )
-        scouts = self._scouts(state, 1), self._scouts(state, 2)
         state = choose(state.rounds > 1, cooled, state)
         moves = LENGTH * self._sweeps(state.rounds + 1)
         return (
             replace(
                 state,
                 widest=jnp.where(state.rounds == 1, widest, state.widest),
-                scouts=scouts,
                 turn=0 * state.turn,
                 rounds=state.rounds + 1,
                 evaluations=state.evaluations + moves * self.starts,
@@ -224,7 +221,11 @@ class Cooling:
         )
 
     def _move(self, state: CoolingState) -> CoolingState:
-        return self._moved(state, scores_at(self.model, self.sign, state.proposed.points))
+        return self._moved(state, self._scores(state.proposed.points))
+
+    @piece(shared=False)
+    def _scores(self, points: Points) -> Array:
+        return scores_at(self.model, self.sign, points)
 
     @piece(donates=True)
     def _moved(self, state: CoolingState, scores: Array) -> CoolingState:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import special
 from jaxtyping import Array
 
@@ -67,8 +68,12 @@ class WideLaw:
         normals. A *swap* mends one failed part and fails another, and so leads from cut to cut.
         """
         inputs, chains = points.shape
-        uniforms = noise.uniform(key, (inputs + 3, chains))
-        marks, (kind, size, test) = uniforms[:inputs], uniforms[inputs:]
+        uniforms = noise.uniform(key, (5 + (0 if self.edges is None else inputs), chains))
+        (kind, size, test, first, stride), marks = uniforms[:5], uniforms[5:]
+        if self.edges is None:
+            # Any choice of inputs to redraw is valid, so marks need only be independent in pairs.
+            marks = first + stride * np.arange(inputs, dtype=np.float32)[:, None]
+            marks -= jnp.floor(marks)
         free = jnp.ones((inputs, 1), bool) if self.edges is None else self.edges[:, None] == 0
         has_normals, has_parts = 1.0 * free.any(), 1.0 * ~free.all()
         kind = jnp.where(afresh, 0, kind * (1 + 2 * has_normals + has_parts))
