@@ -210,9 +210,7 @@ class Mixture:
             )
         if self.modes is None:
             return total
-        shares = self.modes.shares[:, None]
-        logs = self.modes.log_ratios(points, shares.any()) + jnp.log(shares)
-        return jnp.logaddexp(total, jax.nn.logsumexp(logs, axis=0) + log_normal(points))
+        return jnp.logaddexp(total, self.modes.log_ratio(points) + log_normal(points))
 
     def log_own_density(self, points: Points) -> Array:
         """The same for the components alone."""

@@ -183,8 +183,21 @@ class Modes:
         normals *= jnp.where(free & (laws == SOFT), width, 1)
         return normals + rows * jnp.where(laws < SOFT, inside, distances)
 
-    def log_ratios(self, points: Points, wanted: Any = True) -> Float[Array, "laws points"]:
-        """The log of each law's density over the standard normal one, if it is ``wanted``.
+    def log_ratios(self, points: Points) -> Float[Array, "laws points"]:
+        """The log of each law's density over the standard normal one."""
+        totals, unit, parts = self._ratios(points, self.size)
+        return jnp.vstack([jnp.log(jnp.stack(totals)) + unit, parts])
+
+    def log_ratio(self, points: Points) -> Array:
+        """The same for all laws together, each with its share."""
+        totals, unit, parts = self._ratios(points, self.size * self.shares.any())
+        logs = jnp.log(sum(self.shares[law] * totals[law] for law in range(PARTS))) + unit
+        if self.edges is None:
+            return logs
+        return jnp.logaddexp(logs, parts + jnp.log(self.shares[PARTS]))
+
+    def _ratios(self, points: Points, size: Array) -> tuple[tuple[Array, ...], Array, Array]:
+        """Those of the first ``size`` modes, the log of their unit, and the log for the parts.
 
         At a depth ``t`` along a mode at distance ``d``, the ratio is ``t sqrt(2 pi) exp(b^2 / 2)``
         beyond ``b``, and for the soft law it follows ``exp(d t - d^2 / 2)``.
@@ -213,7 +226,6 @@ class Modes:
 
         rows, zeros = (self.rows, distances, starts, factors, heights), jnp.zeros(points.shape[1])
         by_cuts = self.edges is not None and self.edges.all()
-        size = self.size * wanted
         totals = fold(size * ~jnp.asarray(by_cuts), rows, add, (zeros,) * PARTS)
         parts = zeros - jnp.inf
         if self.edges is not None:
@@ -232,7 +244,7 @@ class Modes:
             gains = jnp.log1p(chances / (1 - chances) / rare_chances(self.edges))
             parts = product(gains, failed(points, self.edges).astype(float))
             parts += product(shift, points) + jnp.sum(jnp.log1p(-chances) - shift**2 / 2)
-        return jnp.vstack([jnp.log(jnp.stack(totals)) + unit, parts])
+        return totals, unit, parts
 
 
 def _words(bits: Array) -> Array:
