@@ -8,8 +8,10 @@ import numpy as np
 from scipy import special
 
 from jaxrare.integrals.task import Rows
-from jaxrare.models.probe import variables_of
+from jaxrare.models import precision
+from jaxrare.models.probe import scores_of, variables_of
 from jaxrare.models.protocol import ScoredModel
+from jaxrare.models.reductions import Reduction
 from jaxrare.primitives.pytrees import take
 from jaxrare.proposals.mixture import MOST_COMPONENTS, Component, Mixture
 from jaxrare.results.estimate import Estimate
@@ -21,6 +23,7 @@ _OVERLAP, _LEAST_SHARE = 0.015, 1e-4
 _VALLEY = 1.0
 # The dead points serve if their means are within this many deviations of the draws'.
 _AGREEING = 0.05
+_INFORMED = 4096
 
 
 def with_draws(estimate: Estimate, rows: Rows, mixture: Mixture, model: ScoredModel) -> Estimate:
@@ -40,6 +43,32 @@ def with_draws(estimate: Estimate, rows: Rows, mixture: Mixture, model: ScoredMo
         "mode_shares": shares[order] / shares[order].sum(),
     }
     return replace(estimate, details=estimate.details | found)
+
+
+def with_cooled(estimate: Estimate, rows: Rows, model: ScoredModel) -> Estimate:
+    """Where no nested walks ran, the samples are the draws."""
+    rows = take(jax.device_get(rows), np.asarray(rows.weights > 0))
+    if not len(rows.weights):
+        return estimate
+    draws, weights = variables_of(model, rows.states), rows.weights.astype(float)
+    weights /= weights.sum()
+    details = estimate.details | {"draws": draws, "draw_weights": weights}
+    return replace(estimate, samples=draws, weights=weights, details=details)
+
+
+def in_own_variables(estimate: Estimate, reduction: Reduction) -> Estimate:
+    """The evidence of a reduced model, with the samples and the information of the original."""
+    if estimate.samples is None:
+        return estimate
+    details = dict(estimate.details)
+    with precision.held_in(details["precision"], reduction.whole) as whole:
+        states = reduction.padded(estimate.resample(0, _INFORMED))
+        scores = scores_of(whole, states.dtype.type(1), states)
+        details["information"] = np.asarray(scores, float).mean() - estimate.log_value
+        samples = variables_of(whole, reduction.padded(estimate.samples))
+        for name in details.keys() & {"draws", "modes"}:
+            details[name] = variables_of(whole, reduction.padded(details[name]))
+    return replace(estimate, samples=samples, details=details)
 
 
 def with_best_samples(estimate: Estimate) -> Estimate:

@@ -24,10 +24,10 @@ from jaxrare.runtime.settings import leaving_transforms
 from jaxrare.walks.splitting import Options
 
 _MOST_ATTEMPTS, _MOST_DRAWS, _GROWTHS = 8, 3, range(2, 65)
-# With no relative_error, a run that is rougher than this is made again with more effort, if all
-# attempts together stay within so many times the first one's calls, or within so many calls.
-_TOLERATED, _CALLS_FACTOR, _CALLS = 0.02, 4, 4.7e6
-_NEEDS_EFFORT = (
+# With no relative_error, a rough run is made again with more effort, if all attempts together stay
+# within so many times the first one's calls, or within so many calls.
+_CALLS_FACTOR, _CALLS = 4, 4.7e6
+NEEDS_EFFORT = (
     Status.FEW_ANCESTORS,
     Status.UNEVEN_WEIGHTS,
     Status.METHODS_DISAGREE,
@@ -140,6 +140,9 @@ def _following(
     spent = run.spent + run.made
     if estimate.status in precision.COARSE:
         return _wider(plan, model, limits, spent)
+    if plan.cools and estimate.status == Status.STALLED:
+        other = Plan.of(replace(question, method="auto", by_levels=True), model, run.left, options)
+        return replace(other, precision=plan.precision, spent=spent)
     # A surrogate may give way, and a run on a small budget may be resumed with a large one.
     is_small = plan.method == "importance" and not plan.sweeps and question.name != "evidence"
     if tried.review is not None or is_small:
@@ -147,7 +150,7 @@ def _following(
         if is_small and not other.sweeps:
             return None
         return replace(other, precision=plan.precision, spent=spent)
-    if effort is None or not (estimate.ok or estimate.status in _NEEDS_EFFORT):
+    if effort is None or not (estimate.ok or estimate.status in NEEDS_EFFORT):
         return None
     ceiling: float = limits.max_evaluations
     # Sizes that the user has set stand, unless a relative_error asks for more.
@@ -157,14 +160,14 @@ def _following(
     elif is_set or (estimate.ok and is_external(model)):
         return None
     else:
-        excess = effort.roughness / _TOLERATED
+        excess = effort.roughness / plan.tolerated
         calls = 0 if is_external(model) else _CALLS * limits.replicas * limits.hardware.most_growth
         ceiling = min(ceiling, max(_CALLS_FACTOR * run.made * (run.attempts == 0), calls))
     if estimate.ok and not excess > 1:
         return None
 
     # The draws' own error should be a small part of the one that is aimed at.
-    draws = int(np.clip(np.nan_to_num(effort.of_draws / _TOLERATED * 4) ** 2, 1, _MOST_DRAWS))
+    draws = int(np.clip(np.nan_to_num(effort.of_draws / plan.tolerated * 4) ** 2, 1, _MOST_DRAWS))
 
     def cost(factor: int) -> float:
         return run.made + (factor - 1) * effort.calls + (draws - 1) * effort.draws

@@ -15,7 +15,8 @@ from jaxrare.primitives.pytrees import pytree
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.pieces import piece
-from jaxrare.walks.cooling import Cooling, Scouts
+from jaxrare.walks.cooling import LENGTH, Cooling, Scouts
+from jaxrare.walks.hamiltonian import HamiltonianCooling
 from jaxrare.walks.samplers.redraw import Redraw
 from jaxrare.walks.samplers.slice import Slice
 from jaxrare.walks.splitting import Options
@@ -33,10 +34,13 @@ class Explored:
 
 
 def walker(task: Task, plan: Plan, stages: Stages, options: Options) -> Any:
-    """The engine of the walks by levels. Where the usual moves were too few, they get others.
+    """The engine of the first explorer. Where the usual moves were too few, walks get others.
 
     Slices follow a narrow event in any direction, but need a covariance.
     """
+    if plan.cools:
+        pairs = -(-stages.run.limits.share(plan.walks) // (2 * LENGTH))
+        return HamiltonianCooling(task.model, task.integrand, 2 * pairs)
     options = options | Options(walks=plan.walks, patience=plan.patience, moves=plan.moves)
     if plan.varied and plan.moves:
         sampler = options.get("sampler") or (Slice() if task.model.dimension < _MANY else Redraw())
@@ -55,8 +59,8 @@ def explore(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> tup
         return explored, None
     limits, runs = stages.run.limits, stages.populations(plan.runs[1])
     allowance = stages.allowance(0.5, each=runs * limits.devices)
-    sizes = np.int32(plan.sweeps), allowance, max(limits.share(plan.starts), 2)
-    engine = Cooling(task.model, task.sign, explored.integrand, *sizes)
+    starts, sweeps = max(limits.share(plan.starts), 2), np.int32(plan.sweeps)
+    engine = Cooling(task.model, explored.integrand, starts, task.sign, sweeps, allowance)
     cooled = stages.in_time(stages.spread("cooling", engine, runs))
     return _with_cooling(explored, cooled.details), cooled.pooled.evaluations
 

@@ -151,14 +151,18 @@ class Likelihood(Integrand):
         return scores
 
     def read(self, pooled: Outcome, runs: Outcome, details: Any) -> tuple[Self, Walked]:
-        """The dead points, whether or not the walks have ended."""
+        """The states that have cooled, or the dead points whether or not their walks have ended."""
+        error = pooled.error / pooled.mantissa
+        if "dead" not in details:
+            ended = pooled.status < Status.EXTINCT
+            return self, Walked.of(details, details["log_weights"], self, error, ended)
         dead = details["dead"]
         rows, kept = dead.rows, (dead.limit[:, None].astype(float) + 1) / 2.0**32
         logs = rows.deaths + rows.log_volumes - jnp.log(kept)
         logs = jnp.where(jnp.arange(logs.shape[1]) < dead.size[:, None], logs, -jnp.inf)
         counts = (pooled.status < Status.EXTINCT) | (details["remainder"].max() < _PASSED)
         found = {"states": rows.states, "scores": rows.deaths, "families": rows.families}
-        return self, Walked.of(found, logs, self, pooled.error / pooled.mantissa, counts)
+        return self, Walked.of(found, logs, self, error, counts)
 
     def answer(self, sums: Sums, scores: Array, log_ratios: Array) -> Answer:
         """The evidence, which is known no better than its log is rounded."""

@@ -49,12 +49,13 @@ def integrate(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
     _begin(task, run, plan, engine)
     walks, bound, stops = None, _unknown(), np.False_
     if engine is not None:
-        spare = options.get("walks") is None and not task.needs_level
+        spare = options.get("walks") is None and not (task.needs_level or plan.cools)
         most = int(run.left.max_evaluations * _WALKS_SHARE) if spare else run.left.max_evaluations
         walks = stages.spread("", engine, stages.populations(plan.runs[0]), most)
         bound = splitting.checked(walks, task.model).pooled
         stops = (bound.status >= Status.DRAW_FAILED) | (bound.status == Status.INFINITE_MEAN)
         stops &= (bound.status != Status.EVALUATION_LIMIT) | (not spare)
+        stops |= plan.cools & (bound.status != Status.OK)
         if not is_traced(stops) and stops:
             return Finished(bound, walks, task.rows(walks))
     try:
@@ -89,8 +90,9 @@ def _begin(task: Task, run: Run, plan: Plan, engine: Any) -> None:
     def identity() -> dict[str, Any]:
         method = {} if plan.method == "splitting" else {"method": plan.method}
         inner = getattr(engine, "population", engine)
-        settings = task.model.fingerprint() if engine is None else splitting.settings_of(inner)
-        return task.identity | method | settings
+        if engine is None or plan.cools:
+            return task.identity | method | {"walks": plan.walks or None} | task.model.fingerprint()
+        return task.identity | method | splitting.settings_of(inner)
 
     run.begin(identity, (task.model, engine), dataclasses.asdict(plan))
 

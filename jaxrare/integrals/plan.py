@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxrare.models.model import Model, input_map, is_external
 from jaxrare.models.precision import begins_wide
+from jaxrare.models.probe import has_gradients
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.runtime.controls import Limits, whole_number
 from jaxrare.runtime.driver import MOST_DETAILS
@@ -32,6 +33,11 @@ _ROUGH = 0.01
 _ROUNDS, _NESTED_CALLS = 32, 1.2e6
 # A round makes this many calls for each walk and move.
 _SLICES, _MOST_MOVES = 2.25, 8
+# Beyond so many inputs a posterior is cooled. The usual states, and the fewest, are so many, and
+# each takes about so many calls for the root of each input.
+MANY_INPUTS, _STATES, _FEWEST_STATES, _CALLS_A_STATE = 64, 2**12, 2**8, 100
+# With no relative_error, more effort goes to a run that is rougher than this, or if it cools, this.
+_TOLERATED, _TOLERATED_COOLING = 0.02, 0.2
 _OF_WALKS = "walks", "patience", "moves"
 
 
@@ -42,12 +48,14 @@ class Question:
     Attributes:
         about_walks: It sets some argument of its own that only splitting has.
         arguments: Its thresholds or its tail, which a transform may trace.
+        by_levels: Its gradient is of no use, so it is not to be cooled.
     """
 
     name: Literal["probability", "quantile", "mean", "evidence"]
     method: Method | None = None
     about_walks: bool = False
     arguments: Any = None
+    by_levels: bool = False
     is_transformed: bool = dataclasses.field(default_factory=lambda: not outside_transforms())
 
 
@@ -59,6 +67,7 @@ class Plan:
 
     Attributes:
         walks: Those that climb the score by levels. There are none on a small budget.
+        cools: Instead they follow a likelihood's gradient, as its power rises.
         patience: The draws that they spend on a plateau; ``None`` for the usual number.
         moves: Their moves for each draw, which are ``varied`` once the usual ones were too few.
         starts: The chains of the walks that cool, with ``sweeps`` moves for each state.
@@ -81,21 +90,31 @@ class Plan:
     batch: int = 0
     batches: int = 0
     spent: int = 0
+    cools: bool = False
 
     @classmethod
     def of(
         cls, question: Question, model: Any, limits: Limits, options: Options, stored: Any = None
     ) -> "Plan":
         """The first plan. Whatever its limits are now, a resumed run keeps what was ``stored``."""
-        method = _method(question, model, limits, options, stored)
+        cools = _cools(question, model, LARGEST if stored else limits.each, options)
+        cools &= not stored or stored.get("cools", False)
+        method = "importance" if cools else _method(question, model, limits, options, stored)
         stored = stored if stored and stored["method"] == method else {}
         wide = begins_wide(model, limits, method == "surrogate", stored.get("precision"))
         plan = cls(method, "float64" if wide else jnp.result_type(float).name)
-        if method == "importance":
+        if cools:
+            plan = plan._cooling(model.dimension, limits, options)
+        elif method == "importance":
             plan = plan._sized(question, model, limits, options)
         # While only the walks by levels have begun, the later stages follow the present limits.
         kept = _OF_WALKS if stored.get("stages") == [""] else vars(plan).keys() - {"precision"}
         return replace(plan, **{n: stored[n] for n in kept if n in stored and not options.get(n)})
+
+    @property
+    def tolerated(self) -> float:
+        """The relative error that is good enough, if none was asked for."""
+        return _TOLERATED_COOLING if self.cools else _TOLERATED
 
     def grown(self, factor: int, explorer: int | None, inputs: int) -> "Plan":
         """With about so many times the effort for an explorer: 0 by levels, and 1 by cooling.
@@ -103,6 +122,8 @@ class Plan:
         Chains grow first, since they must forget their start. If no explorer reached the target,
         the walks wait longer on its plateau.
         """
+        if self.cools and self.walks * factor * inputs <= 16 * _MOST_NUMBERS:
+            return replace(self, walks=self.walks * factor)
         if explorer is None:
             return replace(self, patience=self.patience and min(self.patience * factor, 2**30))
         now = (self.sweeps if explorer else self.moves or 2) // 2
@@ -120,10 +141,19 @@ class Plan:
         both = [count * (runs if k == explorer else 1) for k, count in enumerate(self.runs)]
         return replace(self, **more, runs=(both[0], both[1]))
 
+    def _cooling(self, inputs: int, limits: Limits, options: Options) -> "Plan":
+        growth = limits.hardware.growth(8 * _STATES * inputs)
+        walks = max(min(_STATES * growth, _affordable(inputs, limits.each)), _FEWEST_STATES)
+        batch = max(min(4 * walks, _MOST_NUMBERS // inputs * growth), walks)
+        if options.get("walks") is not None:
+            walks = whole_number("walks", options["walks"], least=2)
+        walks, batch = max(walks, _FEWEST_STATES * limits.devices), limits.share(batch) // 16 * 16
+        return replace(self, cools=True, walks=walks, lanes=32, batch=batch, batches=_BATCHES // 2)
+
     def _sized(self, question: Question, model: Model, limits: Limits, options: Options) -> "Plan":
         """Sizes follow a budget in octaves, so that nearby budgets share their programs."""
         name, inputs, outside = question.name, model.dimension, is_external(model)
-        each = max(limits.max_evaluations // limits.replicas, 1)
+        each = limits.each
         budget = (5 << each.bit_length()) // 8
         rough = (limits.relative_error or 0) >= _ROUGH and name != "evidence"
         usual = _WALKS // (4 if outside or rough else 1)
@@ -175,6 +205,24 @@ class Plan:
         )
 
 
+def _affordable(inputs: int, budget: int) -> int:
+    """The states that a budget can cool, as a power of two."""
+    return 2 ** int(budget / _CALLS_A_STATE / inputs**0.5).bit_length() // 2
+
+
+def _cools(question: Question, model: Any, budget: int, options: Options) -> bool:
+    """Where nested walks could go, they keep a small budget, which their draws use better."""
+    if question.name != "evidence" or question.method not in (None, "auto", "importance"):
+        return False
+    if question.by_levels or question.about_walks or sets_the_moves(options):
+        return False
+    if not isinstance(model, Model) or model.dimension <= MANY_INPUTS:
+        return False
+    is_paid = _affordable(model.dimension, budget) >= _FEWEST_STATES
+    is_paid |= model.dimension > MOST_POSTERIOR_INPUTS
+    return is_paid and not input_map(model).has_steps and has_gradients(model, 2)
+
+
 def _method(question: Question, model: Any, limits: Limits, options: Options, stored: Any) -> str:
     """Check the method that was asked for, or pick one."""
     asked, name, budget = question.method, question.name, limits.max_evaluations
@@ -188,7 +236,8 @@ def _method(question: Question, model: Any, limits: Limits, options: Options, st
     fits = isinstance(model, Model) and model.dimension <= most
     if asked == "importance" and not fits:
         raise ValueError(
-            f"method='importance' needs a Model with at most {most} random inputs; "
+            f"method='importance' needs a Model with at most {most} random inputs"
+            f"{', or a likelihood that JAX can differentiate' * (name == 'evidence')}; "
             f"got {model!r}. Use method='splitting'."
         )
     obstacles = {

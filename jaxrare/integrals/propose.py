@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,6 +14,8 @@ from jaxrare.integrals.task import Task
 from jaxrare.integrals.walked import pooled_masses
 from jaxrare.models.probe import Points, gradient_cost, has_gradients
 from jaxrare.primitives.masks import count
+from jaxrare.primitives.pytrees import take
+from jaxrare.proposals.high_peaks import HighPeaks
 from jaxrare.proposals.mixture import Found
 from jaxrare.proposals.peaks import Peaks
 from jaxrare.proposals.sample import Sample
@@ -24,6 +27,8 @@ from jaxrare.runtime.pieces import piece
 # The search may make this share of the calls that are left, and the trials then this one.
 _SEARCH_SHARE, _TRIALS_SHARE = 0.4, 0.3
 _STARTS, _FITTED_ROWS = 2**13, 2**11
+# Among many inputs it keeps so many peaks, from so many calls.
+_HIGH_PEAKS, _HIGH_SEARCH = 3, 2**17
 
 
 def propose(
@@ -36,12 +41,18 @@ def propose(
     usual = stages.spent.as_float() / 4 * integrand.is_posterior
     least = plan.batch * plan.batches // (1 if integrand.is_posterior else 2)
     allowance = stages.allowance(_SEARCH_SHARE, usual.clip(min(least, 2**30), 2**30))
-    if integrand.is_posterior:
+    search: Any
+    if plan.cools:
+        assert walks is not None
+        starts, *bulk = _bulk(None, walks.details)
+        allowance = stages.allowance(_SEARCH_SHARE, _HIGH_SEARCH)
+        search = HighPeaks(model, *starts, allowance, plan.lanes, _HIGH_PEAKS, False, *bulk)
+    elif integrand.is_posterior:
         assert walks is not None
         differences = not has_gradients(model, plan.batch // 8)
         part = max(plan.lanes // gradient_cost(model.dimension, differences), 2)
         starts, peaks = _removed_walks(None, walks.details["dead"]), min(max(part // 16, 4), 32)
-        search: Any = Peaks(model, *starts, allowance, part, peaks, differences)
+        search = Peaks(model, *starts, allowance, part, peaks, differences)
     else:
         differences = not has_gradients(model, plan.lanes)
         lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
@@ -88,6 +99,14 @@ def _removed_walks(_: None, dead: Any) -> tuple[Points, Array]:
     first = count((deaths == deaths[0]) & (jnp.arange(len(deaths)) < size)) % jnp.maximum(size, 1)
     rows = first + (jnp.arange(_STARTS) / _STARTS) ** 3 * (size - first)
     return dead.rows.states[0][rows.astype(jnp.int32)].T, deaths[0]
+
+
+@piece(light=True)
+def _bulk(_: None, details: Any) -> tuple[Any, ...]:
+    """From the first run's fitted half: starts with no floor, its normal law, and the mass."""
+    own = take(details, 0)
+    starts = own["states"][: len(own["states"]) // 2].T, -jnp.inf
+    return starts, own["metric"], jax.nn.logsumexp(own["log_weights"])
 
 
 @piece()

@@ -79,6 +79,8 @@ class Model:
 
     # A model that has passed through JAX as a pytree has lost this.
     _source: _Source | None = None
+    # And this, which is a ``Reduction`` if its evidence has a cheaper form.
+    _reduction: Any = None
 
     @plain_settings()
     def __init__(
@@ -261,6 +263,7 @@ class Model:
         self._outside = Handle.of(score) if isinstance(score, External) else None
         self._score = Function(None if is_external(self) else score)
         self._score_keeper: Keeper | None = None
+        self._reduction = None
 
     @property
     def _data(self) -> tuple[Any, ...]:

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxrare.models.model import Model
-from jaxrare.runtime.settings import plain_settings
+from jaxrare.models.reductions import Reduction
+from jaxrare.runtime.settings import outside_transforms, plain_settings
 
 
 @plain_settings()
@@ -37,11 +38,16 @@ def from_numpyro(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> 
     if not callable(function):
         raise TypeError(f"from_numpyro needs a model function; got {function!r}.")
     from jaxrare.models.numpyro_programs import Program
+    from jaxrare.models.numpyro_reductions import Reduced
 
     program = Program.of(functools.partial(_call, *_copied((function, args, kwargs))))
     if not program.size:
         raise ValueError(f"{function!r} has no latent site, so nothing is random.")
-    return Model(program.log_likelihood, program.size, transform=program.sites)
+    model = Model(program.log_likelihood, program.size, transform=program.sites)
+    if outside_transforms() and (reduced := Reduced.of(program)):
+        whole = Model(program.log_likelihood, reduced.whole_size, transform=reduced.sites)
+        model._reduction = Reduction(Model(reduced.log_weight, reduced.size), whole)
+    return model
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

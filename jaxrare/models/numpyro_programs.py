@@ -12,11 +12,13 @@ from jaxtyping import Array
 
 from jaxrare.models import sites
 from jaxrare.models.numpyro_densities import masks
+from jaxrare.models.numpyro_kinds import ends
 from jaxrare.models.numpyro_runs import Latent, SiteError, blaming, log_term, traced
 from jaxrare.primitives.pytrees import is_traced
 
 # How NumPyro names the latent part of a site with ``obs_mask``.
 _MISSING = "_unobserved"
+_MOST_VALUES = 256
 
 
 @dataclasses.dataclass(eq=False)
@@ -27,12 +29,16 @@ class Program:
         shapes: That of each latent site's normals, in the order of the program.
         masked: For each latent site, whether each of its masks may leave an element out.
         counts: The latent sites that are counts with no greatest value.
+        finite: For those that list their values, these if they are fixed, and their scans' lengths.
+        has_latent_shapes: Some quantile takes Newton's method.
     """
 
     run: Callable[[], Any]
     shapes: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
     masked: dict[str, list[bool]] = dataclasses.field(default_factory=dict)
     counts: set[str] = dataclasses.field(default_factory=set)
+    finite: dict[str, tuple[Any, tuple[int, ...]]] = dataclasses.field(default_factory=dict)
+    has_latent_shapes: bool = False
 
     @classmethod
     def of(cls, run: Callable[[], Any]) -> "Program":
@@ -50,10 +56,10 @@ class Program:
 
     def sites(self, normals: Array) -> dict[str, Any]:
         """The latent and the deterministic sites."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
-        parts = zip(self.shapes.items(), jnp.split(normals, ends[:-1]), strict=True)
+        cuts = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
+        parts = zip(self.shapes.items(), jnp.split(normals, cuts[:-1]), strict=True)
         given = {name: part.reshape(shape) for (name, shape), part in parts}
-        return self._values(self._trace(given, sites.from_normals))
+        return self.values(self._trace(given, sites.from_normals))
 
     def log_likelihood(self, values: dict[str, Any]) -> Array:
         """The sum over observed sites and factors."""
@@ -75,7 +81,8 @@ class Program:
             raise SiteError.of(name, "it is absent on a second call. Use a pure function")
         return trace
 
-    def _values(self, trace: Any) -> dict[str, Any]:
+    def values(self, trace: Any) -> dict[str, Any]:
+        """The latent and the deterministic sites of a trace."""
         return {
             name: jnp.asarray(site["value"])
             for name, site in trace.items()
@@ -93,7 +100,16 @@ class Program:
             self.masked[site.name] = max(_partial_masks(site.law), earlier, key=sum)
             if sites.is_endless_count(site.law):
                 self.counts.add(site.name)
-            return sites.from_normals(site.law, jnp.broadcast_to(normal, shape))
+            if site.law.has_enumerate_support:
+                # The two branches of a cond may differ in their values.
+                own = _range(site.law)
+                same = np.array_equal(own, self.finite.get(site.name, [own])[0])
+                self.finite[site.name] = own if same else None, site.lengths
+            ratios: list[Array] = []
+            with sites.roughly(ratios):
+                drawn = sites.from_normals(site.law, jnp.broadcast_to(normal, shape))
+            self.has_latent_shapes |= bool(ratios)
+            return drawn
 
         trace = traced(self.run, key, value)
         for name, site in trace.items():
@@ -111,14 +127,14 @@ class Program:
                 # The mask of obs_mask, if it is alone, covers only entries that data replace.
                 self.masked[name] *= len(self.masked[name]) > 1
         params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
-        return self._values(trace) | _terms(trace), {
+        return self.values(trace) | _terms(trace), {
             name: _arrays(value) for name, value in params.items()
         }
 
     def _check_keys(self) -> None:
         """Refuse randomness that is not a site's. It would be frozen at one draw."""
         keys = jax.random.split(jax.random.key(0), 2)
-        results, params = _varying(self._survey, keys, jnp.zeros(()))
+        results, params = varying(self._survey, keys, jnp.zeros(()))
         if results:
             among = f", perhaps through the param {params[0]!r}" if params else ""
             raise SiteError.of(
@@ -142,7 +158,7 @@ class Program:
 
         values = jax.eval_shape(self.sites, jnp.zeros(self.size))
         twice = jnp.zeros((2, *values[name].shape), values[name].dtype)
-        return any(_varying(likelihood, twice, values))
+        return any(varying(likelihood, twice, values))
 
     def _check_counts(self) -> None:
         """Refuse a count that is too large for an integer in ordinary draws."""
@@ -170,6 +186,13 @@ def _check_latent(site: dict[str, Any], drawn: bool) -> None:
         raise ValueError("its prior is scaled, which is no law. Scale only the observations")
 
 
+def _range(law: Any) -> Any:
+    low, high = ends(law)
+    if is_traced((low, high)) or not np.max(high) - np.min(low) < _MOST_VALUES:
+        return None
+    return np.arange(int(np.min(low)), int(np.max(high)) + 1)
+
+
 def _partial_masks(law: Any) -> list[bool]:
     return [is_traced(mask) or not np.asarray(mask).all() for mask in masks(law)]
 
@@ -187,7 +210,7 @@ def _arrays(tree: Any) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
 
 
-def _varying(function: Callable[[Any, Any], Any], batch: Array, fixed: Any) -> list[list[str]]:
+def varying(function: Callable[[Any, Any], Any], batch: Array, fixed: Any) -> list[list[str]]:
     """For each dict that a function returns, the entries that depend on its first argument.
 
     Those are the ones to which ``vmap`` gives an axis. Nothing is computed.

@@ -41,12 +41,14 @@ class Latent:
         name: As the finished trace has it.
         law: Expanded by the site's plates and its ``sample_shape``.
         steps: Its position in each ``scan`` around it, and ``lengths`` theirs.
+        logs: What is added here becomes the site's log density. Axes beyond the batch are summed.
     """
 
     name: str
     law: Any
     steps: tuple[Array, ...]
     lengths: tuple[int, ...]
+    logs: list[Array]
 
 
 def traced(function: Callable[[], Any], key: Array, value: Callable[[Latent], Any]) -> Any:
@@ -56,14 +58,14 @@ def traced(function: Callable[[], Any], key: Array, value: Callable[[Latent], An
     def fill(site: dict[str, Any]) -> Any:
         if site["type"] != "sample":
             return None
-        level, drawn = levels[-1], None
+        level, drawn, logs = levels[-1], None, list[Array]()
         name, law = level.prefix + site["name"], site["fn"]
         with blaming(name):
             if site["value"] is None:
                 law = law.expand_by(site["kwargs"].get("sample_shape", ()))
-                drawn = value(Latent(name, law, level.steps, level.lengths))
-            if levels[1:]:
-                _settle(site, law)
+                drawn = value(Latent(name, law, level.steps, level.lengths, logs))
+            if levels[1:] or logs:
+                _settle(site, law, logs)
         return drawn
 
     # Parameters that depend on no site then stay concrete, and their laws can be tabulated.
@@ -110,10 +112,11 @@ class _Settled(dist.Distribution):
         return self.logs
 
 
-def _settle(site: dict[str, Any], law: Any) -> None:
+def _settle(site: dict[str, Any], law: Any, given: list[Array]) -> None:
     """Evaluate a site within its step. A stacked law may line its axes up with the wrong ones."""
     if site["value"] is None:
-        logs = jnp.zeros(law.batch_shape)
+        each = (own.reshape(*law.batch_shape, -1).sum(-1) for own in given)
+        logs = sum(each, jnp.zeros(law.batch_shape))
     else:
         logs, site["scale"] = log_term(site), None
     site["fn"], site["kwargs"]["sample_shape"] = _Settled(logs, law.event_shape), ()

@@ -37,6 +37,12 @@ def scores_of(model: ScoredModel, sign: Any, states: Any, active: Any = True) ->
     return signed_scores(model, sign, states, jnp.broadcast_to(active, lanes))
 
 
+@piece(shared=False, light=True)
+def scores_from(model: Model, variables: Any) -> Array:
+    """The scores of samples that are given in the user's variables."""
+    return jax.vmap(model._scored)(variables)[0]
+
+
 @piece(shared=False)
 def scores_at(model: Model, sign: Any, points: Points, strict: Array | None = None) -> Array:
     """The same at points that may lie far outside the model's usual range.
@@ -61,6 +67,13 @@ def gradients_at(model: Model, sign: Any, points: Points, steps: Any) -> tuple[A
     moved = points[:, None] + jnp.eye(inputs, inputs + 1)[..., None] * steps
     scores = scores_at(model, sign, moved.reshape(inputs, -1)).reshape(inputs + 1, -1)
     return scores[-1], (scores[:-1] - scores[-1]) / steps
+
+
+def scores_and_gradients(model: Model, points: Points) -> tuple[Array, Points]:
+    """Within a program. A gradient that is not finite counts as zero, which keeps a move valid."""
+    everyone = jnp.ones(points.shape[1], bool)
+    scores, pull_back = jax.vjp(lambda x: signed_scores(model, 1.0, x.T, everyone), points)
+    return scores, jnp.nan_to_num(pull_back(jnp.ones_like(scores))[0], posinf=0, neginf=0)
 
 
 def gradient_cost(inputs: int, differences: bool) -> int:

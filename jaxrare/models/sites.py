@@ -4,9 +4,11 @@ A law with fixed shapes is read from a table. Otherwise its distribution functio
 the nearer tail.
 """
 
+import contextlib
+import contextvars
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,7 +19,7 @@ from jaxtyping import Array
 from numpyro import distributions as dist
 from numpyro.distributions.util import signed_stick_breaking_tril
 
-from jaxrare.models import site_counts, site_tables, truncations, unimodal
+from jaxrare.models import site_counts, site_guesses, site_tables, truncations, unimodal
 from jaxrare.models.laws import UnfitLawError
 from jaxrare.models.numpyro_densities import log_density
 from jaxrare.models.numpyro_kinds import (
@@ -50,6 +52,17 @@ _STANDARD: dict[type, Callable[[Any], tuple[str, tuple[Any, ...], Any, Any]]] = 
     dist.Uniform: lambda d: ("uniform", (), d.low, d.high - d.low),
 }
 _TRANSFORMED = dist.TransformedDistribution, dist.FoldedDistribution
+_RATIOS = contextvars.ContextVar[list[Array] | None]("ratios", default=None)
+
+
+@contextlib.contextmanager
+def roughly(ratios: list[Array]) -> Iterator[None]:
+    """Within this, a law with latent shapes gets a rough map, and lists its log ratio."""
+    token = _RATIOS.set(ratios)
+    try:
+        yield
+    finally:
+        _RATIOS.reset(token)
 
 
 def normals_shape(law: Any) -> tuple[int, ...]:
@@ -140,10 +153,12 @@ def _multivariate(law: Any, normals: Array) -> Array:
         # A stick is broken. What is left comes from the mirrored law, to keep its digits.
         own = law.concentration[..., :-1]
         later = jnp.cumsum(law.concentration[..., :0:-1], -1)[..., ::-1]
-        taken, left = (
-            _standard("beta", (own, later), normals),
-            _standard("beta", (later, own), -normals),
-        )
+        if is_traced(own):
+            logits = _logarithm("beta", (own, later), normals)
+            taken, left = jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
+        else:
+            taken = _standard("beta", (own, later), normals)
+            left = _standard("beta", (later, own), -normals)
         ones = jnp.ones_like(taken[..., :1])
         parts = jnp.append(taken, ones, -1) * jnp.cumprod(jnp.append(ones, left, -1), -1)
         return jnp.maximum(parts, jnp.finfo(parts.dtype).tiny)
@@ -162,19 +177,33 @@ def _standard(name: str, shapes: tuple[Any, ...], normals: Array) -> Array:
         return normals
     if not is_traced(shapes):
         return site_tables.standard(name, shapes, normals)
-    return _solved(name, tuple(jnp.asarray(shape, float) for shape in shapes), normals)
+    return _from_log(name, _logarithm(name, shapes, normals), shapes)
 
 
-@jax.jit(static_argnums=0)
-def _solved(name: str, shapes: tuple[Array, ...], normals: Array) -> Array:
-    if name == "gamma":
-        return shapes[0] * jnp.exp(unimodal.LogGamma(*shapes).from_normals(normals))
-    if name == "beta":
-        logit = unimodal.LogitBeta(*shapes).from_normals(normals)
-        return jax.nn.sigmoid(logit + jnp.log(shapes[0] / shapes[1]))
-    # A Student variable is a function of a symmetric beta one (Cacoullos).
-    logit = unimodal.LogitBeta(shapes[0] / 2, shapes[0] / 2).from_normals(normals)
-    return jnp.sqrt(shapes[0]) * jnp.sinh(logit / 2)
+def _from_log(name: str, logs: Array, shapes: tuple[Any, ...]) -> Array:
+    if name == "t":
+        # A Student variable is a function of a symmetric beta one (Cacoullos).
+        return jnp.sqrt(shapes[0]) * jnp.sinh(logs / 2)
+    return shapes[0] * jnp.exp(logs) if name == "gamma" else jax.nn.sigmoid(logs)
+
+
+def _logarithm(name: str, shapes: tuple[Any, ...], normals: Array) -> Array:
+    """The log of a gamma variable over its mean, or the logit of a beta one."""
+    own = [jnp.asarray(shape, float) for shape in shapes]
+    own = [own[0] / 2] * 2 if name == "t" else own
+    if (ratios := _RATIOS.get()) is None:
+        logs = _solved(own, normals)
+    else:
+        logs, ratio = (site_guesses.logit_beta if own[1:] else site_guesses.log_gamma)(
+            *own, normals
+        )
+        ratios.append(ratio)
+    return logs + jnp.log(own[0] / own[1]) if own[1:] else logs
+
+
+@jax.jit
+def _solved(shapes: list[Array], normals: Array) -> Array:
+    return (unimodal.LogitBeta if shapes[1:] else unimodal.LogGamma)(*shapes).from_normals(normals)
 
 
 def _by_cdf(law: Any, normals: Array) -> Array:

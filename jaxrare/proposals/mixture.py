@@ -41,6 +41,7 @@ class Component:
         axes: Orthonormal rows.
         scales: The core's deviations along the axes, and last in all other directions.
         halo_scales: The same for the halo.
+        spreads: Each input's unit, in which the axes and scales are meant; ``None`` for ones.
     """
 
     log_weight: Array
@@ -49,6 +50,7 @@ class Component:
     scales: Float[Array, " rank+1"]
     halo_scales: Float[Array, " rank+1"]
     halo_share: Array
+    spreads: Float[Array, " inputs"] | None = None
 
     @property
     def multiplicities(self) -> np.ndarray:
@@ -59,6 +61,7 @@ class Component:
     def coordinates(self, points: Points) -> tuple[Array, Array]:
         """Each point's offset from the mean along the axes, and the square of the rest of it."""
         offsets = points - self.mean[:, None]
+        offsets = offsets if self.spreads is None else offsets / self.spreads[:, None]
         along = product(self.axes, offsets)
         return along, jnp.maximum(sums(offsets**2, axis=0)[0] - sums(along**2, axis=0)[0], 0)
 
@@ -72,6 +75,7 @@ class Component:
         both = jnp.stack([self.scales, self.halo_scales])
         shares = jnp.log(jnp.stack([1 - self.halo_share, self.halo_share]))
         heights = self.log_weight + shares - sums(self.multiplicities * jnp.log(both))[0]
+        heights -= 0 if self.spreads is None else jnp.log(self.spreads).sum()
         core, halo = sums(*((along / scales[:-1, None]) ** 2 for scales in both), axis=0)
         if self.multiplicities[-1]:
             core, halo = core + rest / both[0, -1] ** 2, halo + rest / both[1, -1] ** 2
@@ -82,7 +86,9 @@ class Component:
         scales = jnp.where(in_halo, self.halo_scales[:, None], self.scales[:, None])
         rest = scales[-1] * (self.multiplicities[-1] > 0)
         along = (scales[:-1] - rest) * product(self.axes, normals)
-        return self.mean[:, None] + rest * normals + product(self.axes.T, along)
+        offsets = rest * normals + product(self.axes.T, along)
+        offsets = offsets if self.spreads is None else offsets * self.spreads[:, None]
+        return self.mean[:, None] + offsets
 
 
 @pytree

@@ -25,7 +25,9 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.engine import Progress
 from jaxrare.runtime.pieces import branch, peek, piece
 
-_CLIMBS, _REFINEMENTS, _WIDE_REFINEMENTS, _MOST_WAVES = 12, 19, 3, 64
+_WIDE_REFINEMENTS, _MOST_WAVES = 3, 64
+# A peak with so many nats less mass than another is left out.
+FAINTEST = 16
 _FIRST_RATE, _WIDEST, _SCREENED, _PROBED = 0.1, 1.5, 64, 32
 # A peak has settled when Newton's step is shorter than this many of its deviations.
 _SETTLED = 0.5
@@ -34,7 +36,7 @@ _VALLEY, _CLIFF = 0.5, 1e6
 
 
 @pytree
-class _Ends:
+class Ends:
     """Points with the log posterior there. ``rates`` are about the variance along a step."""
 
     points: Float[Array, "lanes inputs"]
@@ -52,7 +54,7 @@ class PeakState:
     """
 
     key: Array
-    best: _Ends
+    best: Ends
     axes: Float[Array, "peaks inputs inputs"]
     scales: Float[Array, "peaks inputs"]
     steps: Float[Array, " peaks"]
@@ -80,12 +82,13 @@ class Peaks:
 
     first_cost = 0
     brief = splits = True
+    climbs, refinements = 12, 19
 
     @piece(light=True)
     def init(self, key: Array) -> PeakState:
         """Before any climb."""
         inputs, ones = len(self.starts), jnp.ones(self.peaks)
-        best = _Ends(jnp.zeros((self.peaks, inputs)), -jnp.inf * ones, ones)
+        best = self._no_ends()
         axes = jnp.broadcast_to(jnp.eye(inputs), (self.peaks, inputs, inputs))
         return PeakState(key, best, axes, best.points + 1, jnp.inf * ones, jnp.int32(0))
 
@@ -102,8 +105,8 @@ class Peaks:
         """Where the run stands."""
         waves, (wave, refinement) = self._waves, self._costs
         spent = jnp.minimum(state.turns, waves) * wave + (state.turns - waves).clip(0) * refinement
-        done = (waves == 0) | (state.turns >= waves + _REFINEMENTS)
-        return Progress(done, Counter.of().add(spent), 0, state.turns / (waves + _REFINEMENTS))
+        done = (waves == 0) | (state.turns >= waves + self.refinements)
+        return Progress(done, Counter.of().add(spent), 0, state.turns / (waves + self.refinements))
 
     def report(self, state: PeakState) -> tuple[Outcome, Found]:
         """A component for each distinct peak, weighted by its mass; or else the prior."""
@@ -115,7 +118,7 @@ class Peaks:
         same = near.T & jnp.tri(self.peaks, k=-1, dtype=bool)
         # Several climbs end on one peak. With 60 inputs, the last to arrive may top the others.
         settled = (near[jnp.argmax(logs)] & (state.steps < _SETTLED)).any()
-        kept = ~(same & (logs > -jnp.inf)).any(1) & (logs > logs.max() - 16)
+        kept = ~(same & (logs > -jnp.inf)).any(1) & (logs > logs.max() - FAINTEST)
         order = jnp.resize(positions(kept), (MOST_COMPONENTS,))
         weights = jnp.where(kept, jnp.exp(logs - logs.max()), 0)[order]
         weights *= jnp.arange(MOST_COMPONENTS) < self.peaks
@@ -135,12 +138,16 @@ class Peaks:
             lonely=jnp.zeros(()),
         )
 
+    def _no_ends(self) -> Ends:
+        ones = jnp.ones(self.peaks)
+        return Ends(jnp.zeros((self.peaks, len(self.starts))), -jnp.inf * ones, ones)
+
     @property
     def _costs(self) -> tuple[int, int]:
         """The evaluations of a wave, and of a refinement."""
         each = gradient_cost(self.model.dimension, self.differences)
         inputs, part = len(self.starts), self.part
-        wave = part * (each * (4 * _CLIMBS + _PROBED) + _SCREENED + 1) + self.peaks * (
+        wave = part * (each * (4 * self.climbs + _PROBED) + _SCREENED + 1) + self.peaks * (
             4 * part + self.peaks
         )
         return wave, each * self.peaks * 2 * inputs
@@ -148,10 +155,10 @@ class Peaks:
     @property
     def _waves(self) -> Array:
         wave, refinement = self._costs
-        return jnp.clip((self.allowance - _REFINEMENTS * refinement) // wave, 0, _MOST_WAVES)
+        return jnp.clip((self.allowance - self.refinements * refinement) // wave, 0, _MOST_WAVES)
 
     @piece(shared=False)
-    def _posterior(self, points: Points, scales: Array) -> tuple[Array, Points]:
+    def _posterior(self, points: Points, scales: Any) -> tuple[Array, Points]:
         """The log density and its gradient. ``scales`` are the lengths over which it bends."""
         steps = (0.05 * scales).clip(2e-5, 1e-2) if self.differences else None
         scores, gradients = gradients_at(self.model, 1.0, points, steps)
@@ -215,21 +222,24 @@ class Peaks:
 
         lows = jnp.full(points.shape[1], -jnp.inf, float)
         first = points, lows, jnp.zeros_like(points), jnp.full_like(lows, _FIRST_RATE)
-        points, heights, _, rates = jax.lax.fori_loop(0, _CLIMBS, climb, first)
-        ends = _Ends(points.T, heights, rates)
+        points, heights, _, rates = jax.lax.fori_loop(0, self.climbs, climb, first)
+        ends = Ends(points.T, heights, rates)
         ends = jax.tree.map(lambda *pair: jnp.concatenate(pair), state.best, ends)
-        best = self._distinct(ends, state.best)
-        scales = jnp.broadcast_to(best.rates[:, None] ** 0.5, state.scales.shape)
-        return replace(state, key=key, best=best, scales=scales, turns=state.turns + 1)
+        state = replace(state, key=key, turns=state.turns + 1)
+        return self._with_ends(state, self._distinct(ends, state.best))
 
-    def _distinct(self, ends: _Ends, like: _Ends) -> _Ends:
+    def _with_ends(self, state: PeakState, best: Ends) -> PeakState:
+        scales = jnp.broadcast_to(best.rates[:, None] ** 0.5, state.scales.shape)
+        return replace(state, best=best, scales=scales)
+
+    def _distinct(self, ends: Ends, like: Ends) -> Ends:
         """The highest ends, leaving out each that is on the same hill as a higher one.
 
         Climbs stall all along a thin ridge, so distance cannot tell. But on one hill the log
         density is concave: halfway between two ends it is at least the mean of theirs.
         """
 
-        def pick(slot: Array, carry: tuple[_Ends, Array]) -> tuple[_Ends, Array]:
+        def pick(slot: Array, carry: tuple[Ends, Array]) -> tuple[Ends, Array]:
             chosen, heights = carry
             top = replace(take(ends, jnp.argmax(heights)), heights=heights.max())
             middles = (ends.points + top.points).T / 2
@@ -249,7 +259,7 @@ class Peaks:
         return self._newton(state, arms, *self._posterior(points, widths))
 
     def _reach(self, state: PeakState) -> Array:
-        is_late = state.turns >= self._waves + _REFINEMENTS - _WIDE_REFINEMENTS
+        is_late = state.turns >= self._waves + self.refinements - _WIDE_REFINEMENTS
         return jnp.where(is_late, len(self.starts) ** 0.5, 1)
 
     @piece(light=True)

@@ -121,7 +121,7 @@ class Trials:
     def init(self, key: Array) -> TrialState:
         """Before any trial."""
         mixture, nothing = self.first, jnp.full(self.drawing.size, -jnp.inf, float)
-        if self.drawing.is_posterior:
+        if self.drawing.is_posterior and not self._is_final:
             mixture = replace(mixture, histograms=Histograms.unused(self.model.dimension))
         log_total = Sample.pooled(self.walks).log_total if self.walks else nothing[0]
         fitted = Fitted(mixture, jnp.asarray(LARGE_RATIO, float), log_total)
@@ -137,7 +137,8 @@ class Trials:
         def fit(_: Fitted) -> Fitted:
             return self._checked(sample, self._fit(fit_key, sample))[0]
 
-        return self._ended(state, key, former, branch(peek(poor), fit, former), batch, scores)
+        new = former if self._is_final else branch(peek(poor), fit, former)
+        return self._ended(state, key, former, new, batch, scores)
 
     def progress(self, state: TrialState) -> Progress:
         """Where the run stands."""
@@ -149,6 +150,11 @@ class Trials:
         """The proposal, and the last trial."""
         outcome = replace(self.progress(state), done=state.settled).without_answer()
         return outcome, {name: getattr(state, name) for name in ("fitted", "scores", "log_ratios")}
+
+    @property
+    def _is_final(self) -> bool:
+        """No fit to points alone betters one that has seen their gradients."""
+        return self.first.components.spreads is not None
 
     @property
     def _never(self) -> Any:

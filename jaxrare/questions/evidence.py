@@ -26,9 +26,9 @@ from jaxrare.primitives.pytrees import is_traced, pytree, static
 from jaxrare.primitives.tangents import held_constant
 from jaxrare.proposals.mixture import Mixture, log_normal
 from jaxrare.results.answer import deliver, unanswered
-from jaxrare.results.estimate import Estimate
+from jaxrare.results.estimate import Estimate, Label
 from jaxrare.results.outcome import Outcome
-from jaxrare.results.status import Status
+from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.run import Run
@@ -42,7 +42,8 @@ from jaxrare.walks.truncation import Truncation
 
 MOST_DEAD_POINTS = 2**16
 _USUAL: dict[str, Any] = {"usual_walks": 2**13, "usual_share": 0.75}
-_WIDEST_GAP = 0.06
+_WIDEST_GAP, ROUGHEST = 0.06, 0.5
+_LIMITS = Status.EVALUATION_LIMIT, Status.TIME_LIMIT
 
 
 @own_settings
@@ -81,7 +82,8 @@ def evidence(
     estimator = Estimator("ideal" if weights is None else weights, stop, truncation, budget)
     about_walks = any(setting is not None for setting in (truncation, stop, weights))
     question, limits = Question("evidence", method, about_walks), splitting.limits_of(options)
-    return deliver(evidence_estimate(key, model, question, limits, options, estimator))
+    estimate = evidence_estimate(key, model, question, limits, options, estimator)
+    return deliver(estimate, remedy(estimate, limits, options))
 
 
 def evidence_estimate(
@@ -94,6 +96,13 @@ def evidence_estimate(
     named: dict[str, Any] | None = None,
 ) -> Estimate:
     """An evidence, before any warning about it. A checkpoint also stores what is ``named``."""
+    if reduction := reduction_of(model, question, limits, options):
+        own = reduction.weight, question, limits, options, estimator, {"reduced": True}
+        try:
+            return posterior.in_own_variables(evidence_estimate(key, *own), reduction)
+        except NanScoreError as error:
+            state = reduction.padded(error.input)
+        reduction.whole.raise_failure(jnp.asarray(state, float))
     chosen = estimator or Estimator("ideal", None, None, None)
     identity = {"question": "evidence"} | chosen.identity() | (named or {})
     splitting.choose_sampler(model, options.get("sampler"))
@@ -108,6 +117,30 @@ def evidence_estimate(
         return _attempt(run, plan, model, chosen, identity, chosen.options(usual | given, limits))
 
     return attempts.answer(attempt, question, key, model, limits, options)
+
+
+def reduction_of(model: Any, question: Question, limits: Limits, options: Options) -> Any:
+    """The model's cheaper form, unless the call is about its own walks or resumes a run on them."""
+    is_about_walks = question.about_walks or splitting.sets_the_moves(options)
+    if question.is_transformed or question.method == "splitting" or is_about_walks:
+        return None
+    is_begun = limits.saved("key") is not None and not limits.saved("reduced")
+    return None if is_begun else getattr(model, "_reduction", None)
+
+
+def remedy(estimate: Estimate, limits: Limits, options: Options) -> str:
+    """For a warning: how far off the value may be, and an argument to try."""
+    status = estimate.status
+    if not isinstance(status, Status) or status not in (*attempts.NEEDS_EFFORT, *_LIMITS):
+        return ""
+    if status == Status.TIME_LIMIT:
+        advice = "a max_seconds ten times as long"
+    elif status == Status.EVALUATION_LIMIT or 2 * estimate.evaluations > limits.max_evaluations:
+        advice = f"max_evaluations={float(f'{10 * limits.max_evaluations:.0e}'):_.0f}"
+    else:
+        advice = f"walks={4 * max(options.get('walks') or 0, _USUAL['usual_walks'])}"
+    off = 2 * estimate.relative_error
+    return f" Its log may be off by {off:.3g} or more." * (0 < off < math.inf) + f" Try {advice}."
 
 
 def _attempt(
@@ -128,13 +161,19 @@ def _attempt(
         estimate = Estimate("evidence", _judge_digits(outcome), math.inf)
         return Attempt(estimate, Basis("evidence", estimate.relative_error))
     with leaving_transforms((run.key, model), differentiable):
-        task = Task(model, 1.0, Likelihood(), identity, walker, _dead)
+        task = Task(model, 1.0, Likelihood(), identity, walker, _cooled if plan.cools else _dead)
         finished = integrate(task, run, plan, options)
     walks, rows, parts = finished.walks, finished.rows, finished.parts
     assert walks is not None and rows is not None
-    details = {"information": walks.details["information"].mean()} | finished.details()
-    estimate = Estimate("evidence", _judge_digits(finished.outcome), math.inf, details=details)
-    if not is_traced(finished.outcome):
+    outcome, details = _judge_digits(finished.outcome), finished.details()
+    if plan.cools:
+        outcome, details = _of_cooling(outcome, details, rows)
+    else:
+        details["information"] = walks.details["information"].mean()
+    estimate = Estimate("evidence", outcome, math.inf, details=details)
+    if plan.cools and not is_traced(outcome):
+        estimate = posterior.with_cooled(estimate, rows, model)
+    elif not is_traced(outcome):
         estimate = posterior.with_dead_points(estimate, walks, model)
         if parts is not None:
             estimate = posterior.with_draws(estimate, rows, parts.mixture, model)
@@ -160,6 +199,26 @@ def _dead(walks: Result) -> Rows:
         logs = xp.where(kept, dead.rows.deaths + dead.rows.log_volumes, -xp.inf)
         weights = xp.exp(logs - logs.max())
     return Rows.of({"states": dead.rows.states, "scores": dead.rows.deaths, "weights": weights})
+
+
+def _cooled(walks: Result) -> Rows:
+    logs = walks.details["log_weights"]
+    return Rows.of(walks.details | {"weights": jnp.exp(logs - logs.max())})
+
+
+def _of_cooling(outcome: Outcome, details: dict[str, Any], rows: Rows) -> tuple[Outcome, Any]:
+    """With the information. A rough value is mostly too low, by more than its error shows."""
+    xp: Any = jnp if is_traced(outcome) else np
+    with np.errstate(all="ignore"):
+        excess = rows.scores - outcome.log_scale - xp.log(outcome.mantissa)
+        information = (
+            xp.where(rows.weights > 0, rows.weights * excess, 0).sum() / rows.weights.sum()
+        )
+    is_rough = outcome.error > ROUGHEST * outcome.mantissa
+    status = xp.maximum(outcome.status, xp.where(is_rough, Status.FEW_ANCESTORS, Status.OK))
+    if details.get("method") == "splitting":
+        details = details | {"method": Label("cooling")}
+    return replace(outcome, status=status), details | {"information": information}
 
 
 def _judge_digits(outcome: Outcome) -> Outcome:

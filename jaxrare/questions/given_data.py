@@ -9,24 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.integrals.plan import Question
+from jaxrare.integrals.plan import MANY_INPUTS, Plan, Question
 from jaxrare.models.model import Model
-from jaxrare.models.probe import signed_scores, variables_of
+from jaxrare.models.probe import scores_from, scores_of, signed_scores, variables_of
 from jaxrare.models.thresholds import Event
 from jaxrare.models.widening import widened
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced
-from jaxrare.questions.evidence import evidence_estimate
+from jaxrare.questions.evidence import ROUGHEST, evidence_estimate, reduction_of
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime.checkpoint import OF_DATA
 from jaxrare.runtime.controls import as_key
 from jaxrare.walks import splitting
+from jaxrare.walks.cooling import LENGTH
 from jaxrare.walks.splitting import Options
 
 # Outside the event the likelihood is this many nats below the evidence or more, which is nothing.
 # It rises there as a steep power of the way still to go, so that the walks climb to the event.
 _DEPTH, _POWER = 2000.0, 100.0
+# The width of a sloping edge is judged on so many samples, as if it were at most so far out.
+_SAMPLES, _FAR = 1024, 8.0
 
 
 def probability(
@@ -41,25 +44,40 @@ def probability(
     third = max(limits.max_evaluations // 3, 1) if limits.max_evaluations < LARGEST else 0
     first = replace(limits, checkpoint=checkpoint and checkpoint.section(OF_DATA))
     first = replace(first, max_evaluations=third or LARGEST)
+    reduction = reduction_of(data, question, first, options)
     whole = evidence_estimate(keys[0], data, question, first, options)
+    limits, limit = limits.after(third), event.limit
+    if reduction and model.params is None and model._transform == data._transform:
+        model, data = reduction.asking(model), reduction.weight
     xp: Any = jnp if is_traced(whole._outcome) else np
-    floor, limits = xp.nan_to_num(whole.log_value, neginf=0) - _DEPTH, limits.after(third)
+    name, value = "floor", xp.nan_to_num(whole.log_value, neginf=0) - _DEPTH
+    restricted = _Within(model, data, event.name)
+    if xp is np and whole.samples is not None and model.dimension > MANY_INPUTS:
+        near = _Near(model, data, event.name)
+        trial = Model(near, model.dimension, params=(1.0, float(limit)))
+        if Plan.of(question, trial, limits, options, checkpoint and checkpoint.plan).cools:
+            name, value, restricted = "width", _width(model, event, whole), near
     if checkpoint is not None:
-        # A resumed run has a finer evidence, but must go on with the floor that it began with.
-        if (saved := limits.saved("floor")) is None and whole.status >= Status.EVALUATION_LIMIT:
+        # A resumed run has a finer evidence, but must go on with the value that it began with.
+        if (saved := limits.saved(name)) is None and whole.status >= Status.EVALUATION_LIMIT:
             limits = replace(limits, checkpoint=None)
-        floor = float(floor if saved is None else saved)
-    limit = event.limit if is_traced(event.limit) else float(event.limit)
-    restricted = Model(_Within(model, data, event.name), model.dimension, params=(floor, limit))
+        value = float(value if saved is None else saved)
+    params = value, limit if is_traced(limit) else float(limit)
+    asked = (
+        Model(restricted, model.dimension, params=params),
+        replace(question, by_levels=name == "floor"),
+    )
     try:
-        part = evidence_estimate(
-            keys[1], restricted, question, limits, options, None, {"floor": floor}
-        )
+        part = evidence_estimate(keys[1], *asked, limits, options, None, {name: value})
     except NanScoreError as error:
         state = jnp.asarray(error.input, float)
         blameless = not np.isnan(_signed(model, 1.0, state))
-        (data if blameless else model).raise_failure(state)
-    return _ratio(part, whole, model, floor)
+        (data if blameless else model).raise_failure(
+            state[: data.dimension] if blameless else state
+        )
+    if name == "width":
+        return _ratio(*_inside(part, model, event), whole, model)
+    return _ratio(part, part.log_value > value + _DEPTH / 2, whole, model)
 
 
 class _Within:
@@ -71,12 +89,53 @@ class _Within:
     def __call__(self, normals: Array, params: tuple[Array, Array]) -> Array:
         same = jnp.result_type(float) == self._real
         model, data = self._models if same else map(widened, self._models)
-        floor, event = params[0], Event.of(None, **{self._word: params[1]})
-        score, inside = _signed(model, event.sign, normals), _signed(data, 1.0, normals)
+        event = Event.of(None, **{self._word: params[1]})
+        score = _signed(model, event.sign, normals)
+        inside = _signed(data, 1.0, normals[: data.dimension])
+        return self._joined(inside, score, event.floor, params[0])
+
+    def _joined(self, inside: Array, score: Array, level: Array, floor: Array) -> Array:
         tiny = jnp.finfo(jnp.float32).tiny
-        gap = jnp.clip(event.floor - score, tiny, 1 / tiny)
+        gap = jnp.clip(level - score, tiny, 1 / tiny)
         outside = floor - _POWER * (jnp.log(gap) - math.log(tiny))
-        return jnp.where(score >= event.floor, jnp.maximum(inside, floor), outside)
+        return jnp.where(score >= level, jnp.maximum(inside, floor), outside)
+
+
+class _Near(_Within):
+    """Hamiltonian moves need an edge that slopes: the likelihood falls off over a width."""
+
+    def _joined(self, inside: Array, score: Array, level: Array, width: Array) -> Array:
+        return inside - (jnp.maximum(level - score, 0) / width) ** 2 / 2
+
+
+def _width(model: Model, event: Event, whole: Estimate) -> float:
+    """About the length over which the tail falls at the level, if the score's posterior is normal.
+
+    Any width gives the right answer. A narrow one costs leaps, and a wide one leaves few inside.
+    """
+    scores = np.asarray(event.sign * scores_from(model, whole.resample(0, _SAMPLES)), float)
+    scores = scores[np.isfinite(scores)] if np.isfinite(scores).any() else np.zeros(1)
+    distance = abs(float(event.floor) - scores.mean())
+    spread = scores.std() or distance / _FAR or 1.0
+    return spread / float(np.clip(distance / spread, _FAR / 2, _FAR))
+
+
+def _inside(near: Estimate, model: Model, event: Event) -> tuple[Estimate, bool]:
+    """The part of an evidence that lies in the event, and whether there is any."""
+    if near.samples is None:
+        return near, False
+    states = near.samples.astype(jnp.result_type(float))
+    inside = np.asarray(scores_of(model, states.dtype.type(event.sign), states) >= event.floor)
+    if not (share := near.weights @ inside):
+        return near, False
+    # The samples that come from chains are worth fewer independent ones.
+    variance = LENGTH / 2 * np.sum((near.weights * (inside / share - 1)) ** 2)
+    error = np.hypot(near.relative_error, np.sqrt(variance))
+    status = max(near.status, Status.FEW_ANCESTORS if error > ROUGHEST else Status.OK)
+    outcome = replace(near._outcome, mantissa=1.0, error=error, status=np.int32(status))
+    outcome = replace(outcome, log_scale=near.log_value + math.log(share))
+    details = near.details | {"draw_weights": near.weights * inside / share}
+    return replace(near, _outcome=outcome, details=details), True
 
 
 def _signed(model: Model, sign: Any, normals: Array) -> Array:
@@ -109,10 +168,9 @@ def _likelihood_model(model: Any, given: Any) -> Model:
     return given
 
 
-def _ratio(part: Estimate, whole: Estimate, model: Model, floor: Any) -> Estimate:
+def _ratio(part: Estimate, reached: Any, whole: Estimate, model: Model) -> Estimate:
     above, below = part._outcome, whole._outcome
     xp: Any = jnp if is_traced((above, below)) else np
-    reached = part.log_value > floor + _DEPTH / 2
     status = xp.maximum(
         xp.maximum(above.status, below.status), xp.where(reached, 0, Status.NOT_REACHED)
     )

@@ -15,11 +15,11 @@ from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status, UntrustedWarning
 
 
-def deliver(estimate: Estimate) -> Estimate:
+def deliver(estimate: Estimate, remedy: str = "") -> Estimate:
     """Return the estimate, with a warning at the user's call if it cannot be trusted."""
     status = estimate.status
     if isinstance(status, Status) and status is not Status.OK:
-        warn(f"{status}: {status.advice(estimate.question)}", UntrustedWarning)
+        warn(f"{status}: {status.advice(estimate.question)}{remedy}", UntrustedWarning)
     return estimate
 
 

@@ -94,6 +94,11 @@ class Limits:
         """How many independent runs go side by side."""
         return 1 if self.mesh is None else self.mesh.size
 
+    @property
+    def each(self) -> int:
+        """Each replica's part of the budget."""
+        return max(self.max_evaluations // self.replicas, 1)
+
     def share(self, total: int) -> int:
         """Each device's part of ``total`` walks or particles, rounded up."""
         return -(-total // self.devices)

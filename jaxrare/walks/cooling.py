@@ -2,13 +2,14 @@
 
 It needs no score that leads anywhere, only the integrand ``f``. At the power ``p`` its target is
 ``f^p`` times the inputs' law to the power ``b = max(p, widest)``. Each round raises ``p`` as far
-as keeps half of the effective sample, picks some starts, and keeps every state of a chain from
+as keeps enough of the effective sample, picks some starts, and keeps every state of a chain from
 each (Dau and Chopin, "Waste-free sequential Monte Carlo").
 """
 
+import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,9 @@ _LADDER = np.geomspace(1, 1 / 64, LENGTH, dtype=np.float32)
 _COMMON = 0.3
 # A loss may have a rare part that is worth more than all the rest, so it begins at least this wide.
 _WIDEST_FOR_LOSS = 1 / 9
-_ACCEPTANCE, _MOST_ROUNDS = 0.35, 256
+_ACCEPTANCE = 0.35
+
+State = TypeVar("State", bound="RoundsState")
 
 
 @pytree
@@ -45,77 +48,142 @@ class Scouts:
 
 
 @pytree
-class CoolingState:
-    """Everything that a round carries to the next.
+class RoundsState:
+    """What a round carries to the next, whatever the moves are.
 
     Attributes:
         points: The states of all chains, with their ``scores`` and ``families``.
-        chains: The chains' present states and scores, and ``proposed`` their next move.
-        turn: The moves that the chains have made in this round.
-        log_steps: The size of a nudge and of a redraw.
-        log_total: The log of the target's mass, and ``variance`` its variance under perfect moves.
+        log_total: The log of the target's mass, with its ``variance``.
     """
 
     key: Array
     points: Points
     scores: Array
     families: Array
-    chains: tuple[Points, Array]
-    proposed: Proposed
-    turn: Array
-    log_steps: Array
     rounds: Array
     widest: Array
     power: Array
     log_total: Array
     variance: Array
-    scouts: tuple[Scouts, Scouts]
-    evaluations: Array
+    evaluations: Counter
 
 
 @pytree
-class Cooling:
-    """The engine. Its first two rounds are independent draws, which are also the scouts.
+class Rounds:
+    """How the power rises. An engine adds its moves.
 
     Attributes:
         integrand: It has the ``log_value`` of scores, and says whether it ``is_indicator``.
-        sweeps: The moves between two states that are kept. With none, it ends after the scouts.
-        allowance: The most evaluations to make.
     """
 
     model: Model
-    sign: Any
     integrand: Any
-    sweeps: Any
-    allowance: Any
     starts: int = static()
 
     first_cost = 0
     brief = splits = True
+    # A round keeps this share of the effective sample, and the first reaches at least this power.
+    kept_share, least_power, most_rounds = 0.5, 1e-4, 256
 
-    @piece(light=True)
-    def init(self, key: Array) -> CoolingState:
-        """Before any draw."""
-        size, none, zero = LENGTH * self.starts, jnp.int32(0), jnp.zeros(())
-        points, scores = jnp.zeros((self.model.dimension, size)), jnp.zeros(size) - jnp.inf
-        chains = points[:, : self.starts], scores[: self.starts]
-        kept = slice(max(2**21 // max(self.model.dimension, 512), self.starts))
-        return CoolingState(
+    @property
+    def _law(self) -> WideLaw:
+        return WideLaw(self.model.rare_edges)
+
+    def _empty(self, key: Array) -> RoundsState:
+        size, zero = LENGTH * self.starts, jnp.zeros(())
+        return RoundsState(
             key=key,
-            points=points,
-            scores=scores,
+            points=jnp.zeros((self.model.dimension, size)),
+            scores=jnp.zeros(size) - jnp.inf,
             families=jnp.arange(size, dtype=jnp.int32),
-            chains=chains,
-            proposed=Proposed(*chains, jnp.zeros((2, self.starts), bool)),
-            turn=none,
-            log_steps=jnp.zeros(2),
-            rounds=none,
+            rounds=jnp.int32(0),
             widest=zero + 1,
             power=zero,
             log_total=zero,
             variance=zero,
-            scouts=(Scouts(points[:, kept], scores[kept]),) * 2,
-            evaluations=none,
+            evaluations=Counter.of().add(0),
+        )
+
+    def _log_values(self, scores: Array) -> Array:
+        return jnp.where(jnp.isnan(scores), -jnp.inf, self.integrand.log_value(scores))
+
+    def _gains(self, state: RoundsState) -> Any:
+        """For a higher power, the log of each state's weight."""
+        values, energies = self._log_values(state.scores), self._law.energies(state.points)
+        now, inputs = jnp.maximum(state.widest, state.power), len(state.points)
+
+        def gains(power: Any) -> Array:
+            then = jnp.maximum(state.widest, power)
+            constants = self._law.log_constant(now, inputs) - self._law.log_constant(then, inputs)
+            logs = (power - state.power) * values - (then - now) * energies + constants
+            return jnp.where(values > -jnp.inf, logs, -jnp.inf)
+
+        return gains
+
+    def _raised(self, state: State) -> tuple[State, Array]:
+        """At the highest power that keeps enough of the sample, with the log weights for it."""
+        gains = self._gains(state)
+
+        def keeps_enough(trial: Array) -> Array:
+            logs = gains(trial)
+            weights = jnp.exp(logs - logs.max())
+            total, square, hits = sums(weights, weights**2, (logs > -jnp.inf).astype(float))
+            return total**2 >= self.kept_share * hits * square
+
+        def halve(turn: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            trial = jnp.where(turn == 0, 1, jnp.sqrt(ends[0]) * jnp.sqrt(ends[1]))
+            return choose(keeps_enough(trial), (trial, ends[1]), (ends[0], trial))
+
+        ends = jnp.maximum(state.power, self.least_power), jnp.ones_like(state.power)
+        power = jax.lax.fori_loop(0, 16, halve, ends)[0]
+        logs = gains(power)
+        log_total = state.log_total + jax.nn.logsumexp(logs) - math.log(len(logs))
+        return replace(state, power=power, log_total=log_total), logs
+
+
+@pytree
+class CoolingState(RoundsState):
+    """Its ``variance`` is that under perfect moves.
+
+    Attributes:
+        chains: The chains' present states and scores, and ``proposed`` their next move.
+        turn: The moves that the chains have made in this round.
+        log_steps: The size of a nudge and of a redraw.
+    """
+
+    chains: tuple[Points, Array]
+    proposed: Proposed
+    turn: Array
+    log_steps: Array
+    scouts: tuple[Scouts, Scouts]
+
+
+@pytree
+class Cooling(Rounds):
+    """The engine with no gradient. Its first two rounds are independent draws: the scouts.
+
+    Attributes:
+        sweeps: The moves between two states that are kept. With none, it ends after the scouts.
+        allowance: The most evaluations to make.
+    """
+
+    sign: Any
+    sweeps: Any
+    allowance: Any
+
+    @piece(light=True)
+    def init(self, key: Array) -> CoolingState:
+        """Before any draw."""
+        first = self._empty(key)
+        chains = first.points[:, : self.starts], first.scores[: self.starts]
+        kept = slice(max(2**21 // max(self.model.dimension, 512), self.starts))
+        return CoolingState(
+            **vars(first),
+            chains=chains,
+            proposed=Proposed(*chains, jnp.zeros((2, self.starts), bool)),
+            turn=first.rounds,
+            log_steps=jnp.zeros(2),
+            scouts=(Scouts(first.points[:, kept], first.scores[kept]),) * 2,
         )
 
     def step(self, state: CoolingState) -> CoolingState:
@@ -127,8 +195,10 @@ class Cooling:
     def progress(self, state: CoolingState) -> Progress:
         """Where the run stands."""
         cost = LENGTH * self.starts * self._sweeps(state.rounds + 1)
-        done = self._has_ended(state) | (cost > self.allowance - state.evaluations)
-        return Progress(done, Counter.of().add(state.evaluations), cost, state.power)
+        done = self._has_ended(state) | state.evaluations.add(cost).exceeds(
+            Counter.of().add(self.allowance)
+        )
+        return Progress(done, state.evaluations, cost, state.power)
 
     def report(self, state: CoolingState) -> tuple[Outcome, dict[str, Any]]:
         """The states, weighted for the true law, and the scouts. They count if ``cooled``."""
@@ -144,34 +214,14 @@ class Cooling:
             "scouts": state.scouts,
         }
 
-    @property
-    def _law(self) -> WideLaw:
-        return WideLaw(self.model.rare_edges)
-
     def _sweeps(self, rounds: Array) -> Array:
         return jnp.where(rounds > 2, self.sweeps, 1).astype(jnp.int32)
-
-    def _log_values(self, scores: Array) -> Array:
-        return jnp.where(jnp.isnan(scores), -jnp.inf, self.integrand.log_value(scores))
 
     def _has_ended(self, state: CoolingState) -> Array:
         # A first population of one family, or of none, is no estimate.
         lost = count(self._log_values(state.scores) > -jnp.inf) < 2
-        last = (state.power == 1) | (self.sweeps == 0) | (state.rounds >= _MOST_ROUNDS)
+        last = (state.power == 1) | (self.sweeps == 0) | (state.rounds >= self.most_rounds)
         return (state.rounds > 1) & (lost | last)
-
-    def _gains(self, state: CoolingState) -> Any:
-        """For a higher power, the log of each state's weight."""
-        values, energies = self._log_values(state.scores), self._law.energies(state.points)
-        now, inputs = jnp.maximum(state.widest, state.power), len(state.points)
-
-        def gains(power: Any) -> Array:
-            then = jnp.maximum(state.widest, power)
-            constants = self._law.log_constant(now, inputs) - self._law.log_constant(then, inputs)
-            logs = (power - state.power) * values - (then - now) * energies + constants
-            return jnp.where(values > -jnp.inf, logs, -jnp.inf)
-
-        return gains
 
     @piece(light=True, donates=True)
     def _keep_scouts(self, state: CoolingState) -> CoolingState:
@@ -190,21 +240,14 @@ class Cooling:
         widest = jnp.asarray(_LADDER, float)[rung]
         widest = widest if self.integrand.is_indicator else jnp.minimum(widest, _WIDEST_FOR_LOSS)
 
-        gains = self._gains(state)
-        power = _next_power(gains, state.power)
-        logs = gains(power)
-        weights = jnp.exp(logs - logs.max())
-        total, square = sums(weights, weights**2)
-        marks = (jnp.arange(self.starts) + noise.uniform(state.key, (), stream=9)) / self.starts
-        running = jnp.cumsum((weights * (2**30 / total)).astype(jnp.int32))
-        picks = jnp.searchsorted(running, (marks * running[-1]).astype(jnp.int32).clip(1))
+        cooled, logs = self._raised(state)
+        weights = jax.nn.softmax(logs)
+        picks = systematic(weights, self.starts, noise.uniform(state.key, (), stream=9))
         cooled = replace(
-            state,
+            cooled,
             families=jnp.tile(state.families[picks], LENGTH),
             chains=(state.points[:, picks], state.scores[picks]),
-            power=power,
-            log_total=state.log_total + logs.max() + jnp.log(total / len(logs)),
-            variance=state.variance + square / total**2 - 1 / len(logs),
+            variance=state.variance + jnp.sum(weights**2) - 1 / len(logs),
         )
         state = choose(state.rounds > 1, cooled, state)
         moves = LENGTH * self._sweeps(state.rounds + 1)
@@ -214,7 +257,7 @@ class Cooling:
                 widest=jnp.where(state.rounds == 1, widest, state.widest),
                 turn=0 * state.turn,
                 rounds=state.rounds + 1,
-                evaluations=state.evaluations + moves * self.starts,
+                evaluations=state.evaluations.add(moves * self.starts),
             ),
             moves,
             jnp.zeros(self.starts),
@@ -256,17 +299,8 @@ class Cooling:
         )
 
 
-def _next_power(gains: Any, power: Array) -> Array:
-    """The highest up to 1 that keeps half of the effective sample, by bisection on its log."""
-
-    def keeps_half(trial: Array) -> Array:
-        logs = gains(trial)
-        weights = jnp.exp(logs - logs.max())
-        total, square, hits = sums(weights, weights**2, (logs > -jnp.inf).astype(float))
-        return 2 * total**2 >= hits * square
-
-    def halve(turn: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        trial = jnp.where(turn == 0, 1, jnp.sqrt(ends[0] * ends[1]))
-        return choose(keeps_half(trial), (trial, ends[1]), (ends[0], trial))
-
-    return jax.lax.fori_loop(0, 16, halve, (jnp.maximum(power, 1e-4), jnp.ones_like(power)))[0]
+def systematic(weights: Array, number: int, shift: Array) -> Array:
+    """Evenly spaced picks. Whole numbers add up in any order, so none has a weight of zero."""
+    running = jnp.cumsum((weights * 2**30).astype(jnp.int32))
+    marks = (jnp.arange(number) + shift) / number * running[-1]
+    return jnp.searchsorted(running, marks.astype(jnp.int32).clip(1, running[-1]))

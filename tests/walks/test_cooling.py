@@ -49,7 +49,7 @@ _PARTS = stats.binom.sf(1, 4, 1e-3)
     ids=["an event", "a loss"],
 )
 def test_cooling_is_unbiased(integrand, truth):
-    engine = Cooling(_MODEL, np.float32(1), integrand, np.int32(4), np.int32(2**30), 512)
+    engine = Cooling(_MODEL, integrand, 512, np.float32(1), np.int32(4), np.int32(2**30))
     runs = [driver.run(engine, jax.random.key(seed), Limits()).details for seed in range(40)]
     assert all(run["cooled"].all() for run in runs)
     assert deviation([np.exp(special.logsumexp(run["log_weights"])) for run in runs], truth) < 4
