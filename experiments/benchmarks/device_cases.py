@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import jaxrare as rare
-from experiments.calibration import chains, committors, processes
+from experiments.calibration import chains, committors, one_way, processes
 
 _STRENGTH, _LOAD, _AREA = stats.lognorm(0.1, scale=300), stats.gumbel_r(500, 80), 8.0
 # A derivative has no error of its own. This is about its spread on a CPU.
@@ -126,6 +126,20 @@ def evidence() -> Case:
     return _known(partial(rare.evidence, model=peak), (2 * math.pi * 1.01) ** -5)
 
 
+def hierarchy() -> Case:
+    """The evidence of 200 groups with random effects, whose two spreads are unknown."""
+    rows, spread = one_way.group_data(200), stats.halfnorm(scale=2)
+    offsets = stats.norm(np.zeros(200))
+    inputs = {"mean": stats.norm(0, 5), "between": spread, "within": spread, "offsets": offsets}
+
+    def log_likelihood(x: Any) -> Any:
+        effects = x["mean"] + x["between"] * x["offsets"]
+        return jax.scipy.stats.norm.logpdf(rows, effects, x["within"]).sum() - truth
+
+    truth = float(special.logsumexp(one_way.group_masses(rows)[2]))
+    return _known(partial(rare.evidence, model=rare.Model(log_likelihood, inputs)), 1.0)
+
+
 def particles() -> Case:
     """A Gaussian walk that ends far out, under a potential that a pilot learns."""
     walk = rare.Chain(lambda key: 0.0, lambda key, x: x + jax.random.normal(key))
@@ -215,6 +229,6 @@ CASES: dict[str, Callable[[], Case]] = {
     for make in (
         *(rod, plane, quantile, ties, products, evidence, gradient, outside, resumed, tilted),
         *(splitting, diffusion, count, mean, particles, queues, steady_state, reactions),
-        *(solved, tune),
+        *(solved, tune, hierarchy),
     )
 }

@@ -20,8 +20,10 @@ import jax
 import numpy as np
 
 from experiments.benchmarks.device_cases import Case, Reading
+from jaxrare.integrals.draws import Draws
 from jaxrare.primitives.platforms import as_accelerator
 from jaxrare.runtime import driver
+from jaxrare.walks.cooling import Rounds
 
 _SIZES = "walks", "paths", "particles", "copies", "lanes"
 
@@ -124,10 +126,11 @@ class _Server:
 
 
 def _sizes(engine: Any) -> dict[str, int]:
-    engine = getattr(engine, "population", engine)
-    if hasattr(engine, "guide"):
-        return {"draws": engine.batch}
-    sizes = {name: getattr(engine, name, 0) for name in _SIZES}
+    if isinstance(engine, Draws):
+        return {"draws a batch": engine.drawing.size}
+    if isinstance(engine, Rounds):
+        return {"cooling chains": engine.starts}
+    sizes = {name: getattr(getattr(engine, "population", engine), name, 0) for name in _SIZES}
     # An engine may hold the walks themselves, as a tuple of samples.
     sizes = {name: size for name, size in sizes.items() if not isinstance(size, tuple)}
     found = {name: total for name, size in sizes.items() if (total := int(np.sum(size)))}
