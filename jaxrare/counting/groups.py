@@ -75,13 +75,25 @@ class Groups:
             own = (own ^ bits.everywhere(group.sign < 0)) & bits.everywhere(group.sign != 0)
             return _flags(own).astype(self.counter)
 
+        def added(counts: Array, group: Groups, steps: Array) -> Array:
+            """No clause comes twice, which spares a GPU its slow atomic additions of bytes."""
+            rows = jnp.where(group.sign != 0, group.clause, self.clauses + jnp.arange(len(steps)))
+            return counts.at[rows].set(
+                counts[group.clause] + steps, mode="drop", unique_indices=True
+            )
+
+        def enter(counts: Array, group: Groups) -> tuple[Array, None]:
+            return added(counts, group, is_true(start, group)), None
+
         def visit(carry: tuple[Array, Array, Array], group: Groups) -> Any:
             values, counts, slack = carry
             true, present = is_true(values, group), abs(group.sign)[:, None, None]
             steps = (1 - 2 * true) * present
             # A literal decides its clause when no other literal of it is true.
-            gains = jnp.where(counts[group.clause] == true, steps, 0).astype(jnp.int32)
-            gains = direction * jax.ops.segment_sum(gains, group.member, len(group.variables))
+            gains = jnp.where(counts[group.clause] == true, steps, 0).astype(jnp.bfloat16)
+            owns = (group.member == jnp.arange(len(group.variables))[:, None]).astype(gains.dtype)
+            gains = jnp.tensordot(owns, gains, 1, preferred_element_type=jnp.float32)
+            gains = direction * gains.astype(jnp.int32)
             real = bits.everywhere(group.variables < len(values) - 1)
             taken = []
             for gain, heads in zip(gains, _flags(coins[group.variables] & real), strict=True):
@@ -89,11 +101,10 @@ class Groups:
                 slack += gain * taken[-1]
             flips = jnp.stack(taken)
             new = values[group.variables] ^ bits.pack(jnp.moveaxis(flips, 1, 0))
-            counts = counts.at[group.clause].add(steps * flips[group.member])
+            counts = added(counts, group, steps * flips[group.member])
             return (values.at[group.variables].set(new), counts, slack), None
 
-        counts = jnp.zeros((self.clauses, *slack.shape), self.counter)
-        counts = counts.at[self.clause].add(is_true(start, self))
+        counts, _ = jax.lax.scan(enter, jnp.zeros((self.clauses, *slack.shape), self.counter), self)
         (values, _, slack), _ = jax.lax.scan(visit, (start, counts, slack), self)
         return values, slack
 

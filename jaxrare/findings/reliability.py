@@ -9,6 +9,7 @@ from jaxrare.integrals.task import Finished, Parts
 from jaxrare.models.model import Model, input_map
 from jaxrare.models.probe import variables_of
 from jaxrare.primitives.pytrees import take
+from jaxrare.primitives.threads import one_thread
 from jaxrare.proposals.mixture import MOST_COMPONENTS
 
 # A component of the proposal that is this near a known mode belongs to it.
@@ -47,6 +48,7 @@ def sensitivities(
     return {name: input_map(model).by_name(values) for name, values in found.items()}
 
 
+@one_thread()
 def _modes(model: Model, states: np.ndarray, weights: np.ndarray, parts: Parts) -> Any:
     """Each sample belongs to the nearest mode. Importance factors are squared direction cosines.
 

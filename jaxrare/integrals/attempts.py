@@ -161,7 +161,7 @@ def _following(
         return None
     else:
         excess = effort.roughness / plan.tolerated
-        calls = 0 if is_external(model) else _CALLS * limits.replicas * limits.hardware.most_growth
+        calls = 0 if is_external(model) else _CALLS * limits.replicas * limits.hardware.growth(1)
         ceiling = min(ceiling, max(_CALLS_FACTOR * run.made * (run.attempts == 0), calls))
     if estimate.ok and not excess > 1:
         return None

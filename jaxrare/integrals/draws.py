@@ -28,17 +28,19 @@ from jaxrare.runtime.pieces import piece
 
 # Undefined scores with less than this share of the weight are left out.
 _UNDEFINED_SHARE = 1e-3
+# Samples come from the first so many lanes, since the host reads them all.
+_SAMPLED_LANES = 2**16
 
 
 @pytree
 class Tally:
-    """What the draws have gathered, in memory that follows the batch.
+    """What the draws have gathered, in memory that does not follow their number.
 
     Attributes:
         totals: The sums of the capped weights, and of those times each column, in groups of lanes.
         excess: The same sums of what the cap took off, and ``controls`` of the control variate.
-        weights: Each lane's sum. With one of its ``points``, picked by weight, that is again a
-            weighted draw of the target.
+        weights: Each sampled lane's sum. With one of its ``points``, picked by weight, that is
+            again a weighted draw of the target.
         latest: The last batch's scores and log ratios of densities, and its failed parts if any.
         undefined: The log of the weight of the NaN scores, one of which is at ``offender``.
     """
@@ -89,7 +91,8 @@ class Draws:
     def init(self, key: Array) -> tuple[Array, Array, Tally]:
         """A key, the log of the rough value, and an empty tally."""
         size, integrals = self.drawing.size, len(self.rest.sums.values)
-        zeros, points = jnp.zeros(size), jnp.zeros((self.model.dimension, size))
+        zeros = jnp.zeros(min(size, _SAMPLED_LANES))
+        points = jnp.zeros((self.model.dimension, len(zeros)))
         totals = jnp.zeros((integrals, math.gcd(size, GROUPS)))
         latest, none = (zeros, zeros - jnp.inf, self._failed_parts(points)), zeros[0] - jnp.inf
         lanes = zeros, points, zeros
@@ -184,8 +187,11 @@ class Draws:
             [jnp.ones_like(scores), jnp.nan_to_num(self.integrand.columns(scores))]
         )
         grouped = len(columns), -1, tally.totals.shape[1]
-        totals = tally.weights + weights
-        new = (weights > 0) & (noise.uniform(key, scores.shape) * totals <= weights)
+        own, points, heights, ratios = (
+            rows[..., :_SAMPLED_LANES] for rows in (weights, batch.points, scores, batch.log_ratios)
+        )
+        totals = tally.weights + own
+        new = (own > 0) & (noise.uniform(key, own.shape) * totals <= own)
         # An undefined score counts as the best that was seen.
         doubts = jnp.where(undefined & batch.weighty, log_ratios, -jnp.inf)
         doubt = jax.nn.logsumexp(doubts) + jnp.nan_to_num(log_values.max(), neginf=0)
@@ -195,9 +201,9 @@ class Draws:
             excess=tally.excess + sums(columns * (whole - weights))[0],
             controls=tally.controls + controls,
             weights=totals,
-            points=jnp.where(new, batch.points, tally.points),
-            scores=jnp.where(new, scores, tally.scores),
-            latest=(scores, batch.log_ratios, self._failed_parts(batch.points)),
+            points=jnp.where(new, points, tally.points),
+            scores=jnp.where(new, heights, tally.scores),
+            latest=(heights, ratios, self._failed_parts(points)),
             batches=tally.batches + 1,
             evaluations=tally.evaluations.add(len(scores)),
             undefined=jnp.logaddexp(tally.undefined, doubt),

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 
-from jaxrare.models.model import Model, input_map, is_external
+from jaxrare.models.model import Model, call_work, input_map, is_external
 from jaxrare.models.precision import begins_wide
 from jaxrare.models.probe import has_gradients
 from jaxrare.primitives.counter import LARGEST
@@ -162,6 +162,9 @@ class Plan:
         size = max(min(size, budget // _CALLS_A_WALK), 16 * limits.devices)
         walks, starts, sweeps = size // (1 + (name == "mean")), size // LENGTH, 2
         batch, batches = min(2 * size, max(_MOST_NUMBERS // inputs, size // 2) * growth), _BATCHES
+        if growth > 1:
+            # More walks would not lower the error, and an evidence has its own number of batches.
+            batches *= limits.hardware.growth(4 * usual * inputs, call_work(model)) // growth
         moves: int | None = 2
         # The rounds of cooling grow as the root of the number of normals.
         if not input_map(model).has_steps and each >= LEAST_FOR_WALKS:

@@ -13,12 +13,14 @@ import numpy as np
 from jaxrare.markov.chain import Chain, Dynamics, measure
 from jaxrare.markov.derived import own_state
 from jaxrare.markov.jump_process import JumpProcess, jump_chain, rates_of
+from jaxrare.models.memory import work_of
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime.controls import whole_number
 from jaxrare.runtime.driver import Result
+from jaxrare.runtime.hardware import Hardware
 
 MOST_STEPS = 2**30
 
@@ -84,6 +86,15 @@ def state_size(model: Chain | JumpProcess) -> int:
     """How many numbers a state holds."""
     states = jax.eval_shape(steps_of(model).begin, jnp.zeros((1, 2), jnp.uint32))
     return sum(leaf.size for leaf in jax.tree.leaves(states))
+
+
+def step_work(chain: Dynamics, coordinate: Callable[[Any], Any], hardware: Hardware) -> float:
+    """About the numbers that one step of one path writes, where a size may follow that."""
+    if hardware.most_growth == 1:
+        return math.inf
+    seeds = np.zeros((1, 2), np.uint32)
+    step = jax.make_jaxpr(lambda old: measure("coordinate", coordinate, chain.advance(seeds, old)))
+    return work_of(step(jax.eval_shape(chain.begin, seeds)).jaxpr)
 
 
 def checked(result: Result, chain: Dynamics) -> Result:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.chains import step_work
 from jaxrare.markov.fixing import fixed
 from jaxrare.markov.paths import Paths, reaches_one
 from jaxrare.primitives.masks import count, positions
@@ -67,8 +68,9 @@ class PathMaximum:
         work = _Maxima(self, states, positions(active), count(active))
         # A short queue on many lanes would leave most of them waiting for its longest path.
         usual = min(len(active), max(len(active) // 16, 32), self.lanes or _LANES)
-        lanes = min(devices.hardware().lanes(usual, len(active)), self.lanes or 2**31)
-        scores, _ = work.drain(lanes).results
+        hardware = devices.hardware()
+        lanes = hardware.lanes(usual, len(active), step_work(self.chain, self.coordinate, hardware))
+        scores, _ = work.drain(min(lanes, self.lanes or lanes)).results
         return scores, jnp.isnan(scores)
 
     def variables(self, states: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Run a function of many samples in batches whose working arrays fit in memory."""
+"""What a function needs for one sample, and batches of samples that fit in memory."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,9 @@ from jax.extend import core
 
 # The working arrays of one batch hold about this many numbers.
 _MOST_NUMBERS = 2**25
+# A card multiplies and adds about so many times while it writes one number.
+_TERMS_A_NUMBER = 16
+_PRODUCTS = "dot_general", "conv_general_dilated", "cholesky", "eigh", "lu", "qr", "svd"
 
 
 def working_size(jaxpr: Any, varying: int) -> int:
@@ -34,6 +37,25 @@ def working_size(jaxpr: Any, varying: int) -> int:
             if last_use.get(atom, place) == place:
                 alive.pop(atom, None)
     return most
+
+
+def work_of(jaxpr: Any) -> float:
+    """About how many numbers a program writes. Infinite if it has a loop of unknown length."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        if name == "while" or name.endswith(("callback", "ffi_call")):
+            return math.inf
+        own: float = sum(map(_size, equation.outvars))
+        if name in _PRODUCTS:
+            # Exact for a product of two matrices, and the right order for the others.
+            own += (
+                math.prod(map(_size, [*equation.invars, *equation.outvars])) ** 0.5
+                / _TERMS_A_NUMBER
+            )
+        inner = sum(map(work_of, core.jaxprs_in_params(params)))
+        total += own + inner * (max(params["length"], 1) if name == "scan" else 1)
+    return total
 
 
 def in_batches(function: Callable[[Any], Any], samples: Any, working: int) -> Any:

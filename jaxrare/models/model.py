@@ -17,7 +17,7 @@ from jaxrare.models.counts import guarded
 from jaxrare.models.external import External, Handle, evaluate
 from jaxrare.models.functions import Function, Signature
 from jaxrare.models.inputs import InputMap
-from jaxrare.models.memory import in_batches
+from jaxrare.models.memory import in_batches, work_of
 from jaxrare.models.outline import Outline
 from jaxrare.models.params import as_arguments, copied, packed, unpacked
 from jaxrare.primitives import noise
@@ -372,6 +372,12 @@ def on_device(tree: Any) -> Any:
 def is_external(model: Any) -> bool:
     """Whether a model's score runs outside JAX."""
     return isinstance(model, Model) and model.skips_inactive
+
+
+def call_work(model: Model) -> float:
+    """About the numbers that one call writes, with its inputs."""
+    functions = (function for function in (model._transform, model._score) if function.traces)
+    return model.dimension + sum(work_of(function.traces[0].jaxpr) for function in functions)
 
 
 def caller_of(model: Model) -> Caller | None:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxrare.models.model import Model, is_external, lenient, without_score
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.primitives.pytrees import take
+from jaxrare.runtime.devices import hardware
 from jaxrare.runtime.pieces import QUICK, Compiled, Program, piece
 
 Points = Float[Array, "inputs points"]
@@ -98,11 +99,13 @@ def variables_of(model: ScoredModel, states: Any) -> Any:
     """On the host, the user's variables for any number of states."""
     if not isinstance(model, Model):
         return jax.device_get(_variables(model, states))
-    model, rows = without_score(model), max(_BLOCK // model.dimension, 64)
+    model = without_score(model)
+    rows = max(_BLOCK * hardware().growth(_BLOCK) // model.dimension, 64)
     padded = np.zeros((-(-max(len(states), 1) // rows) * rows, model.dimension), states.dtype)
     padded[: len(states)] = states
     blocks = [_variables(model, block) for block in padded.reshape(-1, rows, model.dimension)]
-    return take(jax.tree.map(lambda *parts: np.concatenate(parts), *blocks), slice(len(states)))
+    whole = jax.tree.map(lambda *parts: np.concatenate(parts), *jax.device_get(blocks))
+    return take(whole, slice(len(states)))
 
 
 @piece(shared=False)

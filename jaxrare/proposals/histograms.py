@@ -15,6 +15,7 @@ from jaxrare.primitives import noise
 from jaxrare.primitives.masks import sums
 from jaxrare.primitives.pytrees import pytree
 
+# A power of two, for the binary search.
 _BINS = 64
 # Narrower bins would be a few floats wide.
 _NARROWEST = 1e-5
@@ -64,10 +65,19 @@ class Histograms:
 
     def log_density(self, points: Points) -> Array:
         """Less the constant of the standard normal."""
-        (bins,) = sums(points[:, None] >= self.starts[:, 1:, None], axis=1)
+        bins = jnp.zeros(points.shape, jnp.int32)
+        for bit in reversed(range((_BINS - 1).bit_length())):
+            higher = bins + (1 << bit)
+            bins = jnp.where(points >= _at(self.starts, higher), higher, bins)
         starts, widths = self._of_bins(bins)
         falls = jnp.where((bins == 0) | (bins == _BINS - 1), abs(points - starts) / widths, 0)
         return -sums(falls + jnp.log(widths * (_BINS / math.sqrt(math.tau))), axis=0)[0]
 
     def _of_bins(self, bins: Array) -> tuple[Array, Array]:
-        return jnp.take_along_axis(self.starts, bins, 1), jnp.take_along_axis(self.widths, bins, 1)
+        return _at(self.starts, bins), _at(self.widths, bins)
+
+
+def _at(table: Array, bins: Array) -> Array:
+    """A flat index leaves XLA no large array of row numbers to fold while it compiles."""
+    rows = _BINS * np.arange(len(table), dtype=np.int32)[:, None]
+    return table.ravel().at[rows + bins].get(mode="promise_in_bounds")

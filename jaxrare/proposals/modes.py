@@ -37,7 +37,7 @@ SOFT, PARTS, LAWS = len(_SHORT), len(_SHORT) + 1, len(_SHORT) + 2
 FAR = 1e4
 # Points that are nearer than this stand for one mode.
 SAME_POINT = 0.4
-_SLOTS_A_MODE, _ACCELERATOR_BLOCK = 8, 32
+_SLOTS_A_MODE, _ACCELERATOR_BLOCK, _BUSY_BLOCK = 8, 32, 2**22
 
 
 def product(left: Array, right: Array) -> Array:
@@ -87,7 +87,8 @@ def fold(stop: Any, rows: Any, add: Callable[[Any, T], T], total: T) -> T:
     """Fold over the blocks of ``rows`` that hold those up to ``stop``.
 
     The first leaf has a column for each input. A long block suits a product with it, and a short
-    one an event with few modes. An accelerator waits for its host after each block.
+    one an event with few modes. An accelerator waits for its host after each block, so there a
+    block is longer, unless the ``total`` is of so many points that the wait does not count.
     """
     block = int(np.clip(2 ** jax.tree.leaves(rows)[0].shape[1].bit_length() // 4, 2, 128))
 
@@ -104,7 +105,8 @@ def fold(stop: Any, rows: Any, add: Callable[[Any, T], T], total: T) -> T:
 
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(-(-stop // size)), turn, total)
 
-    return by_platform(lambda: loop(block), lambda: loop(max(block, _ACCELERATOR_BLOCK)))
+    longer = min(_ACCELERATOR_BLOCK, _BUSY_BLOCK // max(jax.tree.leaves(total)[0].size, 1))
+    return by_platform(lambda: loop(block), lambda: loop(max(block, longer)))
 
 
 @pytree

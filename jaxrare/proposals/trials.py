@@ -115,7 +115,7 @@ class Trials:
     drawing: Drawing
 
     first_cost = 0
-    brief = splits = True
+    brief = splits = few_steps = True
 
     @piece(light=True)
     def init(self, key: Array) -> TrialState:

@@ -122,7 +122,7 @@ class Checkpoint:
         entries = self._stored["entries"]
         for name in [*entries][[*entries, stage].index(stage) + 1 :]:
             del entries[name]
-        rows = jax.tree.map(lambda leaf: np.array(devices.local_rows(self.mesh, raw(leaf))), state)
+        rows = jax.tree.map(np.array, devices.local_rows(self.mesh, jax.tree.map(raw, state)))
         entries[stage] = {"finished": by_path(finished), "state": by_path(rows)}
         self.write()
 

@@ -70,10 +70,10 @@ class Split(Fused):
 
 def of(engine: Engine, mesh: Mesh | None) -> Fused:
     """The way to run an engine here."""
-    on_host = mesh is None and outside_transforms() and not hardware().is_accelerator
-    return (
-        Split(engine, None) if on_host and getattr(engine, "splits", False) else Fused(engine, mesh)
-    )
+    splits = getattr(engine, "splits", False) and mesh is None and outside_transforms()
+    if splits and (getattr(engine, "few_steps", False) or not hardware().is_accelerator):
+        return Split(engine, None)
+    return Fused(engine, mesh)
 
 
 @piece(light=True)

@@ -113,12 +113,20 @@ class Limits:
         found = devices.hardware(self.mesh)
         return dataclasses.replace(found, most_growth=1) if self.thrifty else found
 
-    def size(self, name: str, usual: int, numbers: Callable[[], int], shared: bool = True) -> int:
+    def size(
+        self,
+        name: str,
+        usual: int,
+        numbers: Callable[[], int],
+        work: float = math.inf,
+        shared: bool = True,
+    ) -> int:
         """The size ``name`` of a run whose caller gave none. It grows on an accelerator.
 
         Args:
             usual: The size that suits a few cores.
             numbers: Returns how many numbers each member holds.
+            work: As ``Hardware.growth`` takes it.
             shared: The size is a total over the devices, rather than that on each.
         """
         parts = self.devices if shared else 1
@@ -126,7 +134,8 @@ class Limits:
         if (saved := self.saved(name)) is not None and saved * parts >= usual:
             return saved * parts
         hardware = self.hardware
-        return usual * hardware.growth(usual * numbers()) if hardware.most_growth > 1 else usual
+        grows = hardware.most_growth > 1
+        return usual * hardware.growth(usual * numbers(), work) if grows else usual
 
     def growth_for_error(self, batch: int, numbers: int) -> int:
         """By how much a batch of draws may grow, and stay a small part of what the error takes.
@@ -140,9 +149,9 @@ class Limits:
         most = min(hardware.most_growth, _SLIGHT_VARIANCE / self.relative_error**2 / batch)
         return dataclasses.replace(hardware, most_growth=int(most)).growth(batch * numbers)
 
-    def lanes(self, usual: int, paths: int) -> int:
+    def lanes(self, usual: int, paths: int, work: float = math.inf) -> int:
         """The lanes for so many paths on each device, if the caller gave none."""
-        return max(self.saved("lanes") or self.hardware.lanes(usual, paths), usual)
+        return max(self.saved("lanes") or self.hardware.lanes(usual, paths, work), usual)
 
     def for_pilot(self) -> "Limits":
         """The same limits for a single run on one device, which a resumed run repeats."""

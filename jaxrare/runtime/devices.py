@@ -89,7 +89,8 @@ def wait_until_idle(mesh: Mesh | None) -> None:
 def gather(mesh: Mesh | None, tree: Any) -> Any:
     """Every device's row of a result of ``on_each``, as NumPy arrays on every host."""
     if mesh is None:
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
+        # device_get begins all copies before it waits for one.
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], jax.device_get(tree))
     if spans_hosts(mesh):
         return _exchange(tree, tiled=True)
     return jax.device_get(tree)
@@ -101,14 +102,16 @@ def from_all_hosts(mesh: Mesh | None, values: Sequence[float]) -> np.ndarray:
     return _exchange(row, tiled=False) if spans_hosts(mesh) else row[None]
 
 
-def local_rows(mesh: Mesh | None, leaf: jax.Array) -> np.ndarray:
-    """The part of an array that lives on this host."""
-    if not spans_hosts(mesh):
-        return np.asarray(leaf)
-    if leaf.size == 0:  # XLA gives every device the whole of an empty array.
-        return np.zeros((len(leaf.addressable_shards), *leaf.shape[1:]), leaf.dtype)
-    shards = sorted(leaf.addressable_shards, key=lambda shard: shard.index[0].start)
-    return np.concatenate([shard.data for shard in shards])
+def local_rows(mesh: Mesh | None, tree: Any) -> Any:
+    """The part of each array that lives on this host."""
+
+    def own(leaf: jax.Array) -> np.ndarray:
+        if leaf.size == 0:  # XLA gives every device the whole of an empty array.
+            return np.zeros((len(leaf.addressable_shards), *leaf.shape[1:]), leaf.dtype)
+        shards = sorted(leaf.addressable_shards, key=lambda shard: shard.index[0].start)
+        return np.concatenate([shard.data for shard in shards])
+
+    return jax.tree.map(own, tree) if spans_hosts(mesh) else jax.device_get(tree)
 
 
 def from_local_rows(mesh: Mesh | None, rows: np.ndarray) -> jax.Array:

@@ -45,7 +45,8 @@ class Engine(Protocol):
     An engine whose run takes less time than its compile says so with a true ``brief``. With a true
     ``splits``, its ``init`` and ``step`` only join pieces (see ``pieces``), and its other methods
     need only the model's outline. If its steps are too short to pay for a dispatch each, it gives
-    ``stride(state, steps, budget)``, which takes several and also returns how many are left.
+    ``stride(state, steps, budget)``, which takes several and also returns how many are left. On
+    an accelerator a dispatch costs more, so only an engine with a true ``few_steps`` is split.
     """
 
     @property

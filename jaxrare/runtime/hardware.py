@@ -4,6 +4,7 @@ Kernels that differ between devices are chosen later, by ``primitives/platforms.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,11 +12,13 @@ import jax.numpy as jnp
 from jaxrare.primitives.platforms import pretended_growth
 from jaxrare.runtime.settings import outside_transforms
 
-_GROWTH = 32
+# Any default size may grow by the first factor, which a card makes up for even at its busiest.
+# A cheap step leaves it waiting for launches, so it grows until its work would be this much.
+_GROWTH, _MOST_GROWTH, _IDLE_WORK = 32, 512, 2**18
 # A step holds about this many arrays the size of the population, and may use half the memory.
 _COPIES = 16
 _UNKNOWN_MEMORY, _PRETENDED_MEMORY = 8 * 2**30, 60 * 2**30
-# A card steps about this many paths in the time that it takes to launch the step.
+# A card steps about this many paths of any kind in the time that it takes to launch the step.
 _FULL_CARD = 2**15
 
 
@@ -37,7 +40,7 @@ class Hardware:
         """That of a JAX device, or the accelerator that a CPU is told to stand in for."""
         if device.platform != "cpu":
             memory = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
-            return cls(device.platform, memory, pretended_growth() or _GROWTH)
+            return cls(device.platform, memory, pretended_growth() or _MOST_GROWTH)
         return cls("gpu", _PRETENDED_MEMORY, pretended_growth()) if pretended_growth() else _CPU
 
     @property
@@ -53,22 +56,30 @@ class Hardware:
         """Whether it computes in float64 natively."""
         return self.platform != "tpu"
 
-    def growth(self, numbers: int) -> int:
+    def growth(self, numbers: int, work: float = math.inf) -> int:
         """The power of two by which to multiply a default population that holds so many numbers.
 
         It is 1 inside a transform, where ``vmap`` may be multiplying the memory already.
+
+        Args:
+            work: That of one call of the user's function, if it is known; see ``memory.work_of``.
         """
         if not outside_transforms():
             return 1
         room = self.memory // (2 * _COPIES * jnp.result_type(float).itemsize * max(numbers, 1))
-        return 1 << max(min(room, self.most_growth).bit_length() - 1, 0)
+        return 1 << max(min(room, self._most(work)).bit_length() - 1, 0)
 
-    def lanes(self, usual: int, paths: int) -> int:
+    def lanes(self, usual: int, paths: int, work: float = math.inf) -> int:
         """How many of ``paths`` to step side by side, where a CPU steps the ``usual`` number.
 
         More lanes end the same paths in fewer ticks, but more of them idle behind the longest.
         """
-        return max(usual, min(usual * self.most_growth, paths, _FULL_CARD))
+        most = self._most(work)
+        return max(usual, min(usual * most, paths, _FULL_CARD * max(most // _GROWTH, 1)))
+
+    def _most(self, work: float) -> int:
+        most = min(max(int(_IDLE_WORK / max(work, 1)), _GROWTH), self.most_growth)
+        return 1 << max(most.bit_length() - 1, 0)
 
 
 _CPU = Hardware()

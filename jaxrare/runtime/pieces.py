@@ -39,6 +39,8 @@ SOUND: dict[str, Any] = (
     if jaxlib.__version__ in ("0.10.2", "0.11.0")
     else {}
 )
+# Timing rival kernels for a GPU doubles the work of compiling, and made no question faster.
+_UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 @pytree
@@ -80,7 +82,8 @@ class Compiled:
         # Inside a transform, compiler options are refused and donated buffers draw a warning.
         variant = None
         if outside_transforms():
-            variant = () if hardware(program.mesh).is_accelerator else tuple(options.items())
+            own = {"cpu": options, "gpu": _UNTUNED}.get(hardware(program.mesh).platform, {})
+            variant = tuple(own.items())
         return self._jitted(variant, program.shelf)(program.arrays, *arguments)
 
     def shapes(self, program: Program, *arguments: Any) -> Any:

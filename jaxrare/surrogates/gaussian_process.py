@@ -9,18 +9,17 @@ Ghahramani, "Warped Gaussian processes").
 It is written in NumPy, since it needs float64 on any device and its matrices grow with each batch.
 """
 
-import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 from jaxtyping import Float
 from scipy import optimize
 from scipy.linalg import blas, lapack
+
+from jaxrare.primitives.threads import one_thread
 
 Rows = Float[np.ndarray, "points inputs"]
 
@@ -31,15 +30,6 @@ _EVALUATIONS = 30
 _UNIT = 4.0
 # Predictions are made for so many points at a time, which stay in the processor's cache.
 _BLOCK = 256
-
-_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
-
-
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """On matrices this small, BLAS's threads only wait for each other."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,11 +10,12 @@ import numpy as np
 from scipy import special
 
 from jaxrare.integrals.task import Finished
+from jaxrare.primitives.threads import one_thread
 from jaxrare.proposals.mixture import Mixture
 from jaxrare.results.status import Status
 from jaxrare.surrogates import scouts
 from jaxrare.surrogates.calls import Calls
-from jaxrare.surrogates.gaussian_process import Rows, one_thread
+from jaxrare.surrogates.gaussian_process import Rows
 from jaxrare.surrogates.pools import Pool
 from jaxrare.surrogates.surrogate import Surrogate
 

@@ -121,6 +121,9 @@ def population(
     # fill those without a further pass.
     spare = 0 if sampler.exact else min(batch // 16, 16 + batch // 2048)
     lanes = math.ceil((batch + spare) / chain)
+    if sampler.exact and not is_external(model):
+        # Exact draws need no chains, and their lanes never idle.
+        lanes = limits.lanes(lanes, batch, work=0)
     # XLA vectorises a loop that it splits between threads only if the parts are equal.
     lanes = whole_number("lanes", given.get("lanes", lanes + -lanes % 16 * (lanes > 512)), least=1)
     moves = given.get("moves", math.ceil(sampler.mixing_moves(model) / chain))

@@ -112,17 +112,19 @@ class LongRun:
             raise ValueError(
                 f"max_steps must be at least 4 times burn_in={burn_in}; got {max_steps}."
             )
-        growth = 1
+        growth, model = 1, pinned(model, coordinate=coordinate)
+        work = chains.step_work(chains.steps_of(model), coordinate, plan.hardware)
         if capacity is None:
-            numbers = functools.partial(chains.state_size, model)
-            capacity = plan.size("capacity", _CAPACITY, numbers, shared=False)
+            # An origin is kept with its height, its peak and its copy.
+            capacity = plan.size(
+                "capacity", _CAPACITY, lambda: chains.state_size(model) + 3, work, shared=False
+            )
             growth = capacity // _CAPACITY
         if lanes is None:
-            lanes = plan.lanes(_LANES, whole_number("capacity", capacity, least=1024) // 2)
+            lanes = plan.lanes(_LANES, whole_number("capacity", capacity, least=1024) // 2, work)
         lanes = whole_number("lanes", lanes, least=1)
         capacity = whole_number("capacity", capacity, least=max(2 * lanes, 1024))
         learn = chains.flag("learn", learn) and recurrency_level is None
-        model = pinned(model, coordinate=coordinate)
         sizes = wait, lanes, capacity, limit, growth
         return cls(question, plan, model, coordinate, threshold, learn, level, *sizes)
 
