@@ -99,7 +99,8 @@ class Groups:
             for gain, heads in zip(gains, _flags(coins[group.variables] & real), strict=True):
                 taken.append(heads & (slack + gain >= 0))
                 slack += gain * taken[-1]
-            flips = jnp.stack(taken)
+            # Fused into a gather, the stack would be a choice among all members for each literal.
+            flips = jax.lax.optimization_barrier(jnp.stack(taken))
             new = values[group.variables] ^ bits.pack(jnp.moveaxis(flips, 1, 0))
             counts = added(counts, group, steps * flips[group.member])
             return (values.at[group.variables].set(new), counts, slack), None

@@ -23,7 +23,7 @@ from jaxrare.primitives.ordering import successor
 from jaxrare.primitives.pytrees import is_traced, pytree
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.walks.goals.quantile import CENTRE, log_offsets
+from jaxrare.walks.goals.quantile import CENTRE, log_offsets, quantile_error
 
 _LEVELS, _LEAD = 32, 10.0
 
@@ -123,13 +123,13 @@ class NearQuantile(_NearTail):
         bracketed = (depths[0] < -3 * error) & (depths[-1] > 3 * error)
         value = jnp.where(bracketed, quantiles[CENTRE], self.grid[past // 2])
         quantiles = jnp.where(bracketed, quantiles, jnp.where(log_offsets() > 0, -jnp.inf, jnp.inf))
-        low, high = (quantiles[count(end <= log_offsets()) - 1] for end in (error, -error))
+        spread = quantile_error(quantiles, error)
         return Answer(
             value,
-            jnp.where(high == low, 0, (high - low) / 2),
+            spread,
             0.0,
             degrees,
-            jnp.where(high == low, 0, error),
+            jnp.where(spread == 0, 0, error),
             jnp.where(bracketed, Status.OK, Status.UNEVEN_WEIGHTS),
             {"quantiles": quantiles, "log_tail_error": error},
         )

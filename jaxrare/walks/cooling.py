@@ -278,7 +278,7 @@ class Cooling(Rounds):
         taken = (state.turn > 0) & (afresh | (rise + proposed.log_gains > 0))
         chains = jnp.where(taken, proposed.points, points), jnp.where(taken, scores, old)
         tuned = proposed.tuned & ~afresh & (state.turn > 0)
-        tried, kept = sums(tuned, tuned & taken)
+        ((tried, kept),) = sums(jnp.stack([tuned, tuned & taken]))
         log_steps = state.log_steps + (kept - _ACCEPTANCE * tried) / (tried + 1)
         log_steps = log_steps.clip(np.array([-20, -np.log(len(points))], np.float32), 0)
 

@@ -28,6 +28,14 @@ def log_offsets() -> Array:
     return jnp.asarray(LOG_OFFSETS.copy())
 
 
+def quantile_error(quantiles: Array, error: Array) -> Array:
+    """From that of the log of the tail, by the slope between the offsets just beyond it."""
+    below = count(error <= log_offsets()[:CENTRE]) - 1
+    low, high = quantiles[below], quantiles[-1 - below]
+    spread = (high - low) / 2 * (error / log_offsets()[below])
+    return jnp.where((high == low) | (error == 0), 0, spread)
+
+
 @pytree
 class QuantileTally:
     """The quantiles found so far, and the error of the log-tail where it passes the target."""
@@ -98,10 +106,9 @@ class Quantile:
         quantiles = jnp.where(self.log_tail + log_offsets() >= log_seen, tally.quantiles, jnp.inf)
         far_enough = (snapshot.misses > 0) & (log_seen < self.log_tail - _OVERSHOOT * error)
         status = jnp.where(far_enough & (snapshot.status <= Status.NOT_REACHED), 0, snapshot.status)
-        low, high = (quantiles[count(end <= log_offsets()) - 1] for end in (error, -error))
         outcome = Outcome(
             mantissa=jnp.minimum(quantiles[CENTRE], volume.level),
-            error=jnp.where(high == low, 0, (high - low) / 2),
+            error=quantile_error(quantiles, error),
             log_scale=0.0,
             status=jnp.maximum(status, tally.doubt),
             evaluations=snapshot.evaluations,
