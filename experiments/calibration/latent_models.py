@@ -36,10 +36,15 @@ def hierarchy(number: int = 200) -> Known:
     return rare.from_numpyro(groups, rows), special.logsumexp(group_masses(rows)[2])
 
 
-def local_level(steps: int = 100) -> Known:
-    """A random walk seen through noise (Harvey). Its differences are a moving average."""
+def level_data(steps: int = 100) -> np.ndarray:
+    """A random walk seen through noise."""
     random = np.random.default_rng(2)
-    seen = 0.5 * (np.cumsum(random.normal(size=steps)) + random.normal(size=steps))
+    return 0.5 * (np.cumsum(random.normal(size=steps)) + random.normal(size=steps))
+
+
+def local_level(steps: int = 100) -> Known:
+    """Harvey's model of ``level_data``, with both of its spreads unknown."""
+    seen = level_data(steps)
 
     def model() -> None:
         drift = numpyro.sample("drift", dist.HalfNormal(1))
@@ -57,6 +62,41 @@ def local_level(steps: int = 100) -> Known:
     logs = stats.halfnorm.logpdf(drift) + stats.halfnorm.logpdf(noise)
     for value, part in zip(values, seen @ vectors, strict=True):
         logs = logs + stats.norm.logpdf(part, 0, np.sqrt(drift**2 * value + noise**2))
+    return rare.from_numpyro(model), special.logsumexp(logs) + cell
+
+
+def mixture(rows: int = 60) -> Known:
+    """Three unknown centres, and a label for each row. The posterior has six equal modes."""
+    seen = 4.0 * (np.arange(rows) % 3 - 1) + np.random.default_rng(3).normal(size=rows)
+
+    def model() -> None:
+        with numpyro.plate("cluster", 3):
+            centre = numpyro.sample("centre", dist.Normal(0, 10))
+        with numpyro.plate("row", rows):
+            label = numpyro.sample("label", dist.Categorical(logits=jnp.zeros(3)))
+            numpyro.sample("y", dist.Normal(centre[label]), obs=seen)
+
+    centres, cell = grid((-6, -2), (-2, 2), (2, 6), size=48)
+    logs = sum(np.log(sum(stats.norm.pdf(y, one) for one in centres) / 3) for y in seen)
+    logs += sum(stats.norm.logpdf(one, 0, 10) for one in centres)
+    return rare.from_numpyro(model), special.logsumexp(logs) + cell + math.log(6)
+
+
+def clinics(number: int = 12) -> Known:
+    """Beta rates of a latent concentration, and binomial counts."""
+    random = np.random.default_rng(4)
+    treated = random.integers(20, 80, number)
+    died = random.binomial(treated, random.beta(2, 18, number))
+
+    def model() -> None:
+        size = numpyro.sample("size", dist.Gamma(2.0, 0.1))
+        with numpyro.plate("clinic", number):
+            rate = numpyro.sample("rate", dist.Beta(0.1 * size, 0.9 * size))
+            numpyro.sample("died", dist.Binomial(treated, rate), obs=died)
+
+    (size,), cell = grid((0, 400), size=4000)
+    logs = stats.betabinom.logpmf(died[:, None], treated[:, None], 0.1 * size, 0.9 * size).sum(0)
+    logs += stats.gamma.logpdf(size, 2, scale=10)
     return rare.from_numpyro(model), special.logsumexp(logs) + cell
 
 
@@ -150,12 +190,15 @@ def two_peaks(inputs: int, width: float, apart: float) -> Known:
 KNOWN: dict[str, Callable[[], Known]] = {
     "hierarchy": hierarchy,
     "local level": local_level,
+    "mixture": mixture,
+    "clinics": clinics,
     "pumps": pumps,
     "regimes": regimes,
     "horseshoe": horseshoe,
     "regression": regression,
     "spike": partial(two_peaks, 200, 0.02, 0.0),
-    "two peaks": partial(two_peaks, 100, 0.1, 0.5),
+    "two peaks": partial(two_peaks, 100, 0.2, 0.5),
+    "hidden peak": partial(two_peaks, 100, 0.1, 0.5),
     "hierarchy of 1000": partial(hierarchy, 1000),
 }
 

@@ -176,4 +176,4 @@ class Reduced:
         found = jax.jit(jax.vmap(both))(random.normal(size=(_CHECKS, self.size)), values)
         if is_traced(found) or not np.isfinite(found[0]).any():
             return False
-        return np.allclose(*found, _TOLERANCE, _TOLERANCE, equal_nan=True)
+        return np.allclose(found[0], found[1], _TOLERANCE, _TOLERANCE, equal_nan=True)

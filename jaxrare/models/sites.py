@@ -194,9 +194,8 @@ def _logarithm(name: str, shapes: tuple[Any, ...], normals: Array) -> Array:
     if (ratios := _RATIOS.get()) is None:
         logs = _solved(own, normals)
     else:
-        logs, ratio = (site_guesses.logit_beta if own[1:] else site_guesses.log_gamma)(
-            *own, normals
-        )
+        guess: Any = site_guesses.logit_beta if own[1:] else site_guesses.log_gamma
+        logs, ratio = guess(*own, normals)
         ratios.append(ratio)
     return logs + jnp.log(own[0] / own[1]) if own[1:] else logs
 

@@ -16,7 +16,8 @@ from jaxrare.models.thresholds import Event
 from jaxrare.models.widening import widened
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced
-from jaxrare.questions.evidence import ROUGHEST, evidence_estimate, reduction_of
+from jaxrare.questions.evidence import ROUGHEST, evidence_estimate, reduction_of, remedy
+from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime.checkpoint import OF_DATA
@@ -75,9 +76,11 @@ def probability(
         (data if blameless else model).raise_failure(
             state[: data.dimension] if blameless else state
         )
+    reached = part.log_value > value + _DEPTH / 2
     if name == "width":
-        return _ratio(*_inside(part, model, event), whole, model)
-    return _ratio(part, part.log_value > value + _DEPTH / 2, whole, model)
+        part, reached = _inside(part, model, event)
+    estimate = _ratio(part, reached, whole, model)
+    return deliver(estimate, remedy(estimate, splitting.limits_of(options), options))
 
 
 class _Within:

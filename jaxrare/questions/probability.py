@@ -81,7 +81,7 @@ def probability(
     if given is not None:
         if levels is not None:
             raise ValueError("levels= cannot be used with given=. Leave it out.")
-        return deliver(given_data.probability(key, model, given, words, method, options))
+        return given_data.probability(key, model, given, words, method, options)
 
     def attempt(run: Run, plan: Plan, model: Any) -> Attempt:
         event = Event.of(model, **words)

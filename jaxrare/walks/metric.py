@@ -81,7 +81,8 @@ class Metric:
         widths = jnp.append(jnp.sum(_product(turn.T, along) ** 2, 1) / variances, wide * steep)
         widths = jnp.append(widths[: len(axes)], jnp.sqrt(widths[len(axes) :]))
         usable = jnp.isfinite(jnp.log(new.scales).sum() + jnp.log(spreads).sum())
-        return choose(usable, (new, widths.max() ** 0.5), (replace(self, mean=mean), 1.0))
+        new = choose(usable, new, replace(self, mean=mean))
+        return new, jnp.where(usable, widths.max() ** 0.5, 1)
 
     def _pulled(self, gradients: Points) -> Points:
         """Gradients with respect to the whitened offsets."""
