@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy import special
 
 from jaxrare.findings import posterior
 from jaxrare.integrals import attempts
@@ -22,7 +23,7 @@ from jaxrare.models.derivatives import Linearisation, attach
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
-from jaxrare.primitives.pytrees import is_traced, pytree, static
+from jaxrare.primitives.pytrees import is_traced, pytree, static, take
 from jaxrare.primitives.tangents import held_constant
 from jaxrare.proposals.mixture import Mixture, log_normal
 from jaxrare.results.answer import deliver, unanswered
@@ -42,8 +43,10 @@ from jaxrare.walks.truncation import Truncation
 
 MOST_DEAD_POINTS = 2**16
 _USUAL: dict[str, Any] = {"usual_walks": 2**13, "usual_share": 0.75}
-_WIDEST_GAP, ROUGHEST = 0.06, 0.5
+_WIDEST_GAP, ROUGHEST, _LAST_NATS = 0.06, 0.5, 3
 _LIMITS = Status.EVALUATION_LIMIT, Status.TIME_LIMIT
+# Fewer seconds than these are not worth advising, since compiling may take them all.
+_COMPILING = 60
 
 
 @own_settings
@@ -63,15 +66,16 @@ def evidence(
 
     Read ``log_value`` for ``log Z`` and ``relative_error`` for its error. ``method`` is as for
     ``probability``, and the other arguments are those of ``mean``.
-    The default sampler is ``Slice``, up to 128 inputs.
+    Nested sampling explores, with the sampler ``Slice``. Beyond 64 inputs, a likelihood that JAX
+    can differentiate is cooled by Hamiltonian moves instead, with ``walks`` states in a round.
 
     Returns:
         An ``Estimate`` with weighted posterior ``samples`` (up to 65,536 from each run) and their
-        ``effective_size``. ``details`` has the ``"information"`` in nats, and for each sample its
+        ``effective_size``. ``details`` has the ``"information"`` in nats and the ``"walks"``.
+        Unless splitting gave the value, it has the ``"draws"`` with their ``"draw_weights"``.
+        Nested sampling adds the ``"modes"`` with their ``"mode_shares"``, and for each sample its
         ``"log_volume"`` and its ``"death"`` and ``"birth"`` levels, as anesthetic's ``logL`` and
-        ``logL_birth``. Unless splitting gave the value, it also has the ``"draws"`` with
-        their ``"draw_weights"``, and the ``"modes"`` with their ``"mode_shares"``. Truncated
-        replicas and traced calls keep no samples.
+        ``logL_birth``. Truncated replicas and traced calls keep no samples.
 
     >>> import jaxrare as rare
     >>> from jax.scipy import stats
@@ -83,7 +87,7 @@ def evidence(
     about_walks = any(setting is not None for setting in (truncation, stop, weights))
     question, limits = Question("evidence", method, about_walks), splitting.limits_of(options)
     estimate = evidence_estimate(key, model, question, limits, options, estimator)
-    return deliver(estimate, remedy(estimate, limits, options))
+    return deliver(estimate, remedy(estimate, options))
 
 
 def evidence_estimate(
@@ -128,17 +132,18 @@ def reduction_of(model: Any, question: Question, limits: Limits, options: Option
     return None if is_begun else getattr(model, "_reduction", None)
 
 
-def remedy(estimate: Estimate, limits: Limits, options: Options) -> str:
+def remedy(estimate: Estimate, options: Options) -> str:
     """For a warning: how far off the value may be, and an argument to try."""
-    status = estimate.status
+    status, budget = estimate.status, options.get("max_evaluations") or math.inf
     if not isinstance(status, Status) or status not in (*attempts.NEEDS_EFFORT, *_LIMITS):
         return ""
     if status == Status.TIME_LIMIT:
-        advice = "a max_seconds ten times as long"
-    elif status == Status.EVALUATION_LIMIT or 2 * estimate.evaluations > limits.max_evaluations:
-        advice = f"max_evaluations={float(f'{10 * limits.max_evaluations:.0e}'):_.0f}"
+        advice = f"max_seconds={max(10 * (options.get('max_seconds') or 0), _COMPILING):g}"
+    elif 2 * estimate.evaluations > budget or status == Status.EVALUATION_LIMIT:
+        more = 10 * (estimate.evaluations if budget == math.inf else budget)
+        advice = f"max_evaluations={float(f'{more:.0e}'):_.0f}"
     else:
-        advice = f"walks={4 * max(options.get('walks') or 0, _USUAL['usual_walks'])}"
+        advice = f"walks={4 * estimate.details.get('walks', _USUAL['usual_walks'])}"
     off = 2 * estimate.relative_error
     return f" Its log may be off by {off:.3g} or more." * (0 < off < math.inf) + f" Try {advice}."
 
@@ -170,6 +175,8 @@ def _attempt(
         outcome, details = _of_cooling(outcome, details, rows)
     else:
         details["information"] = walks.details["information"].mean()
+    if not is_traced(outcome):
+        details["walks"] = plan.walks or options.get("walks") or _USUAL["usual_walks"]
     estimate = Estimate("evidence", outcome, math.inf, details=details)
     if plan.cools and not is_traced(outcome):
         estimate = posterior.with_cooled(estimate, rows, model)
@@ -178,6 +185,8 @@ def _attempt(
         if parts is not None:
             estimate = posterior.with_draws(estimate, rows, parts.mixture, model)
             estimate = posterior.with_best_samples(estimate)
+        elif estimate.status in _LIMITS:
+            estimate = _with_the_climb_left(estimate, walks, model.size)
     if differentiable:
         stream = None
         if parts is not None:
@@ -199,6 +208,24 @@ def _dead(walks: Result) -> Rows:
         logs = xp.where(kept, dead.rows.deaths + dead.rows.log_volumes, -xp.inf)
         weights = xp.exp(logs - logs.max())
     return Rows.of({"states": dead.rows.states, "scores": dead.rows.deaths, "weights": weights})
+
+
+def _with_the_climb_left(estimate: Estimate, walks: Result, inputs: int) -> Estimate:
+    """The error of nested walks that were stopped while their last points still held much.
+
+    A normal log-likelihood that rises by ``s`` for each nat of volume peaks ``s * inputs / 2``
+    higher. That counts as far as the last nats hold the weight.
+    """
+    dead, outcome = take(walks.details["dead"], 0), estimate._outcome
+    rows = take(dead.rows, slice(int(dead.size)))
+    deaths, volumes = (x[np.isfinite(rows.deaths)] for x in (rows.deaths, rows.log_volumes))
+    if not len(deaths):
+        return estimate
+    last = volumes <= volumes.min() + _LAST_NATS
+    slope = np.ptp(deaths[last].astype(float)) / _LAST_NATS
+    doubt = special.softmax(deaths + volumes)[last].sum() * slope * inputs / 2
+    error = np.hypot(outcome.error, doubt * outcome.mantissa)
+    return replace(estimate, _outcome=replace(outcome, error=error))
 
 
 def _cooled(walks: Result) -> Rows:

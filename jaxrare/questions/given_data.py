@@ -80,7 +80,7 @@ def probability(
     if name == "width":
         part, reached = _inside(part, model, event)
     estimate = _ratio(part, reached, whole, model)
-    return deliver(estimate, remedy(estimate, splitting.limits_of(options), options))
+    return deliver(estimate, remedy(estimate, options))
 
 
 class _Within:
@@ -127,17 +127,18 @@ def _inside(near: Estimate, model: Model, event: Event) -> tuple[Estimate, bool]
     """The part of an evidence that lies in the event, and whether there is any."""
     if near.samples is None:
         return near, False
-    states = near.samples.astype(jnp.result_type(float))
+    states = near.details.get("draws", near.samples).astype(jnp.result_type(float))
+    weights = near.details.get("draw_weights", near.weights)
     inside = np.asarray(scores_of(model, states.dtype.type(event.sign), states) >= event.floor)
-    if not (share := near.weights @ inside):
+    if not (share := weights @ inside):
         return near, False
     # The samples that come from chains are worth fewer independent ones.
-    variance = LENGTH / 2 * np.sum((near.weights * (inside / share - 1)) ** 2)
+    variance = LENGTH / 2 * np.sum((weights * (inside / share - 1)) ** 2)
     error = np.hypot(near.relative_error, np.sqrt(variance))
     status = max(near.status, Status.FEW_ANCESTORS if error > ROUGHEST else Status.OK)
     outcome = replace(near._outcome, mantissa=1.0, error=error, status=np.int32(status))
     outcome = replace(outcome, log_scale=near.log_value + math.log(share))
-    details = near.details | {"draw_weights": near.weights * inside / share}
+    details = near.details | {"draw_weights": weights * inside / share}
     return replace(near, _outcome=outcome, details=details), True
 
 
@@ -192,7 +193,7 @@ def _ratio(part: Estimate, reached: Any, whole: Estimate, model: Model) -> Estim
     )
     details = {
         name: part.details[name]
-        for name in ("method", "by_importance", "precision")
+        for name in ("method", "by_importance", "precision", "walks")
         if name in part.details
     }
     estimate = Estimate(

@@ -6,6 +6,7 @@ metric that was fitted to the other. A metric that has seen its own chains biase
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,8 +26,8 @@ from jaxrare.walks.metric import Metric
 
 # A quarter of a period takes a normal variable to an independent one.
 _QUARTER, _ACCEPTANCE, _MOST_LEAPS = math.pi / 2, 0.75, 64
-# Chains that go less than this share of the way have stalled.
-_LEAST_WAY = 1 / 16
+# Chains that go less than this share of the way have stalled. Each half needs so many on a slope.
+_LEAST_WAY, _FEWEST_SLOPED = 1 / 16, 16
 # Families begin anew when their effective number has fallen to this share of the chains.
 _FEWEST_FAMILIES = 1 / 8
 
@@ -92,7 +93,8 @@ class HamiltonianCooling(Rounds):
 
     def progress(self, state: HamiltonianState) -> Progress:
         """Where the run stands."""
-        done = self._has_ended(state) | self._has_stalled(state) | state.failed
+        done = (state.power == 1) | (state.rounds >= self.most_rounds)
+        done |= self._has_stalled(state) | state.failed
         return Progress(done, state.evaluations, self._cost(state), state.power, state.failed)
 
     def report(self, state: HamiltonianState) -> tuple[Outcome, dict[str, Any]]:
@@ -113,13 +115,13 @@ class HamiltonianCooling(Rounds):
         error = jnp.hypot(jnp.sqrt(state.variance + jnp.sum(state.influences**2)), doubt)
         faults = {
             Status.STALLED: self._has_stalled(state),
-            Status.EXTINCT: self._is_lost(state),
             Status.TOO_DEEP: (state.rounds >= self.most_rounds) & (power < 1),
             Status.EVALUATION_LIMIT: ~self.progress(state).done,
             Status.NAN_SCORE: state.failed,
         }
         status = jnp.stack([code.value * fault for code, fault in faults.items()]).max()
-        found, chains = 1.0 * (seen > -jnp.inf), np.arange(len(logs), dtype=np.int32) // LENGTH
+        found = 1.0 * ((seen > -jnp.inf) & ~self._is_flat(state))
+        chains = np.arange(len(logs), dtype=np.int32) // LENGTH
         outcome = Outcome(
             mantissa=found,
             error=jnp.nan_to_num(error),
@@ -144,15 +146,13 @@ class HamiltonianCooling(Rounds):
         each = LENGTH * self.starts * gradient_cost(self.model.dimension, False)
         return state.leaps * each
 
-    def _is_lost(self, state: RoundsState) -> Array:
-        hits = (self._log_values(state.scores) > -jnp.inf).reshape(2, -1)
-        return (state.rounds > 0) & ~hits.any(1).all()
-
-    def _has_ended(self, state: RoundsState) -> Array:
-        return self._is_lost(state) | (state.power == 1) | (state.rounds >= self.most_rounds)
-
     def _has_stalled(self, state: HamiltonianState) -> Array:
-        return _MOST_LEAPS * state.step < _LEAST_WAY * state.way
+        return self._is_flat(state) | (_MOST_LEAPS * state.step < _LEAST_WAY * state.way)
+
+    def _is_flat(self, state: HamiltonianState) -> Array:
+        """The prior's draws lie on a floor or on steps, and say nothing of the evidence."""
+        sloped = (state.scores > state.scores.min()) & state.gradients.any(0)
+        return (state.rounds == 1) & (sloped.reshape(2, -1).sum(1).min() < _FEWEST_SLOPED)
 
     def _refitted(self, state: HamiltonianState, logs: Array, half: Any) -> tuple[Metric, Array]:
         """The metric of one half, given its states' log weights at the state's power."""
@@ -167,7 +167,8 @@ class HamiltonianCooling(Rounds):
         cooled, logs = self._raised(state)
         weights = jax.nn.softmax(logs)
         influences = state.influences.at[state.families % self.starts].add(weights - 1 / len(logs))
-        metrics, widths = jax.vmap(lambda half: self._refitted(cooled, logs, half))(jnp.arange(2))
+        # Batched factorisations wait for the CPU's threads, which other devices may all be holding.
+        metrics, widths = jax.lax.map(partial(self._refitted, cooled, logs), jnp.arange(2))
         halves, shift = jax.nn.softmax(logs.reshape(2, -1)), noise.uniform(state.key, (), stream=9)
         picks = jax.vmap(lambda own: systematic(own, self.starts // 2, shift))(halves)
         picks = (picks + jnp.array([[0], [len(logs) // 2]], jnp.int32)).ravel()
