@@ -16,7 +16,8 @@ from jaxrare.models.thresholds import Event
 from jaxrare.models.widening import widened
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced
-from jaxrare.questions.evidence import ROUGHEST, evidence_estimate, reduction_of
+from jaxrare.questions.evidence import ROUGHEST, evidence_estimate, reduction_of, remedy
+from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime.checkpoint import OF_DATA
@@ -75,9 +76,11 @@ def probability(
         (data if blameless else model).raise_failure(
             state[: data.dimension] if blameless else state
         )
+    reached = part.log_value > value + _DEPTH / 2
     if name == "width":
-        return _ratio(*_inside(part, model, event), whole, model)
-    return _ratio(part, part.log_value > value + _DEPTH / 2, whole, model)
+        part, reached = _inside(part, model, event)
+    estimate = _ratio(part, reached, whole, model)
+    return deliver(estimate, remedy(estimate, options))
 
 
 class _Within:
@@ -124,17 +127,18 @@ def _inside(near: Estimate, model: Model, event: Event) -> tuple[Estimate, bool]
     """The part of an evidence that lies in the event, and whether there is any."""
     if near.samples is None:
         return near, False
-    states = near.samples.astype(jnp.result_type(float))
+    states = near.details.get("draws", near.samples).astype(jnp.result_type(float))
+    weights = near.details.get("draw_weights", near.weights)
     inside = np.asarray(scores_of(model, states.dtype.type(event.sign), states) >= event.floor)
-    if not (share := near.weights @ inside):
+    if not (share := weights @ inside):
         return near, False
     # The samples that come from chains are worth fewer independent ones.
-    variance = LENGTH / 2 * np.sum((near.weights * (inside / share - 1)) ** 2)
+    variance = LENGTH / 2 * np.sum((weights * (inside / share - 1)) ** 2)
     error = np.hypot(near.relative_error, np.sqrt(variance))
     status = max(near.status, Status.FEW_ANCESTORS if error > ROUGHEST else Status.OK)
     outcome = replace(near._outcome, mantissa=1.0, error=error, status=np.int32(status))
     outcome = replace(outcome, log_scale=near.log_value + math.log(share))
-    details = near.details | {"draw_weights": near.weights * inside / share}
+    details = near.details | {"draw_weights": weights * inside / share}
     return replace(near, _outcome=outcome, details=details), True
 
 
@@ -189,7 +193,7 @@ def _ratio(part: Estimate, reached: Any, whole: Estimate, model: Model) -> Estim
     )
     details = {
         name: part.details[name]
-        for name in ("method", "by_importance", "precision")
+        for name in ("method", "by_importance", "precision", "walks")
         if name in part.details
     }
     estimate = Estimate(
