@@ -178,7 +178,7 @@ def main(
         raise click.ClickException(str(error)) from None
     chosen = {name: CASES[name] for name in names or (["particles"] if quick else CASES)}
     # A case has two processes, which spend part of their time waiting.
-    rows = measure(chosen, side, runs, jobs or max(2 * cores // 3, 1), limit)
+    rows = measure(chosen, side, runs, jobs or max(3 * cores // 4, 1), limit)
     rows = print_table(_kept(out / "device.jsonl", rows), write)
     failed = ", ".join(row["case"] for row in rows if not passed(row))
     write(

@@ -227,8 +227,8 @@ def resumed() -> Case:
 CASES: dict[str, Callable[[], Case]] = {
     make.__name__: make
     for make in (
-        *(rod, plane, quantile, ties, products, evidence, gradient, outside, resumed, tilted),
-        *(splitting, diffusion, count, mean, particles, queues, steady_state, reactions),
-        *(solved, tune, hierarchy),
+        *(rod, plane, quantile, ties, products, mean, evidence, hierarchy, gradient, tune),
+        *(outside, resumed, splitting, diffusion, count, particles, queues, steady_state),
+        *(reactions, tilted, solved),
     )
 }

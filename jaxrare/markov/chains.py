@@ -92,7 +92,7 @@ def step_work(chain: Dynamics, coordinate: Callable[[Any], Any], hardware: Hardw
     """About the numbers that one step of one path writes, where a size may follow that."""
     if hardware.most_growth == 1:
         return math.inf
-    seeds = np.zeros((1, 2), np.uint32)
+    seeds = jnp.zeros((1, 2), jnp.uint32)
     step = jax.make_jaxpr(lambda old: measure("coordinate", coordinate, chain.advance(seeds, old)))
     return work_of(step(jax.eval_shape(chain.begin, seeds)).jaxpr)
 

@@ -4,6 +4,7 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.reporting import Calibration
+from jaxrare.walks.goals.quantile import LOG_OFFSETS, quantile_error
 from tests.checks import assert_near
 from tests.scores import shaped
 
@@ -47,3 +48,9 @@ def test_a_top_plateau():
 def test_bad_tails(tail):
     with pytest.raises(ValueError, match="tail must be"):
         ask(shaped(), tail=tail)
+
+
+@pytest.mark.parametrize("error", [0.0, 1e-6, 9e-5, 1e-3, 0.5])
+def test_the_error_of_an_exponential_quantile_is_that_of_the_log_of_its_tail(error):
+    quantiles = -LOG_OFFSETS.astype(np.float32)
+    assert quantile_error(quantiles, np.float32(error)) == pytest.approx(error, rel=1e-5)

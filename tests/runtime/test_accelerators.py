@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxrare as rare
 from experiments.benchmarks import accelerator_programs
 from experiments.benchmarks.device_cases import CASES
 from experiments.calibration import formulas
 from jaxrare.integrals.plan import Plan, Question
+from jaxrare.markov.steady_state import recurrent
 from jaxrare.potentials import increment
 from jaxrare.primitives import bins, loops
 from jaxrare.primitives.platforms import SWITCH, as_accelerator, by_platform
@@ -50,8 +52,8 @@ def test_a_count_is_right_and_waits_a_few_times_for_each_sweep():
     truth, sweeps = formulas.exact_tail(formula)[-1], estimate.evaluations / 512
     assert estimate.ok and abs(estimate.value / truth - 1) < 4 * estimate.relative_error
     assert (formula.satisfied(estimate.samples) == formula.num_clauses).all()
-    # A CPU's sweep has two turns for each variable.
-    assert tally.counts[0] < 8 * sweeps and tally.counts[1] < 12 * sweeps
+    # A CPU's sweep has two turns for each variable, and this one has two for each group.
+    assert tally.counts[0] < 8 * sweeps and tally.counts[1] < 2 * 12 * sweeps
 
 
 @pytest.mark.parametrize(
@@ -116,6 +118,60 @@ def test_defaults_grow_unless_a_budget_or_an_error_is_given(size, ask, planned):
             assert getattr(card, name, None) == getattr(cpu, name, None)
 
 
+def looped(u):
+    return jax.lax.fori_loop(0, 2**14, lambda _, x: 0.5 * x + u[0], 0.0)
+
+
+def settled(u):
+    return jax.lax.while_loop(lambda x: x < u[0], lambda x: x + 0.1, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("score", "further"),
+    [
+        (jnp.sum, 16),
+        (lambda u: (jnp.outer(u, u) @ jnp.ones((20, 32))).sum(), 2),
+        (looped, 1),
+        (settled, 1),
+    ],
+)
+def test_only_cheap_work_grows_further(score, further, planned):
+    def batches(most):
+        with as_accelerator(most):
+            return Plan.of(Question("probability"), rare.Model(score, 20), Limits(), {}).batches
+
+    def step(key, x):
+        return 0.9 * x + score(jax.random.normal(key, (20,)))
+
+    def ask():
+        chain = rare.Chain(lambda key: 0.0, step)
+        return rare.steady_state_probability(0, chain, abs, at_least=20, recurrency_level=1)
+
+    assert batches(512) == further * batches(32) == further * batches(0)
+    assert planned(ask, 512).copies == further * planned(ask, 32).copies
+
+
+def test_a_large_batch_hands_on_a_sample_that_is_true_to_the_event():
+    with as_accelerator(8):
+        estimate = rare.probability(0, rare.Model(lambda u: u[0], 1), above=3.0)
+    shift, error = (estimate.details["sensitivities"][name][0] for name in ("shift", "shift_error"))
+    assert abs(estimate.value / stats.norm.sf(3) - 1) < 4 * estimate.relative_error < 0.003
+    assert abs(shift - stats.norm.pdf(3) / stats.norm.sf(3)) < 4 * error < 0.01
+
+
+def test_a_stage_with_more_paths_than_it_can_count_is_still_right(monkeypatch):
+    """On a card the capacity is so large that a factor of 128 would overflow at its full size."""
+    monkeypatch.setattr(recurrent, "MOST_PATHS", 2**15)
+    queue = rare.Chain(
+        lambda key: 1, lambda key, n: abs(n - 1 + 2 * (jax.random.uniform(key) < 0.02))
+    )
+    estimate = rare.steady_state_probability(0, queue, abs, at_least=6, recurrency_level=1)
+    factors, chances = estimate.details["factors"], estimate.details["stage_probabilities"]
+    assert factors[0] * chances[0] * factors[1] > 2**15
+    truth = 49.0**-5 / (1 + 0.98 * 48 / 49)
+    assert abs(estimate.value / truth - 1) < 4 * estimate.relative_error < 0.6
+
+
 def test_lanes_fill_the_card(planned):
     def ask(**sizes):
         return rare.hitting_probability(0, WALK, abs, learn=False, **sizes)
@@ -143,7 +199,7 @@ def test_draws_grow_only_as_far_as_a_fine_error_takes_them_anyway(error, growth)
 
 
 def test_a_grown_population_still_burns_in(planned, monkeypatch):
-    engine = planned(lambda: rare.evidence(0, rare.Model(jnp.sum, 2)), 128)
+    engine = planned(lambda: rare.evidence(0, rare.Model(jnp.sum, 2), walks=2**18), 32)
     asked = []
     monkeypatch.setattr(Population, "_burn_in", lambda *_: asked.append(True) or 0)
     jax.eval_shape(lambda key: engine._draw(engine.init(key)), jax.random.key(0))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.markov.steady_state.recurrent import MOST_LEVELS, Design
+from jaxrare.markov.steady_state.recurrent import MOST_LEVELS, MOST_PATHS, Design
 from jaxrare.markov.steady_state.stages import SUBLEVELS
 
 # The root of exp(1/c) = 2c / (2c - 1). The best stage probability is exp(-1/c) = 0.2032 (B.2).
@@ -46,8 +46,7 @@ class Setting:
     ) -> Design:
         """Pad levels and factors to their fixed size, and thin the origins to half the capacity."""
         levels = np.append(self.recurrency_level, levels)
-        # The paths of a stage are counted in int32.
-        factors = np.minimum(factors, (2**31 - 2**20) // self.capacity).astype(np.int32)
+        factors = np.minimum(factors, MOST_PATHS).astype(np.int32)
         origins = self.rate * self.copies * batch_steps
         return Design(
             burn_in=np.int32(self.burn_in),

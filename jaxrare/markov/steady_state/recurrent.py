@@ -36,6 +36,8 @@ from jaxrare.results.status import Status
 from jaxrare.runtime.engine import Progress
 
 MOST_LEVELS = 128
+# The paths of a stage are counted in int32, with room for the lanes that ask for one more.
+MOST_PATHS = 2**31 - 2**20
 _TICKS = 128
 # Beyond these, the origins of high cycles differ from the rest, and the check (5.7) fails.
 _MOST_SHIFT = 0.7
@@ -187,7 +189,8 @@ class RecurrentSplitting:
         times = times if state.times is None else state.times
         # A copy that ran for longer is expected to have more of everything.
         rates, longer = cycles.returns / times.mean(), times / times.mean() - 1
-        log_paths = jnp.log(design.roots) + jnp.log(design.factors).sum()
+        sources = jnp.append(design.roots, state.reached[:-1, -1])
+        log_paths = jnp.log(design.roots) + jnp.log(_fitting(design.factors, sources)).sum()
         by_copy = sums_by_bin(visits, state.owners, self.copies)
         variance = family_variance(by_copy - longer * by_copy.mean(), self.copies)
         ancestors = effective_number(by_copy)
@@ -265,7 +268,7 @@ class RecurrentSplitting:
             seed=seeds[stage + 1],
             sources=sources,
             size=size,
-            factor=design.factors[stage],
+            factor=_fitting(design.factors[stage], size),
             sublevels=sublevels_between(levels[stage], levels[stage + 1]),
             last=stage == design.stages,
             enough=design.enough,
@@ -315,3 +318,8 @@ class RecurrentSplitting:
     def _verdict(self, stored: Array, if_none: Status) -> Array:
         faults = [stored == 0, stored > self.capacity]
         return jnp.select(faults, [if_none, Status.BUFFER_FULL]).astype(jnp.int32)
+
+
+def _fitting(factors: Any, sources: Array) -> Array:
+    """A factor that follows the number of sources leaves the estimate unbiased."""
+    return jnp.minimum(factors, MOST_PATHS // jnp.maximum(sources, 1))
