@@ -201,7 +201,7 @@ def measure(name: str, case: Case, growth: int) -> dict[str, Any]:
 @formulas.formula_argument
 @click.option("--exact", default=math.nan, help="The formula's count, if it is known.")
 @click.option("--case", "names", multiple=True, type=click.Choice([*CASES]))
-@click.option("--growth", default=1, type=click.IntRange(1), help="An H100 has 32.")
+@click.option("--growth", default=1, type=click.IntRange(1), help="A real card has 512.")
 @quick_option
 def main(path: Any, exact: float, names: tuple[str, ...], growth: int, quick: bool) -> Any:
     if path is None:
