@@ -44,9 +44,9 @@ def propose(
     search: Any
     if plan.cools:
         assert walks is not None
-        starts, *bulk = _bulk(None, walks.details)
+        (points, floor), *bulk = _bulk(None, walks.details)
         allowance = stages.allowance(_SEARCH_SHARE, _HIGH_SEARCH)
-        search = HighPeaks(model, *starts, allowance, plan.lanes, _HIGH_PEAKS, False, *bulk)
+        search = HighPeaks(model, points, floor, allowance, plan.lanes, _HIGH_PEAKS, False, *bulk)
     elif integrand.is_posterior:
         assert walks is not None
         differences = not has_gradients(model, plan.batch // 8)

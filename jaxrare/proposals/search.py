@@ -294,7 +294,7 @@ class Search:
         slots = jnp.where(kept, state.size + sums(earlier & kept)[0], room)
 
         def measure(news: Any, known: Witnesses) -> Witnesses:
-            return known.measured(*news, self.edges)
+            return known.measured(news[0], news[1], news[2], self.edges)
 
         curvatures = jnp.maximum(searches.width**-2 - 1, 0)[:, None]
         bends = jnp.where(arrived[:, None], searches.along * curvatures**0.5 / 2, 0)

@@ -214,7 +214,8 @@ def _with_the_climb_left(estimate: Estimate, walks: Result, inputs: int) -> Esti
     """The error of nested walks that were stopped while their last points still held much.
 
     A normal log-likelihood that rises by ``s`` for each nat of volume peaks ``s * inputs / 2``
-    higher. That counts as far as the last nats hold the weight.
+    higher. The scores of the last nats spread by about ``s``, and it counts as far as they hold
+    the weight.
     """
     dead, outcome = take(walks.details["dead"], 0), estimate._outcome
     rows = take(dead.rows, slice(int(dead.size)))
@@ -222,7 +223,7 @@ def _with_the_climb_left(estimate: Estimate, walks: Result, inputs: int) -> Esti
     if not len(deaths):
         return estimate
     last = volumes <= volumes.min() + _LAST_NATS
-    slope = np.ptp(deaths[last].astype(float)) / _LAST_NATS
+    slope = deaths[last].std(dtype=float)
     doubt = special.softmax(deaths + volumes)[last].sum() * slope * inputs / 2
     error = np.hypot(outcome.error, doubt * outcome.mantissa)
     return replace(estimate, _outcome=replace(outcome, error=error))

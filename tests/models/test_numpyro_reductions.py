@@ -82,7 +82,7 @@ def test_the_evidence_and_an_event_are_those_of_the_whole_model():
     model, highs = rare.from_numpyro(in_plate), np.linspace(-6, 6, 601)
     logs = np.array([path_logs(high, 0) for high in highs])
     masses = np.exp(logs) * stats.norm.pdf(highs)[:, None] * 0.02
-    fit = rare.evidence(0, model, walks=1024)
+    fit = rare.evidence(0, model, max_evaluations=100_000)
     assert_near(fit, masses.sum())
     given = stats.norm.logpdf(SEEN, highs[:, None, None] * PATHS).sum(2)
     information = np.sum(masses * given) / masses.sum() - np.log(masses.sum())
@@ -90,6 +90,6 @@ def test_the_evidence_and_an_event_are_those_of_the_whole_model():
     assert abs(fit.details["information"] - information) < 4 * spread / 4096**0.5
     ones = model.with_score(lambda x: x["state"].sum())
     assert_near(
-        rare.probability(0, ones, at_least=5, given=model, walks=1024),
+        rare.probability(0, ones, at_least=5, given=model, max_evaluations=300_000),
         masses[:, -1].sum() / masses.sum(),
     )
