@@ -94,8 +94,9 @@ def rest_of(
         for one, over in zip(explorers, overs, strict=True)
     ]
     trusts = trust(jnp.stack([logs, logs + jnp.log(jnp.array(beyond) + _SLIGHT)]), families)
+    alike = fitted.mixture.moved_the_walks
     terms = [
-        _term(integrand, one, jnp.exp(log - log_unit), over)
+        _term(integrand, one, jnp.exp(log - log_unit), over, alike)
         for one, log, over in zip(explorers, logs, overs, strict=True)
     ]
     edges = fitted.mixture.modes.edges if fitted.mixture.modes else None
@@ -147,12 +148,16 @@ def _independent(one: Walked, edges: Array | None, is_nested: bool) -> Array:
     return (inputs + 1) / (inputs / one.independent(points) + 1 / along)
 
 
-def _term(integrand: Integrand, one: Walked, total: Array, over: Array) -> Any:
+def _term(integrand: Integrand, one: Walked, total: Array, over: Array, alike: bool) -> Any:
     """One explorer's estimate: its total, times the counted half's share beyond the cap.
 
     A group with the share ``s`` of all weight moves the log of the total by ``s`` less its usual
     share (Chan and Lai, "A general theory of particle filters in hidden Markov models and some
     applications"), and the counted half's share by its own part in that ratio.
+
+    Args:
+        alike: The walks moved by the proposal's own law, so they are slowest just where it fails.
+            The whole error of their total may then lie in this term, up to half of it.
 
     Returns:
         The integrals, their influences, and the error of the total that those leave out; and each
@@ -165,5 +170,6 @@ def _term(integrand: Integrand, one: Walked, total: Array, over: Array) -> Any:
     grouped = one.by_group(jnp.vstack([weights, counted, columns]))
     shares, halves, values = grouped[0] - 1 / GROUPS, grouped[1], grouped[2:].sum(1)
     influences = grouped[2:] + values[:, None] * (shares - halves)
-    error = jnp.sqrt(jnp.fmax(one.error**2 - jnp.sum(shares**2), 0))
+    error = jnp.fmax(one.error, alike * jnp.fmin(one.error * total / values[0], 1 / 2))
+    error = jnp.sqrt(jnp.fmax(error**2 - jnp.sum(shares**2), 0))
     return (values, influences, error), parts

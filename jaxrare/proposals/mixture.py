@@ -116,6 +116,11 @@ class Mixture:
             return 1 - WIDE_SHARE - (0 if self.histograms is None else self.histograms.share)
         return jnp.maximum(1 - WIDE_SHARE - self.modes.shares.sum(), 0) * (self.size > 0)
 
+    @property
+    def moved_the_walks(self) -> bool:
+        """It is the metric of Hamiltonian moves, which was fitted to gradients too."""
+        return self.components.spreads is not None
+
     @classmethod
     def of(cls, means: Array, weights: Array, scales: Array, rank: int, wide: Any) -> "Mixture":
         """Round components. Those with a positive weight come first."""

@@ -154,7 +154,7 @@ class Trials:
     @property
     def _is_final(self) -> bool:
         """No fit to points alone betters one that has seen their gradients."""
-        return self.first.components.spreads is not None
+        return self.first.moved_the_walks
 
     @property
     def _never(self) -> Any:
