@@ -142,9 +142,10 @@ class Plan:
         return replace(self, **more, runs=(both[0], both[1]))
 
     def _cooling(self, inputs: int, limits: Limits, options: Options) -> "Plan":
-        growth = limits.hardware.growth(8 * _STATES * inputs)
-        walks = max(min(_STATES * growth, _affordable(inputs, limits.each)), _FEWEST_STATES)
-        batch = max(min(4 * walks, _MOST_NUMBERS // inputs * growth), walks)
+        """Only the draws grow. More chains would shrink their error bar, but not their lag."""
+        walks = max(min(_STATES, _affordable(inputs, limits.each)), _FEWEST_STATES)
+        batch = max(min(4 * walks, _MOST_NUMBERS // inputs), walks)
+        batch *= limits.hardware.growth(8 * _STATES * inputs)
         if options.get("walks") is not None:
             walks = whole_number("walks", options["walks"], least=2)
         walks, batch = max(walks, _FEWEST_STATES * limits.devices), limits.share(batch) // 16 * 16

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import jaxrare as rare
 from experiments.calibration import latent_models, one_way
+from jaxrare.integrals import integrate
 from tests.checks import assert_near, deviation
 
 # All models have as many inputs and walks, so that they share most programs.
@@ -84,3 +85,15 @@ def test_an_event_given_data():
     after = rare.probability(0, first, below=-1.5, given=BELL, walks=WALKS)
     assert_near(after, POSTERIOR.cdf(-1.5))
     assert after.relative_error < 0.1 and after.samples[:, 0].max() < -1.5
+
+
+def test_the_error_allows_for_a_tail_that_chains_and_draws_both_lack(monkeypatch):
+    """The chains of a local level seldom reach a large drift, so its evidence is often low."""
+    model, truth = latent_models.local_level(INPUTS - 2)
+    rests, rest_of = [], integrate.rest_of
+    monkeypatch.setattr(integrate, "rest_of", lambda *a: rests.append(rest_of(*a)) or rests[-1])
+    fit = rare.evidence(0, model, walks=WALKS)
+    sums = rests[-1].sums
+    share = sums.values[0] * np.exp(sums.log_unit - fit.log_value)
+    assert sums.error(sums.only(0))[0] > 0.49 * sums.values[0] and share > 0.003
+    assert_log_near(fit, truth, 0.2)

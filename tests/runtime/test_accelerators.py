@@ -172,6 +172,15 @@ def test_a_stage_with_more_paths_than_it_can_count_is_still_right(monkeypatch):
     assert abs(estimate.value / truth - 1) < 4 * estimate.relative_error < 0.6
 
 
+def test_a_cooled_evidence_grows_its_draws_and_not_its_chains():
+    def plan(most):
+        with as_accelerator(most):
+            return Plan.of(Question("evidence"), rare.Model(jnp.sum, 100), Limits(), {})
+
+    usual, grown = plan(0), plan(512)
+    assert grown.cools and (grown.walks, grown.batch) == (usual.walks, 32 * usual.batch)
+
+
 def test_lanes_fill_the_card(planned):
     def ask(**sizes):
         return rare.hitting_probability(0, WALK, abs, learn=False, **sizes)
