@@ -25,7 +25,9 @@ from jaxrare.walks.cooling import LENGTH, Rounds, RoundsState, systematic
 from jaxrare.walks.metric import Metric
 
 # A quarter of a period takes a normal variable to an independent one.
-_QUARTER, _ACCEPTANCE, _MOST_LEAPS = math.pi / 2, 0.75, 64
+_QUARTER, _MOST_LEAPS = math.pi / 2, 64
+# Steps that accept only 75% keep the chains out of a funnel's neck, whose mass is then lost.
+_ACCEPTANCE = 0.9
 # Chains that go less than this share of the way have stalled. Each half needs so many on a slope.
 _LEAST_WAY, _FEWEST_SLOPED = 1 / 16, 16
 # Families begin anew when their effective number has fallen to this share of the chains.
