@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as rare
-from jaxrare.integrals import attempts
+from jaxrare.integrals import plan
 from jaxrare.runtime.checkpoint import Checkpoint
 from jaxrare.runtime.run import Run
 from tests import beam, toy
@@ -103,7 +103,7 @@ def test_another_threshold_given_data_compiles_nothing():
 
 
 def test_a_fine_error_is_reached_by_more_effort_where_draws_cannot(made, monkeypatch):
-    monkeypatch.setattr(attempts, "_TOLERATED", np.inf)
+    monkeypatch.setattr(plan, "_TOLERATED", np.inf)
     estimate = rare.probability(0, BAND, below=1e-9, relative_error=0.005)
     assert_near(estimate, 2e-9 * stats.norm.pdf(0))
     assert estimate.relative_error <= 0.005 and made[-1][0] > 0
