@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrare.markov import curves
 from jaxrare.markov.chain import Dynamics
 from jaxrare.markov.hitting.replay import evenly_spaced
+from jaxrare.markov.starts.strata import Strata
+from jaxrare.markov.starts.wide import Rarity, Widened
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import pytree, static, take
 from jaxrare.primitives.queue import Queue
@@ -62,17 +65,19 @@ class Scores:
     logs: Float[Array, "terms capacity"]
     ages: Int[Array, "terms capacity"]
     fault: Int[Array, ""]
+    times: Float[Array, "terms capacity"] | None = None
 
 
 @pytree
 class AveragesState:
-    """A run, which takes the means in turn."""
+    """A run, which takes the means in turn. Under a wide start it holds the first states."""
 
     seeds: Seeds
     term: Int[Array, ""]
     queue: Queue
     evaluations: Counter
     useful: Counter
+    firsts: tuple[Any, Rarity] | None = None
 
 
 @pytree
@@ -84,6 +89,8 @@ class Averages:
         paths: How many paths to draw for each, up to the capacity.
         log_least: For each, the log of a number that it is known to exceed.
         samples: How many paths of the first mean to report, each at ``points`` times at most.
+        deadlines: For a chance, the times of its curve.
+        widened: For a single mean, a wide start. The sampler must then have ``begin_at``.
     """
 
     sampler: PathSampler
@@ -95,6 +102,8 @@ class Averages:
     lanes: int = static()
     samples: int = static(default=0)
     points: int = static(default=2)
+    deadlines: Any = None
+    widened: Widened | None = None
     first_cost = 0
 
     @property
@@ -106,13 +115,15 @@ class Averages:
         """Idle lanes."""
         shape = len(self.paths), self.capacity
         seeds, zero = new_seeds(key, shape[0]), jnp.int32(0)
-        scores = Scores(jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, jnp.int32), zero)
-        queue = Queue.idle(self._work(seeds, zero), self.lanes, scores)
-        return AveragesState(seeds, zero, queue, Counter.of(), Counter.of())
+        times = None if self.deadlines is None else jnp.zeros(shape)
+        scores = Scores(jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, jnp.int32), zero, times)
+        firsts = self.widened and self.widened.first(offset(seeds[0], jnp.arange(self.capacity)))
+        queue = Queue.idle(self._work(seeds, zero, firsts), self.lanes, scores)
+        return AveragesState(seeds, zero, queue, Counter.of(), Counter.of(), firsts)
 
     def step(self, state: AveragesState) -> AveragesState:
         """Move the lanes for a while, and go on to the next mean if it is due."""
-        work = self._work(state.seeds, state.term)
+        work = self._work(state.seeds, state.term, state.firsts)
         queue, made, useful = state.queue.run(work, _TICKS)
         due = queue.drained(work) & (queue.results.fault == 0)
         return AveragesState(
@@ -121,6 +132,7 @@ class Averages:
             queue=dataclasses.replace(queue, started=jnp.where(due, 0, queue.started)),
             evaluations=state.evaluations.add(made),
             useful=state.useful.add(useful),
+            firsts=state.firsts,
         )
 
     def progress(self, state: AveragesState) -> Progress:
@@ -162,7 +174,16 @@ class Averages:
             "useful_share": state.useful.as_float() / jnp.maximum(state.evaluations.as_float(), 1),
             "offender": take(legs.states, legs.broken.argmax()),
         }
-        evaluations = state.evaluations
+        evaluations, jobs = state.evaluations, jnp.arange(self.capacity)
+        if strata := Strata.of(state.firsts and state.firsts[1]):
+            doubt, of_starts = strata.judged(ratios[0] * real[0])
+            status, details = jnp.maximum(status, doubt), details | of_starts
+        if scores.times is not None:
+            in_time = scores.times[0, :, None] <= self.deadlines
+            hits = curves.log_table(ratios[0] * real[0], jobs, in_time) + log_means[0]
+            # Beside a small chance, each path counts as one failure.
+            misses = curves.log_table(-jnp.expm1(log_means[0]) * real[0], jobs, in_time & False)
+            details["by_time"] = jnp.logaddexp(hits, misses)
         if self.samples:
             kept, made = self._replay(state, jnp.where(known & real[0], ratios[0], 0))
             details |= {"samples": kept.states, "times": kept.times}
@@ -179,12 +200,12 @@ class Averages:
         )
         return outcome, details
 
-    def _work(self, seeds: Seeds, index: Any) -> "_Term":
-        return _Term(self, index, take(self.terms, index), seeds[index])
+    def _work(self, seeds: Seeds, index: Any, firsts: Any) -> "_Term":
+        return _Term(self, index, take(self.terms, index), seeds[index], firsts)
 
     def _replay(self, state: AveragesState, weights: Array) -> tuple[Paths, Array]:
         """Paths drawn by their scores, simulated again from their seeds."""
-        work = self._work(state.seeds, 0)
+        work = self._work(state.seeds, 0, state.firsts)
         jobs = systematic(as_keys(offset(work.seed, -1)), weights, self.samples)
         jobs = jnp.minimum(jobs, self.capacity - 1)
         lengths = jnp.where(weights[jobs] > 0, state.queue.results.ages[0, jobs], 0)
@@ -202,12 +223,18 @@ class _Term:
     index: Array
     term: Any
     seed: Seeds
+    firsts: tuple[Any, Rarity] | None
 
     def available(self, scores: Scores) -> Array:
         return jnp.where(scores.fault == 0, self.engine.paths[self.index], 0)
 
     def launch(self, jobs: Array) -> Paths:
-        return self.engine.sampler.begin(self.term, offset(self.seed, jobs))
+        sampler: Any = self.engine.sampler
+        if self.firsts is None:
+            return sampler.begin(self.term, offset(self.seed, jobs))
+        states, rarity = take(self.firsts, jobs)
+        paths = sampler.begin_at(self.term, states)
+        return dataclasses.replace(paths, logs=paths.logs + rarity.log_weights)
 
     def advance(self, jobs: Array, legs: Paths) -> Paths:
         return self.engine.sampler.advance(self.term, offset(self.seed, jobs, legs.ages + 1), legs)
@@ -224,6 +251,7 @@ class _Term:
             scores.logs.at[slots].set(legs.logs, mode="drop"),
             scores.ages.at[slots].set(legs.ages, mode="drop"),
             jnp.maximum(scores.fault, faults.max().astype(jnp.int32)),
+            jax.tree.map(lambda times: times.at[slots].set(legs.times, mode="drop"), scores.times),
         )
 
 

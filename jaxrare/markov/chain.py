@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrare.markov.fixing import fix
+from jaxrare.markov.fixing import Pinned, fix
+from jaxrare.markov.starts.laws import uses_key
 from jaxrare.models.params import as_arguments
-from jaxrare.primitives.pytrees import pytree, static
+from jaxrare.primitives.pytrees import pytree, static, take
 from jaxrare.primitives.streams import Seeds, map_keyed, new_seeds
 from jaxrare.runtime.identity import Code
 
@@ -46,26 +47,28 @@ class Chain:
     """A Markov chain on any pytree of arrays, integers included.
 
     Attributes:
-        start: ``start(key)`` draws one first state.
+        start: A pytree of constants and of laws, as for the inputs of a ``Model``; or a function
+            ``start(key)`` that draws one first state.
         step: ``step(key, state)`` draws the next state, with the same shapes and dtypes.
-        params: If given, it is passed last to both functions. New values of its floats and arrays
+        params: If given, it is passed last to each function. New values of its floats and arrays
             do not compile again, as new values in a closure would.
+        duration: ``duration(state)`` is the time that the chain spends in a state. Horizons, mean
+            times and shares are then in time, and not in steps.
 
     Example:
         >>> walk = Chain(lambda key: 0.0, lambda key, z: z + jax.random.normal(key))
     """
 
-    start: Callable[..., Any] = static()
+    start: Any = static()
     step: Callable[..., Any] = static()
     params: Any = None
+    duration: Callable[..., Any] | None = static(default=None)
 
     def __post_init__(self) -> None:
-        for name, usage in (("start", "key"), ("step", "key, state")):
-            if not callable(given := getattr(self, name)):
-                raise TypeError(
-                    f"{name} must be a function; got {given!r}. Write it as lambda {usage}: ..."
-                )
-        fix(self, step=lambda key, state: (key, state))
+        check_functions(self, step="key, state")
+        if self.duration is not None:
+            check_functions(self, duration="state")
+        fix(self, step=lambda key, state: (key, state), duration=lambda key, state: (state,))
 
     def begin(self, seeds: Seeds) -> Any:
         """One first state for each seed."""
@@ -81,16 +84,30 @@ class Chain:
         return conformed("step", moved, states)
 
     def stuck(self, states: Any) -> Any:
-        """Which states no step can be taken from. Only a jump process has any."""
-        if not isinstance(step := self.step, GuardedStep):
-            return False
-        return jax.vmap(lambda state: step.stuck(state, *self._extra))(states)
+        """Which states no step can be taken from, for their rates or their duration."""
+        stuck: Any = False
+        if isinstance(step := self.step, GuardedStep):
+            stuck = jax.vmap(lambda state: step.stuck(state, *self._extra))(states)
+        if self.duration is not None:
+            stuck |= ~((durations := self.durations(states)) >= 0) | (durations == jnp.inf)
+        return stuck
+
+    def durations(self, states: Any) -> Float[Array, " lanes"]:
+        """The time spent in each state."""
+        duration = self.duration or (lambda *_: 1.0)
+        return measure("duration", lambda state: duration(state, *self._extra), states)
 
     def complaint(self, state: Any) -> str | None:
         """Why no step can be taken from one state, if that is so."""
         state = jax.tree.map(jnp.asarray, state)
         if isinstance(self.step, GuardedStep) and self.step.stuck(state, *self._extra):
             return self.step.complaint(state, *self._extra)
+        duration = self.durations(take(state, None))[0]
+        if duration < 0 or duration == jnp.inf:
+            return (
+                f"duration returned {duration} in the state {state}. It must not be negative, and "
+                "may be infinite only in the target, or where a hitting_probability has failed."
+            )
         return None
 
     def fingerprint(self, **readings: Callable[[Any, Any], Any]) -> dict[str, Any]:
@@ -105,6 +122,7 @@ class Chain:
             previous = self.advance(second, self.begin(first))
             current = self.advance(third, previous)
             values = {name: read(previous, current) for name, read in readings.items()}
+            values |= {} if self.duration is None else {"duration": self.durations(current)}
             return values | {"chain": current}
 
         values = probe() | {"params": self.params}
@@ -112,8 +130,30 @@ class Chain:
         return seen | {"code": Code.of([jax.make_jaxpr(probe)()])}
 
     @property
+    def own_start(self) -> Any:
+        """The start, as it was before any question."""
+        start = self.start
+        while isinstance(start, Pinned):
+            start = start.function
+        return start
+
+    @property
+    def starts_at_random(self) -> bool:
+        """Whether the first state depends on the key."""
+        return uses_key(self.start, *self._extra)
+
+    @property
     def _extra(self) -> tuple[Any, ...]:
         return as_arguments(self.params)
+
+
+def check_functions(model: Any, **usages: str) -> None:
+    """Refuse any of these attributes that cannot be called."""
+    for name, usage in usages.items():
+        if not callable(given := getattr(model, name)):
+            raise TypeError(
+                f"{name} must be a function; got {given!r}. Write it as lambda {usage}: ..."
+            )
 
 
 def conformed(name: str, moved: Any, states: Any, batch_axes: int = 1) -> Any:

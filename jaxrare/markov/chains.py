@@ -13,9 +13,11 @@ import numpy as np
 from jaxrare.markov.chain import Chain, Dynamics, measure
 from jaxrare.markov.derived import own_state
 from jaxrare.markov.jump_process import JumpProcess, jump_chain, rates_of
+from jaxrare.markov.starts.laws import Laws
 from jaxrare.models.memory import work_of
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import NanScoreError, Status
 from jaxrare.runtime.controls import whole_number
@@ -82,6 +84,21 @@ def steps_of(model: Chain | JumpProcess) -> Chain:
     return jump_chain(model) if isinstance(model, JumpProcess) else model
 
 
+def with_time(model: Chain | JumpProcess) -> Chain | JumpProcess | None:
+    """The model, unless its time is just its steps."""
+    return model if isinstance(model, JumpProcess) or model.duration is not None else None
+
+
+def start_advice(model: Chain | JumpProcess, estimate: Estimate) -> str:
+    """For a warning about a run whose start is a random function."""
+    chain, status = steps_of(model), estimate.status
+    if not isinstance(status, Status) or not Status.OK < status < Status.EVALUATION_LIMIT:
+        return ""
+    if isinstance(chain.own_start, Laws) or not chain.starts_at_random:
+        return ""
+    return " If rare first states may matter, give the start as a law, such as stats.poisson(10)."
+
+
 def state_size(model: Chain | JumpProcess) -> int:
     """How many numbers a state holds."""
     states = jax.eval_shape(steps_of(model).begin, jnp.zeros((1, 2), jnp.uint32))
@@ -123,7 +140,9 @@ def with_cost(outcome: Outcome, pilot: Counter) -> Outcome:
 
 def with_accuracy(outcome: Outcome, wanted: float | None) -> Outcome:
     """The outcome, with a status if its relative error is larger than was asked for."""
-    short = Status.ACCURACY_NOT_REACHED * (outcome.error > (wanted or np.inf) * outcome.mantissa)
+    short = Status.ACCURACY_NOT_REACHED * (
+        outcome.error > (wanted or np.inf) * abs(outcome.mantissa)
+    )
     return dataclasses.replace(outcome, status=np.maximum(outcome.status, short).astype(np.int32))
 
 

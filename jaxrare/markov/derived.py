@@ -5,12 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrare.markov.chain import Chain, Dynamics, measure
 from jaxrare.markov.jump_process import JumpProcess, rates_of
+from jaxrare.markov.starts.laws import uses_key
 from jaxrare.primitives.pytrees import choose, pytree, take
 from jaxrare.primitives.streams import Seeds, map_keyed, offset
+
+_MARGIN = 1e-5
 
 
 @pytree
@@ -34,20 +38,22 @@ class Clock:
     """How long a visit to a state lasts on average, and what a visit to the event counts for.
 
     Attributes:
-        process: If the chain is the jumps of a process, that process. Otherwise a step lasts 1.
+        model: A process, of which the chain is the jumps; or the chain. Otherwise a step lasts 1.
         instant: If the chain restarts at a target, that target. A visit to it takes no time, and
             counts as one arrival.
     """
 
-    process: JumpProcess | None = None
+    model: Chain | JumpProcess | None = None
     instant: TargetSet | None = None
 
     def durations(self, states: Any) -> Float[Array, " lanes"]:
         """The mean wait in each state, which has less variance than a drawn one."""
-        if self.process is None:
+        if isinstance(self.model, JumpProcess):
+            waits = 1 / rates_of(self.model, states).sum(1)
+        elif self.model is None or self.model.duration is None:
             waits = jnp.ones(len(jax.tree.leaves(states)[0]))
         else:
-            waits = 1 / rates_of(self.process, states).sum(1)
+            waits = self.model.durations(states)
         return waits if self.instant is None else jnp.where(self.instant.holds(states), 0, waits)
 
     def counts(self, states: Any) -> Float[Array, " lanes"] | float:
@@ -84,17 +90,17 @@ class Timed:
     """A chain whose state is a pair: its own, and the time since the start."""
 
     chain: Chain
-    process: JumpProcess | None
+    model: Chain | JumpProcess | None
 
     def begin(self, seeds: Seeds) -> tuple[Any, Array]:
         """First states, at time 0."""
         return self.chain.begin(seeds), jnp.zeros(len(seeds))
 
     def advance(self, seeds: Seeds, pairs: tuple[Any, Array]) -> tuple[Any, Array]:
-        """A step, which lasts 1, or a jump, after an exponential wait."""
+        """A step, after its duration; or a jump, after an exponential wait."""
         states, times = pairs
-        waits = Clock(self.process).durations(states)
-        if self.process is not None:
+        waits = Clock(self.model).durations(states)
+        if isinstance(self.model, JumpProcess):
             waits *= map_keyed(jax.random.exponential, _aside(seeds))
         return self.chain.advance(seeds, states), times + waits
 
@@ -105,13 +111,52 @@ class Timed:
 
 @pytree
 class InTime:
-    """The coordinate of a ``Timed`` chain, which drops to 0 after a horizon."""
+    """The coordinate of a ``Timed`` chain, which drops to a floor after a horizon."""
 
     coordinate: Callable[[Any], Any]
     horizon: Any
+    floor: float = 0.0
 
     def __call__(self, pair: tuple[Any, Array]) -> Array:
-        return jnp.where(pair[1] > self.horizon, 0, self.coordinate(pair[0]))
+        return jnp.where(pair[1] > self.horizon, self.floor, self.coordinate(pair[0]))
+
+
+@pytree
+class Ahead:
+    """The coordinate of the next state, for a chain whose clocks have already decided it.
+
+    What decides a rise is then drawn a step before the rise. Copies must be made ahead of that
+    draw, or they would all share one fate. Paths still end by the coordinate itself.
+    """
+
+    chain: Chain | Timed
+    target: TargetSet
+    floor: Any
+
+    @staticmethod
+    def is_known(chain: Chain, coordinate: Callable[[Any], Any]) -> bool:
+        """Whether the chain has a duration, and its next coordinate depends on no key."""
+        if chain.duration is None:
+            return False
+
+        def following(key: Array) -> Array:
+            states = chain.begin(jnp.zeros((1, 2), jnp.uint32))
+            return jax.vmap(coordinate)(chain.advance(jax.random.key_data(key)[None], states))
+
+        return not uses_key(following)
+
+    @classmethod
+    def of(cls, chain: Chain | Timed, target: TargetSet, floor: float) -> TargetSet:
+        """The same target, under this coordinate."""
+        ahead = cls(chain, target, np.asarray(floor, jnp.result_type(float)))
+        return TargetSet(ahead, target.threshold)
+
+    def __call__(self, state: Any) -> Array:
+        states, top = take(jax.tree.map(jnp.asarray, state), None), self.target.threshold
+        now = self.target.heights(states)[0]
+        then = self.target.heights(self.chain.advance(jnp.zeros((1, 2), jnp.uint32), states))[0]
+        then = then.clip(self.floor + _MARGIN, top - _MARGIN * (abs(top) + abs(top - now)))
+        return jnp.where((now > self.floor) & (now < top), then, now)
 
 
 @pytree

@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrare.markov.starts.laws import Laws
 from jaxrare.models.functions import Function, Signature
 from jaxrare.models.params import as_arguments, copied, with_static_leaves
+from jaxrare.primitives.digests import Digest
 from jaxrare.primitives.streams import KEY_KINDS
 from jaxrare.runtime.settings import plain_settings
 from jaxrare.runtime.shelves import keeper_of
@@ -31,6 +33,17 @@ class Fixed:
         return repr(self.traced.function)
 
 
+@dataclasses.dataclass(frozen=True)
+class Pinned:
+    """Every program of a run holds the start, so it carries the digest of the readings."""
+
+    function: Callable[..., Any]
+    digest: Digest
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
 def fix(model: Any, **arguments: Callable[[Any, Any], tuple[Any, ...]]) -> None:
     """Fix the ``params`` of a frozen dataclass, its ``start``, and the functions named.
 
@@ -39,6 +52,7 @@ def fix(model: Any, **arguments: Callable[[Any, Any], tuple[Any, ...]]) -> None:
     """
     params = jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, model.params)
     object.__setattr__(model, "params", copied(params))
+    object.__setattr__(model, "start", Laws.of(model.start))
     data = as_arguments(model.params)
     for name, taken in ({"start": lambda key, state: (key,)} | arguments).items():
         object.__setattr__(model, name, fixed(getattr(model, name), model, taken, data))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrare.markov.chain import Chain, GuardedStep, conformed
+from jaxrare.markov.chain import Chain, GuardedStep, check_functions, conformed
 from jaxrare.markov.fixing import fix
 from jaxrare.models.params import as_arguments
 from jaxrare.primitives.pytrees import choose, pytree, static
@@ -26,7 +26,7 @@ class JumpProcess:
     """A Markov process that waits an exponential time, and then jumps by one of its events.
 
     Attributes:
-        start: ``start(key)`` draws one first state, which is any pytree of arrays.
+        start: As in ``Chain``. A state is any pytree of arrays.
         rates: ``rates(state)`` is a vector with the rate of each event; 0 where it cannot happen.
         jump: ``jump(state, event)`` is the state after the event with that index.
         params: If given, it is passed last to the three functions, as in ``Chain``.
@@ -39,17 +39,13 @@ class JumpProcess:
         ... )
     """
 
-    start: Callable[..., Any] = static()
+    start: Any = static()
     rates: Callable[..., Any] = static()
     jump: Callable[..., Any] = static()
     params: Any = None
 
     def __post_init__(self) -> None:
-        for name, usage in (("start", "key"), ("rates", "state"), ("jump", "state, event")):
-            if not callable(given := getattr(self, name)):
-                raise TypeError(
-                    f"{name} must be a function; got {given!r}. Write it as lambda {usage}: ..."
-                )
+        check_functions(self, rates="state", jump="state, event")
         event = jax.ShapeDtypeStruct((), jnp.int32)
         fix(self, rates=lambda key, state: (state,), jump=lambda key, state: (state, event))
 

@@ -1,5 +1,6 @@
 """A batch of a chain's paths, of which only the present state and a summary are kept."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -28,17 +29,23 @@ class Paths:
         heights: The coordinate of each state; NaN if the path has diverged.
         peaks: The largest height so far.
         ages: The steps made so far.
+        records: If they are kept, the largest value of the user's coordinate since the start.
     """
 
     states: Any
     heights: Float[Array, " lanes"]
     peaks: Float[Array, " lanes"]
     ages: Int[Array, " lanes"]
+    records: Float[Array, " lanes"] | None = None
 
     @classmethod
     def begin(cls, chain: Dynamics, coordinate: Callable[[Any], Any], seeds: Seeds) -> "Paths":
         """One new path for each seed."""
-        states = chain.begin(seeds)
+        return cls.at(coordinate, chain.begin(seeds))
+
+    @classmethod
+    def at(cls, coordinate: Callable[[Any], Any], states: Any) -> "Paths":
+        """One from each state."""
         heights = measure("coordinate", coordinate, states)
         return cls(states, heights, heights, jnp.zeros(len(heights), jnp.int32))
 
@@ -47,7 +54,15 @@ class Paths:
         states = unfused(lambda old: chain.advance(seeds, old), self.states, self.ages[0])
         heights = measure("coordinate", coordinate, states)
         heights = jnp.where(chain.stuck(self.states), jnp.nan, heights)
-        return Paths(states, heights, jnp.maximum(self.peaks, heights), self.ages + 1)
+        return Paths(states, heights, jnp.maximum(self.peaks, heights), self.ages + 1, self.records)
+
+    def recorded(self, reading: Callable[[Any], Any] | None) -> "Paths":
+        """With the present value of a reading, if there is one, among their records."""
+        if reading is None:
+            return self
+        values = measure("coordinate", reading, self.states)
+        records = values if self.records is None else jnp.maximum(self.records, values)
+        return dataclasses.replace(self, records=records)
 
     def diverged_state(self) -> Any:
         """The state of a path that has diverged, if one has."""

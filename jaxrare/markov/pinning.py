@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -10,23 +9,13 @@ import numpy as np
 
 from jaxrare.markov.chain import Chain, measure
 from jaxrare.markov.chains import steps_of
+from jaxrare.markov.fixing import Pinned
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.pilots import first_state
-from jaxrare.primitives.digests import Digest, digest_of
+from jaxrare.primitives.digests import digest_of
 from jaxrare.runtime.pieces import Program
 
 T = TypeVar("T", bound=Chain | JumpProcess)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Start:
-    """Every program of a run holds the start, so it carries the digest of the readings."""
-
-    function: Callable[..., Any]
-    digest: Digest
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
 
 
 def pinned(model: T, log_potential: Any = None, **readings: Any) -> T:
@@ -42,4 +31,4 @@ def pinned(model: T, log_potential: Any = None, **readings: Any) -> T:
     # A new closure defeats JAX's cache of traces. The readings' arrays stay out of the digest.
     trace = jax.make_jaxpr(lambda own, *rest: read(own.engine, *rest))
     closed = trace(Program.of(readings | {"log_potential": log_potential}), states, np.int32(0))
-    return dataclasses.replace(model, start=_Start(model.start, digest_of(closed)))
+    return dataclasses.replace(model, start=Pinned(model.start, digest_of(closed)))

@@ -22,7 +22,7 @@ class SDE:
     """The Itô equation ``dX = drift(X) dt + diffusion(X) dW``, on any pytree of real arrays.
 
     Attributes:
-        start: ``start(key)`` draws the first state.
+        start: As in ``Chain``.
         drift: ``drift(state)`` has the structure of the state.
         diffusion: A number, or a function of the state. It returns one number for all components,
             or the structure of the state. There, a leaf with one more axis than the state's is a
@@ -34,7 +34,7 @@ class SDE:
         >>> chain = ou.chain(dt=0.001, substeps=100)  # one step of the chain lasts 0.1
     """
 
-    start: Callable[..., Any]
+    start: Any
     drift: Callable[..., Any]
     diffusion: Callable[..., Any] | float
     params: Any = None

@@ -59,9 +59,17 @@ class InputMap:
                 )
             size = int(inputs)  # type: ignore[call-overload]
             return cls(None, cholesky(correlations, [], size), size)
+        found = cls.of_tree(inputs, "inputs", **correlations)
+        if found.dimension == 0:
+            raise ValueError(f"inputs holds no distribution, so nothing is random; got {inputs!r}.")
+        return found
+
+    @classmethod
+    def of_tree(cls, inputs: Any, argument: str, **correlations: Any) -> "InputMap":
+        """The same for a pytree, which errors call by the name of its ``argument``."""
         leaves, structure = jax.tree.flatten_with_path(inputs, is_leaf=is_numpyro)
         tables: dict[int, Any] = {}
-        names = ["inputs" + jax.tree_util.keystr(path) for path, _ in leaves]
+        names = [argument + jax.tree_util.keystr(path) for path, _ in leaves]
         for name, (_, leaf) in zip(names, leaves, strict=True):
             if id(leaf) not in tables:
                 tables[id(leaf)] = _entry(name, leaf)
@@ -70,8 +78,6 @@ class InputMap:
         for index in sorted(range(len(leaves)), key=lambda i: _written(inputs, leaves[i][0])):
             starts[index] = size
             size += math.prod(entries[index].shape) if isinstance(entries[index], Marginal) else 0
-        if size == 0:
-            raise ValueError(f"inputs holds no distribution, so nothing is random; got {inputs!r}.")
         placed = [p for p in zip(names, entries, starts, strict=True) if isinstance(p[1], Marginal)]
         return cls(entries, cholesky(correlations, placed, size), size, structure, tuple(starts))
 

@@ -166,10 +166,19 @@ class Steps(Marginal):
     shape: tuple[int, ...] = static()
 
     def __call__(self, normals: Array) -> Array:
+        return self.values[self.rows, self._index(self.edges, normals)] + self.loc
+
+    def around(self, normals: Array) -> tuple[Array, Array]:
+        """The edges below and above each normal."""
+        edges = jnp.asarray(self.edges, float)
+        index = self._index(edges, normals)
+        return jnp.where(index > 0, edges[self.rows, index - 1], -jnp.inf), edges[self.rows, index]
+
+    def _index(self, edges: Array, normals: Array) -> Array:
         index = jnp.zeros(self.shape, jnp.int32)
-        for bit in reversed(range((self.edges.shape[1] - 1).bit_length())):
-            index += (normals > self.edges[self.rows, index + (1 << bit) - 1]) << bit
-        return self.values[self.rows, index] + self.loc
+        for bit in reversed(range((edges.shape[1] - 1).bit_length())):
+            index += (normals > edges[self.rows, index + (1 << bit) - 1]) << bit
+        return index
 
     def rare_edges(self) -> Array:
         """The nearest edge that lies far out and after a long plateau, or else zero.

@@ -12,7 +12,7 @@ from jaxrare.plot.paths import (
     reactive_paths,
     stage_probabilities,
 )
-from jaxrare.plot.tails import samples, tail_curve
+from jaxrare.plot.tails import samples, tail_curve, time_curve
 from jaxrare.plot.walks import counts, estimators
 
 __all__ = [
@@ -32,5 +32,6 @@ __all__ = [
     "sensitivities",
     "stage_probabilities",
     "tail_curve",
+    "time_curve",
     "tuning_trace",
 ]

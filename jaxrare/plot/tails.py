@@ -45,6 +45,21 @@ def tail_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = Non
     return labelled(ax, xlabel="level", ylabel=name if fits else f"log10 {name}")
 
 
+def time_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The chance of a hit by each time, with its confidence band."""
+    curve = estimate.time_curve
+    if curve is None:
+        raise ValueError(
+            f"This {estimate.question} has no curve against time; hitting_probability() gives one "
+            "if it has a horizon."
+        )
+    ax = axes_or_new(ax)
+    (line,) = ax.plot(curve.levels, curve.probabilities, label="estimate")
+    style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    ax.fill_between(curve.levels, *curve.band(level), **style, label=f"{level:.0%} band")
+    return labelled(ax, xlabel="time", ylabel="P[hit by then]", yscale="log")
+
+
 def samples(estimate: Estimate, x: Any = None, y: Any = None, *, ax: Axes | None = None) -> Axes:
     """Samples of the event or posterior over two inputs, with those of earlier levels behind.
 

@@ -50,6 +50,13 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
     return left, right
 
 
+def mixed(words: Array) -> Array:
+    """The finaliser of MurmurHash3, for a choice that is not worth a cipher."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        words = (words ^ (words >> shift)) * np.uint32(factor)
+    return words ^ (words >> 16)
+
+
 def split(key: Array, number: int) -> Array:
     """New keys, in one kernel where ``jax.random.split`` compiles a dozen."""
     data = once(lambda: words(key, (number, 2), _KEY_STREAM)[0], key)

@@ -22,6 +22,22 @@ class Label(str):
     """A word in ``details``. It is no leaf, so an estimate can still pass through ``jit``."""
 
 
+class _Deferred:
+    """A field that may be given as a function, which is called when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, estimate: Any, value: Any) -> None:
+        vars(estimate)[self._name] = value
+
+    def __get__(self, estimate: Any, owner: type) -> Any:
+        value = None if estimate is None else vars(estimate).get(self._name)
+        if callable(value):
+            value = vars(estimate)[self._name] = value()
+        return value
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
@@ -35,6 +51,7 @@ class Estimate:
         weights: Their weights, which sum to one.
         curve: The tail probability at each level up to the threshold, or ``None``.
         details: Further arrays by name. Each question lists its own.
+        time_curve: For a hit within a horizon, its chance by each earlier time, or ``None``.
     """
 
     question: str = dataclasses.field(metadata={"static": True})
@@ -43,8 +60,9 @@ class Estimate:
     _log_ceiling: float | None = static(default=None)
     samples: Any = None
     weights: Any = None
-    curve: TailCurve | None = None
+    curve: Any = _Deferred()
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
+    time_curve: Any = _Deferred()
 
     @property
     def value(self) -> Any:
@@ -157,7 +175,8 @@ class Estimate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole estimate to a file that every later release can load."""
-        archive.write(path, "estimate", {name.lstrip("_"): v for name, v in vars(self).items()})
+        fields = {name.lstrip("_"): value for name, value in self.__getstate__().items()}
+        archive.write(path, "estimate", fields)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Estimate":
@@ -165,16 +184,21 @@ class Estimate:
         stored = archive.read(path, "estimate")
         try:
             outcome, curve = stored.pop("outcome"), stored.pop("curve")
+            in_time = stored.pop("time_curve", None)
             details = stored.pop("details").items()
             return cls(
                 details={name: Label(v) if isinstance(v, str) else v for name, v in details},
                 _outcome=Outcome(**outcome | {"evaluations": Counter(**outcome["evaluations"])}),
                 _log_ceiling=stored.pop("log_ceiling"),
                 curve=None if curve is None else TailCurve(**curve),
+                time_curve=None if in_time is None else TailCurve(**in_time),
                 **stored,
             )
         except (KeyError, TypeError, AttributeError) as error:
             raise StorageError(f"{path} does not hold a whole estimate: {error!r}") from error
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __repr__(self) -> str:
         if is_traced(self._outcome) or np.ndim(self._outcome.mantissa):

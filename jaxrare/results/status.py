@@ -111,6 +111,11 @@ class Status(enum.IntEnum):
         "found. The answer may hold only for the well of the start. Ask for the mean times between "
         "the wells, with a coordinate that leads from one to the other.",
     )
+    RARE_START = (
+        68,
+        "Part of the answer comes from first states that are too rare, or of too many kinds, to be "
+        "weighed. Ask about each kind of start by itself, and add up the answers.",
+    )
     INFINITE_VARIANCE = (
         70,
         "The tail is so heavy that the estimator's variance looks infinite. "

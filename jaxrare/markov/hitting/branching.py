@@ -7,6 +7,7 @@ The estimate is then a martingale, so it is unbiased for any coordinate, and no 
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -14,10 +15,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrare.markov import curves
 from jaxrare.markov.chain import Dynamics
+from jaxrare.markov.derived import Timed
 from jaxrare.markov.families import effective_number, family_variance
 from jaxrare.markov.hitting.replay import Lineage
 from jaxrare.markov.paths import Paths, reaches_one
+from jaxrare.markov.starts.strata import Strata
+from jaxrare.markov.starts.wide import Widened
+from jaxrare.primitives.bins import sums_by_bin
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.masks import count
 from jaxrare.primitives.pytrees import put, pytree, static, take, when
@@ -33,6 +39,22 @@ _FEWEST_SCOUTS = 32
 
 
 @pytree
+class Weighed:
+    """Sources of uneven weight.
+
+    Attributes:
+        scouted: The source of each scout. They are drawn by weight, so levels suit what counts.
+        log_shares: The log of the mean weight that passed each level.
+        firsts: The founders' states.
+    """
+
+    strata: Strata
+    scouted: Int[Array, " scouts"]
+    log_shares: Float[Array, " stages"]
+    firsts: Any
+
+
+@pytree
 class BranchingState:
     """The paths that face one level.
 
@@ -44,6 +66,8 @@ class BranchingState:
         survivors: How many paths passed each level.
         verdict: What is known to be wrong so far, as a ``Status`` or 0.
         useful: The evaluations that moved a path.
+        weighed: Under a wide start, the weights of the sources.
+        by_level: For the curve, the log weight of the paths that have failed, by their records.
     """
 
     seeds: Seeds
@@ -58,6 +82,21 @@ class BranchingState:
     verdict: Int[Array, ""]
     evaluations: Counter
     useful: Counter
+    weighed: Weighed | None = None
+    by_level: Float[Array, " cells"] | None = None
+
+    @property
+    def log_shares(self) -> Float[Array, " stages"]:
+        """The log of the share that passed each level; 0 for those that none has passed."""
+        if self.weighed is not None:
+            return self.weighed.log_shares
+        return jnp.log(jnp.where(self.survivors > 0, self.survivors / len(self.founders), 1))
+
+    @property
+    def weights(self) -> Float[Array, " paths"]:
+        """Those of the sources. Their mean is about 1."""
+        logs = self.weighed.strata.log_weights if self.weighed else 0.0 * self.founders
+        return jnp.exp(logs)
 
     @property
     def status(self) -> Array:
@@ -71,6 +110,9 @@ class BranchingPaths:
 
     Attributes:
         samples: How many reactive paths to report, each at ``points`` times at most.
+        reading, edges: For the curve, the user's coordinate of a state, and some levels of it.
+        deadlines: For the curve against time, its times.
+        widened: A wide start, to set out from.
     """
 
     chain: Dynamics
@@ -82,6 +124,10 @@ class BranchingPaths:
     max_levels: int = static()
     samples: int = static()
     points: int = static()
+    reading: Callable[[Any], Any] | None = None
+    edges: Any = None
+    deadlines: Any = None
+    widened: Widened | None = None
     # Starting takes no chain step.
     first_cost: ClassVar[int] = 0
 
@@ -93,12 +139,21 @@ class BranchingPaths:
     def init(self, key: Array) -> BranchingState:
         """Independent paths, facing the level of the lowest among them."""
         seeds, index = new_seeds(key, self.max_levels + 1), jnp.arange(self.paths, dtype="int32")
-        sources = Paths.begin(self.chain, self.coordinate, offset(seeds[0], index))
+        own, weighed = offset(seeds[0], index), None
+        if self.widened is None:
+            states = self.chain.begin(own)
+        else:
+            states, rarity = self.widened.first(own)
+            states = (states, jnp.zeros(self.paths)) if isinstance(self.chain, Timed) else states
+            strata = Strata(rarity.log_weights, rarity)
+            scouted = self._scouted(seeds[0], strata)
+            weighed = Weighed(strata, scouted, jnp.zeros(self.max_levels), states)
+        sources = Paths.at(self.coordinate, states).recorded(self.reading)
         level = jnp.clip(sources.heights.min(), 0, 1)
         ends = take(sources, jnp.zeros(self.paths + self.scouts, jnp.int32))
-        work = _Stage(self, sources, level, seeds[1])
+        work = _Stage(self, sources, level, seeds[1], weighed)
         verdict = jnp.select(
-            [(sources.heights <= 0).all(), reaches_one(sources.heights).any()],
+            [(sources.heights <= 0).all(), reaches_one(sources.heights).all()],
             [Status.STARTS_AT_RETURN, Status.STARTS_IN_TARGET],
         )
         return BranchingState(
@@ -114,6 +169,8 @@ class BranchingPaths:
             verdict=verdict.astype(jnp.int32),
             evaluations=Counter.of(),
             useful=Counter.of(),
+            weighed=weighed,
+            by_level=None if self.reading is None else self._by_level(sources, index, 0.0 * index),
         )
 
     def step(self, state: BranchingState) -> BranchingState:
@@ -142,9 +199,13 @@ class BranchingPaths:
 
     def report(self, state: BranchingState) -> tuple[Outcome, dict[str, Any]]:
         """The estimate, the levels with the share of paths that passed each, and sample paths."""
+        log_passed, weights = state.log_shares.sum(), state.weights
         shares = state.survivors / self.paths
-        log_passed = jnp.log(jnp.where(state.survivors > 0, shares, 1)).sum()
-        totals = jnp.bincount(state.founders, length=self.paths) / self.paths
+        if state.weighed is None:
+            totals, mass = jnp.bincount(state.founders, length=self.paths) / self.paths, 1.0
+        else:
+            totals = sums_by_bin(weights, state.founders, self.paths) / self.paths
+            shares, mass = jnp.exp(state.log_shares).clip(max=1) * (shares > 0), weights.mean()
         error, ancestors = jnp.sqrt(family_variance(totals, self.paths)), effective_number(totals)
         stopped = ~state.arrived & (state.status < Status.EXTINCT)
         hopeless = (state.status == Status.EXTINCT) | (state.status == Status.STARTS_AT_RETURN)
@@ -155,24 +216,30 @@ class BranchingPaths:
             "useful_share": state.useful.as_float() / jnp.maximum(state.evaluations.as_float(), 1),
             "offender": state.queue.paths.diverged_state(),
         }
-        evaluations = state.evaluations
+        evaluations, status = state.evaluations, state.status
+        if state.weighed is not None:
+            doubt, of_starts = state.weighed.strata.judged(weights)
+            status, details = jnp.maximum(status, doubt), details | of_starts
+        if state.by_level is not None:
+            details |= self._tables(state, weights * state.arrived)
         if state.lineage is not None:
             key = as_keys(offset(state.seeds[0], -1))
-            picks = systematic(key, jnp.ones(self.paths), self.samples)
+            picks = systematic(key, weights, self.samples)
             stages = jnp.where(state.arrived, state.stage, 0)
+            firsts = state.weighed and state.weighed.firsts
             paths, times, made = state.lineage.replay(
-                self.chain, self.coordinate, state.seeds, stages, picks, self.points
+                self.chain, self.coordinate, state.seeds, stages, picks, self.points, firsts
             )
             # A replay could stray only if the compiler rounded the same step in two ways.
-            weights = (state.arrived & (reaches_one(paths.heights[:, -1]))).astype(float)
-            details |= {"samples": paths.states, "weights": weights}
+            real = state.arrived & reaches_one(paths.heights[:, -1])
+            details |= {"samples": paths.states, "weights": real.astype(float)}
             details |= {"times": times, "coordinates": paths.heights}
             evaluations = evaluations.add(made)
         outcome = Outcome(
-            mantissa=state.arrived.astype(float),
+            mantissa=state.arrived.astype(float) * mass,
             error=jnp.where(state.arrived, error, 0),
             log_scale=log_passed,
-            status=jnp.where(stopped, Status.EVALUATION_LIMIT, state.status).astype(jnp.int32),
+            status=jnp.where(stopped, Status.EVALUATION_LIMIT, status).astype(jnp.int32),
             evaluations=evaluations,
             degrees=jnp.maximum(ancestors - 1, 1),
             ancestors=ancestors,
@@ -183,7 +250,29 @@ class BranchingPaths:
         return outcome, details
 
     def _work(self, state: BranchingState) -> "_Stage":
-        return _Stage(self, state.sources, state.levels[state.stage], state.seeds[state.stage + 1])
+        level, seed = state.levels[state.stage], state.seeds[state.stage + 1]
+        return _Stage(self, state.sources, level, seed, state.weighed)
+
+    def _scouted(self, seed: Seeds, strata: Strata) -> Array:
+        return systematic(as_keys(offset(seed, -2)), jnp.exp(strata.log_weights), self.scouts)
+
+    def _by_level(self, paths: Paths, founders: Array, weights: Array) -> Array:
+        assert paths.records is not None
+        return curves.log_table(weights, founders, paths.records[:, None] >= self.edges)
+
+    def _tables(self, state: BranchingState, weights: Array) -> dict[str, Array]:
+        """The failures so far, and the paths that have arrived."""
+        assert state.by_level is not None
+        paths, log_passed = state.sources, state.log_shares.sum()
+        hits = self._by_level(paths, state.founders, weights) + log_passed
+        tables = {"by_level": jnp.logaddexp(state.by_level, hits)}
+        if self.deadlines is not None:
+            times = paths.states[1] if isinstance(self.chain, Timed) else paths.ages
+            hits = curves.log_table(weights, state.founders, times[:, None] <= self.deadlines)
+            misses = jax.nn.logsumexp(state.by_level.reshape(curves.GROUPS, -1), 1)
+            table = (hits + log_passed).reshape(curves.GROUPS, -1).at[:, 0].set(misses)
+            tables["by_time"] = table.ravel()
+        return tables
 
     def _branch(self, state: BranchingState) -> BranchingState:
         """Copy the survivors evenly over all paths, and choose the next level."""
@@ -191,7 +280,20 @@ class BranchingPaths:
         paths, scouts = take(ends, slice(self.paths)), take(ends, slice(self.paths, None))
         alive = work.passed(paths)
         key = as_keys(offset(work.seed, -1))
-        parents = systematic(key, alive.astype(float), self.paths)
+        by_level, weighed = state.by_level, state.weighed
+        if by_level is not None:
+            failed = self._by_level(paths, state.founders, state.weights * ~alive)
+            by_level = jnp.logaddexp(by_level, failed + state.log_shares.sum())
+        if weighed is None:
+            parents = systematic(key, alive.astype(float), self.paths)
+        else:
+            boosts = weighed.strata.boosts(jnp.log(alive.astype(float)))
+            logs = jnp.where(alive, weighed.strata.log_weights, -jnp.inf)
+            parents = systematic(key, jax.nn.softmax(logs + boosts), self.paths)
+            log_share = jnp.where(alive.any(), jax.nn.logsumexp(logs) - math.log(self.paths), 0)
+            log_shares = put(weighed.log_shares, state.stage, log_share)
+            strata = weighed.strata.copied(parents, boosts)
+            weighed = Weighed(strata, self._scouted(work.seed, strata), log_shares, weighed.firsts)
         sources = take(paths, parents)
         stage, arrived = state.stage + 1, alive.any() & reaches_one(sources.heights).all()
         verdict = jnp.select(
@@ -210,6 +312,8 @@ class BranchingPaths:
             lineage=state.lineage and state.lineage.record(state.stage, parents, sources.ages),
             arrived=arrived,
             verdict=jnp.maximum(state.verdict, verdict.astype(jnp.int32)),
+            weighed=weighed,
+            by_level=by_level,
         )
 
 
@@ -221,6 +325,7 @@ class _Stage:
     sources: Paths
     level: Array
     seed: Seeds
+    weighed: Weighed | None
 
     def passed(self, paths: Paths) -> Array:
         in_time = paths.ages < self.engine.horizon
@@ -231,12 +336,14 @@ class _Stage:
 
     def launch(self, jobs: Array) -> Paths:
         scouts, paths = self.engine.scouts, self.engine.paths
-        spacing = max(paths // scouts, 1)
-        return take(self.sources, jnp.where(jobs < scouts, jobs * spacing % paths, jobs - scouts))
+        evenly = jobs * max(paths // scouts, 1) % paths
+        scouted = evenly if self.weighed is None else self.weighed.scouted[jobs]
+        return take(self.sources, jnp.where(jobs < scouts, scouted, jobs - scouts))
 
     def advance(self, jobs: Array, paths: Paths) -> Paths:
         seeds = offset(self.seed, self._slots(jobs), paths.ages + 1)
-        return paths.advance(self.engine.chain, self.engine.coordinate, seeds)
+        engine = self.engine
+        return paths.advance(engine.chain, engine.coordinate, seeds).recorded(engine.reading)
 
     def ended(self, jobs: Array, paths: Paths) -> Array:
         return self._decided(jobs, paths) | (paths.ages >= self.engine.max_steps)

@@ -10,6 +10,7 @@ from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.hitting.branching import BranchingPaths
 from jaxrare.markov.leaps import Leaps
 from jaxrare.markov.paths import NEARLY_ONE
+from jaxrare.markov.starts.strata import STRATA
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.outcome import FEWEST_ANCESTORS, Outcome
 from jaxrare.results.status import Status
@@ -41,6 +42,8 @@ def with_doubts(result: Result, engine: BranchingPaths, one_number: bool) -> Out
     with np.errstate(all="ignore"):
         odds = xp.where(shares > 0, 1 / shares - 1, 0).sum(1).max()
         ideal = xp.expm1(odds / engine.paths) / ended.sum()
+        if "rare_starts" in result.details:  # Each stratum had only a part of the paths.
+            ideal *= 2 + STRATA * result.details["rare_starts"].mean()
         error = pooled.error / pooled.mantissa
         poor, heavy = (error**2 > most * ideal for most in (MOST_EXCESS, _MOST_LEAP_EXCESS))
         heavy |= poor & (pooled.ancestors < FEWEST_ANCESTORS * ended.sum())

@@ -14,6 +14,7 @@ from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.pinning import pinned
 from jaxrare.markov.solving.gradients import differentiable
 from jaxrare.markov.solving.solve import Solved
+from jaxrare.markov.starts.wide import widened
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Controls, Limits, as_key, positive, whole_number
 from jaxrare.runtime.settings import own_settings
@@ -39,8 +40,9 @@ def hitting_probability(
 ) -> Estimate:
     """The probability that ``coordinate(state)`` reaches ``at_least`` in time.
 
-    That is within a ``horizon``, or before it falls to ``before``, or both. Without ``at_least``,
-    it is the probability that the coordinate is at least 1 before it is at most 0.
+    That is within a ``horizon``, or before it falls to ``before``, or both. A process that ends by
+    itself, in a state that it never leaves, needs neither. Without ``at_least``, it is the
+    probability that the coordinate is at least 1 before it is at most 0.
 
     Paths that rise are copied and those that fall back are dropped. The estimate is unbiased for
     any coordinate, ties included. If the state has several parts, a pilot learns the chance of
@@ -48,8 +50,8 @@ def hitting_probability(
     unless it has so few states that it is solved; ``jax.grad`` then applies to its ``params``.
 
     Args:
-        horizon: Count only the paths that arrive within this many steps; for a ``JumpProcess``,
-            within this time.
+        horizon: Count only the paths that arrive within this many steps; for a ``JumpProcess``
+            or a chain with a ``duration``, within this time.
         learn: With ``False``, or under ``jit`` and ``vmap``, split on ``coordinate`` itself.
         paths: The size of the population, over all devices; by default 4096 on a CPU.
         samples: How many reactive paths each run returns.
@@ -64,15 +66,19 @@ def hitting_probability(
         Its ``details`` hold their ``times`` and ``coordinates``; the ``pilot_evaluations``, and
         whether the run was ``solved``, ``learnt`` and ``tilted``; if so and with no horizon, the
         ``committor``; and, for one run, the ``levels``, the ``stage_probabilities`` of passing
-        them, and the ``useful_share`` of lanes.
+        them, and the ``useful_share`` of lanes. Its ``curve`` is the chance of rising beyond each
+        lower level, and its ``time_curve`` that of a hit by each earlier time.
     """
     key, plan = as_key(key), Limits.of(controls)
     chains.check_chain("chain", chain, or_process=True)
     chains.check_function("coordinate", coordinate)
     if at_least is None and before is not None:
         raise ValueError(f"before={before} needs at_least, the value to reach.")
-    if at_least is not None and before is None and horizon is None:
-        raise ValueError(f"at_least={at_least} needs a horizon or before, to say by when.")
+    if at_least is not None and before is None and horizon is None and not chains.with_time(chain):
+        raise ValueError(
+            f"at_least={at_least} needs a horizon or before, to say by when. If the chain ends by "
+            "itself, give it a duration that is infinite in the states where it has ended."
+        )
     refines = paths is None
     if paths is None:
         # Each path keeps its place at every level.
@@ -81,7 +87,7 @@ def hitting_probability(
     if lanes is None:
         lanes = plan.lanes(max(own_paths // 32, 8), own_paths)
     limit = chains.step_count("max_steps", max_steps)
-    in_steps = horizon is not None and not isinstance(chain, JumpProcess)
+    in_steps = horizon is not None and not chains.with_time(chain)
     last = chains.step_count("horizon", horizon) if in_steps else np.int32(2**31 - 1)
     deadline = math.inf if horizon is None else positive("horizon", horizon)
     settings: dict[str, Any] = {
@@ -98,7 +104,8 @@ def hitting_probability(
     def answer(model: Any) -> tuple[Estimate, Solved | None]:
         model = pinned(model, coordinate=coordinate)
         scaled = coordinate if at_least is None else Scaled.of(model, coordinate, at_least, before)
-        asked = model, coordinate, scaled, deadline, learn, settings, refines
+        wide = widened(chains.steps_of(model), key, plan)
+        asked = model, coordinate, scaled, deadline, learn, settings, refines, wide
         return Hitting(key, plan, *asked).answer()
 
     return differentiable(chain, coordinate, answer)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from jaxrare.markov.chain import Dynamics
 from jaxrare.markov.paths import Paths
 from jaxrare.primitives.loops import repeat_while
-from jaxrare.primitives.pytrees import choose, put, pytree
+from jaxrare.primitives.pytrees import choose, put, pytree, take
 from jaxrare.primitives.streams import Seeds, offset
 
 T = TypeVar("T")
@@ -40,10 +40,12 @@ class Lineage:
         stages: Array,
         picks: Int[Array, " samples"],
         points: int,
+        firsts: Any = None,
     ) -> tuple[Paths, Int[Array, "samples points"], Array]:
         """The picked paths at evenly spaced times, those times, and the chain steps made.
 
-        ``seeds[0]`` drew the first states, and ``seeds[1 + stage]`` the steps of each stage.
+        ``seeds[0]`` drew the first states, unless they are given as ``firsts``, and
+        ``seeds[1 + stage]`` drew the steps of each stage.
         """
 
         def back(children: Array, stage: Array) -> tuple[Array, Any]:
@@ -60,8 +62,10 @@ class Lineage:
             own = offset(seeds[stage + 1], lanes[stage, rows], time)
             return paths.advance(chain, coordinate, own)
 
-        first = Paths.begin(chain, coordinate, offset(seeds[0], founders))
-        kept = evenly_spaced(first, advance, lengths, points)
+        states = (
+            chain.begin(offset(seeds[0], founders)) if firsts is None else take(firsts, founders)
+        )
+        kept = evenly_spaced(Paths.at(coordinate, states), advance, lengths, points)
         return kept, kept.ages, len(picks) * lengths.max()
 
 

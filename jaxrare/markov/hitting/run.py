@@ -11,34 +11,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.markov import chains, pilots
+from jaxrare.markov import chains, curves, pilots
 from jaxrare.markov.chain import Chain, measure
 from jaxrare.markov.committor import Committor
-from jaxrare.markov.derived import InTime, TargetSet, Timed
+from jaxrare.markov.derived import Ahead, InTime, TargetSet, Timed
 from jaxrare.markov.hitting.branching import BranchingPaths
 from jaxrare.markov.hitting.doubts import leaps_of, with_doubts
-from jaxrare.markov.hitting.scale import Scaled
+from jaxrare.markov.hitting.scale import Scaled, typical_height
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.leaps import with_leaps
 from jaxrare.markov.learning.coordinate import Learnt
 from jaxrare.markov.learning.genealogy import can_learn, learn_coordinate
 from jaxrare.markov.methods import how_made
 from jaxrare.markov.paths import NEARLY_ONE
+from jaxrare.markov.solving import curves as solved_curves
 from jaxrare.markov.solving.equations import Chance, ChanceInTime
 from jaxrare.markov.solving.samples import sample_paths
 from jaxrare.markov.solving.solve import Solved, solve
+from jaxrare.markov.starts.wide import Widened
 from jaxrare.markov.tilting.guide import guessed_committor
+from jaxrare.markov.tilting.sums import AbsorbedProcess
 from jaxrare.markov.tilting.terms import hitting_terms, tilted_engine
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
+from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import outside_transforms
 
 _QUESTION = "hitting_probability"
 _TOLERATED_ERROR, _MOST_STEPS = 0.035, 2**27
+_NEGLIGIBLE_STARTS, _TOLERATED_BY_STARTS = 0.1, 0.09
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +55,7 @@ class Hitting:
         deadline: The horizon, in steps or in time.
         settings: Those of ``BranchingPaths``.
         refines: The user has left the effort to the run.
+        widened: If the start is random, a wide law for it.
     """
 
     key: Array
@@ -61,6 +67,7 @@ class Hitting:
     learn: bool
     settings: dict[str, Any]
     refines: bool
+    widened: Widened | None
 
     def answer(self) -> tuple[Estimate, Solved | None]:
         """The estimate, and the solution if it comes from one."""
@@ -75,14 +82,25 @@ class Hitting:
                     "before": float(scaled.before),
                 }
             asked |= chains.fingerprint(self.model, self.coordinate)
-            return asked | ({"horizon": self.deadline} if self._process else {})
+            asked |= {"widened": bool(self.widened) or None, "curves": self._has_curves or None}
+            return asked | ({"horizon": self.deadline} if chains.with_time(self.model) else {})
 
         run = pilots.ChainRun(self.settings["max_steps"], self.key, self.plan, identity, self.model)
         found, status = run.prepare(lambda: self._pilots(run)) if learn else ({}, 0)
-        if status:
-            return deliver(unanswered(_QUESTION, status, run.spent)), None
-        solved = found.get("solved")
-        return deliver(self._solved(run, solved) if solved else self._sampled(run, found)), solved
+        if solved := found.get("solved"):
+            return deliver(self._solved(run, solved)), solved
+        estimate = unanswered(_QUESTION, status, run.spent) if status else self._sampled(run, found)
+        return deliver(estimate, chains.start_advice(self.model, estimate)), None
+
+    @functools.cached_property
+    def _has_curves(self) -> bool:
+        """The paths in a checkpoint of an earlier release have kept no records."""
+        is_new = self.plan.saved("question") is None or self.plan.saved("curves")
+        return outside_transforms() and bool(is_new)
+
+    @property
+    def _own_target(self) -> TargetSet:
+        return self.coordinate.target if isinstance(self.coordinate, Scaled) else self._target
 
     @property
     def _process(self) -> JumpProcess | None:
@@ -95,21 +113,28 @@ class Hitting:
     def _split(self, timed: bool) -> tuple[Any, TargetSet]:
         """A chain and its target. A time changes the chance of success, so it joins the state."""
         steps, target = chains.steps_of(self.model), self._target
-        if not timed:
-            return steps, target
-        in_time = InTime(self.coordinate, np.asarray(self.deadline, target.threshold.dtype))
-        return Timed(steps, self._process), TargetSet(in_time, target.threshold)
+        chain = Timed(steps, chains.with_time(self.model)) if timed else steps
+        if timed:
+            in_time = InTime(self.coordinate, np.asarray(self.deadline, target.threshold.dtype))
+            target = TargetSet(in_time, target.threshold)
+        return chain, Ahead.of(chain, target, 0.0) if Ahead.is_known(steps, self.own) else target
 
     def _pilots(self, run: pilots.ChainRun) -> dict[str, Any]:
         key, timed = jax.random.fold_in(self.key, 2**31 - 1), self.deadline < math.inf
         if process := self._process:
             equations = ChanceInTime(self.deadline) if timed else Chance()
-            if solved := solve(run, key, process, self._target, equations, floor=0.0):
+            if solved := solve(run, process, self._target, equations, floor=0.0):
                 return {"solved": solved}
-            if tilt := hitting_terms(run, key, process, self._target, self.deadline):
+            absorbed = AbsorbedProcess(process, self._target)
+            if tilt := hitting_terms(run, key, absorbed, self.deadline, self.widened):
                 return tilt
         if not can_learn(chains.steps_of(self.model)):
             return {}
+        if self.widened:
+            # A coordinate that is learnt from ordinary starts would know nothing of rare ones.
+            status, trial = run.study(self._engine({}), jax.random.fold_in(key, 2**31 - 1))
+            if status < Status.EXTINCT and trial["rare_starts"] > _NEGLIGIBLE_STARTS:
+                return {}
         return {"coordinate": learn_coordinate(run, key, *self._split(timed), floor=0.0)}
 
     def _solved(self, run: pilots.ChainRun, solved: Solved) -> Estimate:
@@ -123,26 +148,33 @@ class Hitting:
             numbers, details["times"] = sample_paths(random, solved.states, solved.solution, *sizes)
             states, weights = solved.states.states(numbers), np.full(samples, 1 / samples)
             details["coordinates"] = pilots.call(_along_paths, self.own, states)
-        return Estimate(_QUESTION, solved.outcome(run), 0.0, states, weights, details=details)
+        outcome, in_time = solved.outcome(run), None
+        if self.deadline < math.inf:
+            in_time = functools.partial(solved_curves.time_curve, solved, self.deadline, outcome)
+        curve = solved_curves.level_curve(solved, self._own_target, outcome)
+        return Estimate(_QUESTION, outcome, 0.0, states, weights, curve, details, in_time)
 
     def _sampled(self, run: pilots.ChainRun, found: dict[str, Any]) -> Estimate:
         engine, timed = self._engine(found), self.deadline < math.inf
         result = run.stage("", engine)
-        if self._process and self.refines and "coordinate" in found:
-            # A process that could be neither solved nor tilted is still owed a few percent.
+        rare_starts = result.details.get("rare_starts", np.zeros(1))
+        by_rare_starts = not is_traced(rare_starts) and rare_starts.max() > _NEGLIGIBLE_STARTS
+        if self.refines and (by_rare_starts or (self._process and "coordinate" in found)):
+            # These runs are rough, and still owed a few percent.
             steps = min(run.left.max_evaluations // 2, _MOST_STEPS) * (
                 self.plan.deadline == math.inf
             )
             most = steps // max(int(result.pooled.evaluations.exact()), 1)
             key = jax.random.fold_in(self.key, 2**31 - 2)
-            result = run.refined(result, engine, key, _TOLERATED_ERROR, most)
+            tolerated = _TOLERATED_BY_STARTS if by_rare_starts else _TOLERATED_ERROR
+            result = run.refined(result, engine, key, tolerated, most)
         outcome = chains.checked(result, engine.chain).pooled
         if isinstance(engine, BranchingPaths):
             one_number = not timed and pilots.parts(chains.steps_of(self.model)) == 1
             outcome = with_doubts(result, engine, one_number)
         scaled = self.coordinate if isinstance(self.coordinate, Scaled) else None
         if not self._process:
-            aim = scaled.target if scaled else self._target
+            aim = self._own_target
             if isinstance(engine.chain, Timed):
                 aim = TargetSet(InTime(aim.coordinate, math.inf), aim.threshold)
             leaps = leaps_of(result, engine, aim)
@@ -154,18 +186,31 @@ class Hitting:
             details["committor"] = _committor(engine, states)
         details["pilot_evaluations"] = np.asarray(run.spent)
         outcome = chains.with_cost(outcome, Counter.of(run.spent))
-        return Estimate(_QUESTION, outcome, 0.0, states, weights, details=details)
+        curve = curves.level_curve(result, getattr(engine, "edges", None), outcome)
+        in_time = curves.time_curve(result, engine.deadlines, outcome)
+        return Estimate(_QUESTION, outcome, 0.0, states, weights, curve, details, in_time)
 
     def _engine(self, found: dict[str, Any]) -> Any:
-        settings, process = self.settings, self._process
+        settings, process, timed = self.settings, self._process, self.deadline < math.inf
+        has_time, deadlines = chains.with_time(self.model) is not None, None
+        if timed and self._has_curves:
+            deadlines = curves.even_edges(0, self.deadline)
         if process and "terms" in found:
             sizes = {n: settings[n] for n in ("paths", "lanes", "samples", "points", "max_steps")}
-            return tilted_engine(process, self._target, found, horizon=self.deadline, **sizes)
-        if numbers := found.get("coordinate"):
-            chain, target = self._split(self.deadline < math.inf)
-            return BranchingPaths(chain, Learnt(target, **numbers), **settings)
-        chain, target = self._split(process is not None)
-        return BranchingPaths(chain, target.coordinate, **settings)
+            sizes |= {"horizon": self.deadline, "widened": self.widened, "deadlines": deadlines}
+            return tilted_engine(process, self._target, found, **sizes)
+        numbers = found.get("coordinate")
+        chain, target = self._split(timed if numbers else has_time)
+        if self._has_curves:
+            own: Any = self.own
+            if isinstance(chain, Timed):
+                own = InTime(own, np.asarray(self.deadline, target.threshold.dtype), -math.inf)
+            low = pilots.call(typical_height, (chains.steps_of(self.model), self._own_target))
+            edges = curves.even_edges(low, self._own_target.threshold)
+            settings = settings | {"reading": own, "edges": edges, "deadlines": deadlines}
+        wide = None if "coordinate" in found else self.widened
+        coordinate = Learnt(target, **numbers) if numbers else target.coordinate
+        return BranchingPaths(chain, coordinate, **settings, widened=wide)
 
 
 def _committor(engine: Any, paths: Any) -> Committor:
@@ -196,7 +241,7 @@ def _findings(result: Result, engine: Any, coordinate: Callable[[Any], Any]) -> 
         return None, None, details
     weights, states, times = chains.pooled_samples(result, "samples", "times")
     if isinstance(engine.chain, Timed):
-        states, times = states[0], states[1] if engine.chain.process else times
+        states, times = states[0], states[1] if engine.chain.model else times
     if getattr(engine, "coordinate", None) is coordinate:
         heights = chains.pooled_samples(result, "coordinates")[1]
     else:

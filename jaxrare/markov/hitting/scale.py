@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.markov import chains, pilots
-from jaxrare.markov.chain import Chain, measure
-from jaxrare.markov.derived import TargetSet
-from jaxrare.markov.jump_process import JumpProcess, rates_of
+from jaxrare.markov.chain import Chain
+from jaxrare.markov.derived import Clock, TargetSet
+from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.primitives.pytrees import as_array, is_traced, pytree, take
 
 
@@ -21,13 +21,13 @@ class Scaled:
     below the target, and from there as one over the distance.
 
     Attributes:
-        process: If the states are of a process, that process. A state with no way out is 0.
+        model: If it has its own time, the chain or process. A state that it never leaves is 0.
     """
 
     target: TargetSet
     before: Any
     span: Any
-    process: JumpProcess | None
+    model: Chain | JumpProcess | None
 
     @classmethod
     def of(
@@ -44,15 +44,14 @@ class Scaled:
             raise ValueError(f"before must lie below at_least={at_least}; got {before}.")
         target = TargetSet(coordinate, np.asarray(top, real))
         span = as_array(pilots.call(_span, (chains.steps_of(model), target)), real)
-        process = model if isinstance(model, JumpProcess) else None
-        return cls(target, np.asarray(bottom, real), span, process)
+        return cls(target, np.asarray(bottom, real), span, chains.with_time(model))
 
     def __call__(self, state: Any) -> Array:
         states = take(jax.tree.map(jnp.asarray, state), None)
         height = self.target.heights(states)[0]
         failed = height <= self.before
-        if self.process is not None:
-            failed |= (rates_of(self.process, states) == 0).all()
+        if self.model is not None:
+            failed |= Clock(self.model).durations(states)[0] == jnp.inf
         distance = (self.target.threshold - height) / self.span
         between = jnp.where(distance < 1, 1 - distance / 2, 1 / (2 * distance))
         between = jnp.clip(between, 1e-30, 1 - 2.0**-20)
@@ -66,7 +65,15 @@ class Scaled:
         return self.target.threshold - self.span * distances
 
 
+def typical_height(model: tuple[Chain, TargetSet]) -> Array:
+    """Of the first states."""
+    return _first_heights(*model).mean()
+
+
+def _first_heights(chain: Chain, target: TargetSet) -> Array:
+    return target.heights(chain.begin(jnp.arange(32, dtype=jnp.uint32).reshape(16, 2)))
+
+
 def _span(model: tuple[Chain, TargetSet]) -> Array:
-    states = model[0].begin(jnp.arange(32, dtype=jnp.uint32).reshape(16, 2))
-    span = abs(model[1].threshold - measure("coordinate", model[1].coordinate, states)).mean()
+    span = abs(model[1].threshold - _first_heights(*model)).mean()
     return jnp.where((span > 0) & (span < jnp.inf), span, 1)

@@ -17,6 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrare.markov.chain import Chain, log_sizes, measure
 from jaxrare.markov.particles.energies import ITERATIONS, Energies, fit_energies
+from jaxrare.markov.starts.strata import Strata
+from jaxrare.markov.starts.wide import Widened, first_of
 from jaxrare.primitives.bins import log_sums_by_bin
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import choose, put, pytree, static, take, when
@@ -57,6 +59,7 @@ class Pilot:
     Attributes:
         grid: The bins of the round that ``energies`` were fitted on.
         found: Some round has seen the observable away from zero.
+        strata: Under a wide start, those of the particles; ``firsts`` are where each round begins.
     """
 
     seeds: Seeds
@@ -72,6 +75,8 @@ class Pilot:
     failed: Bool[Array, ""]
     offender: Any
     evaluations: Counter
+    strata: Strata | None = None
+    firsts: tuple[Any, Strata] | None = None
 
 
 @pytree
@@ -84,6 +89,7 @@ class PotentialPilot:
     steps: int = static()
     particles: int = static()
     in_logs: bool = static(default=False)
+    widened: Widened | None = None
     # Starting takes no chain step.
     first_cost: ClassVar[int] = 0
 
@@ -95,7 +101,9 @@ class PotentialPilot:
     def init(self, key: Array) -> Pilot:
         """The start of the first round."""
         seeds = new_seeds(key, ROUNDS)
-        states = self.chain.begin(offset(seeds[0], jnp.arange(self.particles)))
+        own = offset(seeds[0], jnp.arange(self.particles))
+        states, rarity = first_of(self.chain, self.widened, own)
+        strata = Strata.of(rarity)
         grid = jnp.zeros((self.steps, _BINS)) + jnp.arange(_BINS)
         bins = jnp.zeros((self.steps, self.particles), jnp.int32)
         return Pilot(
@@ -103,7 +111,7 @@ class PotentialPilot:
             round=jnp.int32(0),
             time=jnp.int32(0),
             states=states,
-            log_weights=jnp.zeros(self.particles),
+            log_weights=strata.log_weights if strata else jnp.zeros(self.particles),
             record=Record(grid, grid, bins, bins),
             energies=Energies.flat(self.steps),
             grid=grid,
@@ -112,6 +120,8 @@ class PotentialPilot:
             failed=jnp.bool_(False),
             offender=take(states, 0),
             evaluations=Counter.of(),
+            strata=strata,
+            firsts=strata and (states, strata),
         )
 
     def step(self, state: Pilot) -> Pilot:
@@ -123,13 +133,19 @@ class PotentialPilot:
         shares = self._shares(state, grid, log_masses)
         seed = state.seeds[state.round]
         chances = shares[bins] * jnp.exp(state.log_weights - log_masses[bins])
+        boosts, strata = jnp.zeros(self.particles), state.strata
+        if strata is not None:
+            logs = jnp.log(shares[bins]) + state.log_weights - log_masses[bins]
+            boosts = strata.boosts(logs - strata.log_weights)
+            chances = jnp.exp(logs + boosts)
         parents = systematic(as_keys(offset(seed, -1, state.time)), chances, self.particles)
         seeds = offset(seed, jnp.arange(self.particles), state.time + 1)
         state = dataclasses.replace(
             state,
             time=state.time + 1,
             states=self.chain.advance(seeds, take(state.states, parents)),
-            log_weights=(log_masses - jnp.log(shares))[bins[parents]],
+            log_weights=(log_masses - jnp.log(shares))[bins[parents]] - boosts[parents],
+            strata=take(strata, parents),
             record=put(
                 state.record,
                 state.time,
@@ -186,12 +202,15 @@ class PotentialPilot:
         lowest = 2 * logsumexp(record.log_masses + log_moments / 2, 1).mean()
         energies, grid = choose(seen, (energies, record.grid), (state.energies, state.grid))
         following = state.round + 1
+        seeds = offset(state.seeds[following], jnp.arange(self.particles))
+        states, strata = state.firsts or (self.chain.begin(seeds), None)
         return dataclasses.replace(
             state,
             round=following,
             time=jnp.int32(0),
-            states=self.chain.begin(offset(state.seeds[following], jnp.arange(self.particles))),
-            log_weights=jnp.zeros(self.particles),
+            states=states,
+            log_weights=strata.log_weights if strata else jnp.zeros(self.particles),
+            strata=strata,
             energies=energies,
             grid=grid,
             losses=state.losses.at[state.round].set(losses - lowest),

@@ -12,28 +12,35 @@ import numpy as np
 
 from jaxrare.markov import chains
 from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.particles import potentials
 from jaxrare.markov.particles.potential_pilot import PotentialPilot
 from jaxrare.markov.particles.system import ParticleSystem
 from jaxrare.markov.pinning import pinned
+from jaxrare.markov.solving.expectation import solved_at
+from jaxrare.markov.starts.wide import widened
+from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.primitives.resampling import SCHEMES
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.controls import Controls, Limits, as_key, whole_number
+from jaxrare.runtime.controls import Controls, Limits, as_key, positive, whole_number
 from jaxrare.runtime.run import Run
 from jaxrare.runtime.settings import own_settings
+
+_STEPS = 32
 
 
 @own_settings
 def path_expectation(
     key: Any,
-    chain: Chain,
+    chain: Chain | JumpProcess,
     observable: Callable[[Any], Any] | None = None,
     *,
-    steps: int,
+    steps: int | None = None,
+    time: float | None = None,
     log_observable: Callable[[Any], Any] | None = None,
     log_potential: Callable[[Any, Any, Any], Any] | None = None,
     coordinate: Callable[[Any], Any] | None = None,
@@ -45,6 +52,9 @@ def path_expectation(
     **controls: Unpack[Controls],
 ) -> Estimate:
     """The mean of ``observable(state)`` after ``steps`` steps, by an interacting particle system.
+
+    A ``JumpProcess`` is asked at a ``time``. One with few states is solved, unless a potential or
+    ``paths`` are asked for. Otherwise particles reach that time in ``steps``, by default 32.
 
     Before each step, particles are resampled in proportion to a potential, which the estimate
     then divides out. It is unbiased for any finite ``log_potential``.
@@ -68,7 +78,12 @@ def path_expectation(
         the ``losses`` along each round's fit.
     """
     key, plan = as_key(key), Limits.of(controls)
-    chains.check_chain("chain", chain)
+    chains.check_chain("chain", chain, or_process=True)
+    if isinstance(chain, JumpProcess) != (time is not None):
+        raise TypeError(
+            "Give time= for a JumpProcess, and only steps= for a Chain; got "
+            f"time={time} for a {type(chain).__name__}."
+        )
     in_logs = log_observable is not None
     if in_logs and observable is not None:
         raise ValueError("Pass either observable or log_observable, not both.")
@@ -76,6 +91,15 @@ def path_expectation(
     chains.check_function("log_observable" if in_logs else "observable", function)
     if resampling not in SCHEMES:
         raise ValueError(f"resampling must be one of {list(SCHEMES)}; got {resampling!r}.")
+    spent = 0
+    if isinstance(chain, JumpProcess):
+        time, steps = positive("time", time), _STEPS if steps is None else steps
+        process, chain = chain, chain.chain(time / chains.step_count("steps", steps))
+        if log_potential is None and not paths:
+            solved, spent = solved_at(key, plan, process, function, time, in_logs)
+            if solved is not None:
+                return solved
+            plan = plan.after(spent)
     if particles is None:
         kept = int(chains.step_count("steps", steps)) if paths else 1
         particles = plan.size("particles", 10_000, lambda: chains.state_size(chain) * kept)
@@ -88,10 +112,11 @@ def path_expectation(
     name = "log_observable" if in_logs else "observable"
     chain = pinned(chain, log_potential if callable(log_potential) else None, **{name: function})
     is_scalar, is_event = _kinds(chain, function)
-    readings = chains.reading(name, function)
+    readings, wide = chains.reading(name, function), widened(chain, key, plan)
 
     def identity(**more: Any) -> dict[str, Any]:
-        return {"question": "path_expectation", **settings, **chain.fingerprint(**readings, **more)}
+        asked = {"question": "path_expectation", **settings, "widened": bool(wide) or None}
+        return asked | chain.fingerprint(**readings, **more)
 
     details, pilot, stages = {}, None, None
     if log_potential is None:
@@ -101,7 +126,8 @@ def path_expectation(
         source = pinned(source, coordinate=coordinate, **{name: function})
         chain = source if pilot_chain is None else pinned(chain, coordinate=coordinate)
         size = whole_number("pilot_particles", pilot_particles, least=2)
-        learner = PotentialPilot(source, function, coordinate, settings["steps"], size, in_logs)
+        sizes, own = (settings["steps"], size), widened(source, key, plan) if pilot_chain else wide
+        learner = PotentialPilot(source, function, coordinate, *sizes, in_logs, own)
 
         def with_pilot() -> dict[str, Any]:
             behaviour = source.fingerprint(**chains.reading("coordinate", coordinate))
@@ -129,14 +155,17 @@ def path_expectation(
     chains.check_function("log_potential", log_potential)
 
     def weigh(*states: Any) -> list[Any]:
-        times = np.unique(np.linspace(0, steps - 1, 8).astype(np.int32))
+        times = np.unique(np.linspace(0, settings["steps"] - 1, 8).astype(np.int32))
         at = (functools.partial(log_potential, jnp.asarray(k)) for k in times)
         return [measure("log_potential", potential, *states) for potential in at]
 
-    engine = ParticleSystem(chain, function, log_potential, in_logs=in_logs, **settings)
+    engine = ParticleSystem(
+        chain, function, log_potential, in_logs=in_logs, widened=wide, **settings
+    )
     stages = stages or Run(key, plan, lambda: identity(log_potential=weigh), engine)
     result = chains.checked(stages.stage("", engine, key, plan), chain)
     outcome = result.pooled if pilot is None else _after_pilot(result.pooled, pilot)
+    outcome = chains.with_cost(outcome, Counter.of(spent)) if spent else outcome
     one = chains.first_success(result)
     details |= {name: one[name] for name in ("effective_sizes", "paths") if name in one}
     weights, samples = chains.pooled_samples(result, "samples")
@@ -144,9 +173,8 @@ def path_expectation(
         is_traced(result.runs) or result.details["signed"].any() or outcome.mantissa < 0
     )
     ceiling = 0.0 if is_event and not in_logs else None if signed else math.inf
-    return deliver(
-        Estimate("path_expectation", outcome, ceiling, samples, weights, details=details)
-    )
+    estimate = Estimate("path_expectation", outcome, ceiling, samples, weights, details=details)
+    return deliver(estimate, chains.start_advice(chain, estimate))
 
 
 def _kinds(chain: Chain, observable: Callable[[Any], Any]) -> tuple[bool, bool]:

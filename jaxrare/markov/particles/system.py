@@ -14,6 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxrare.markov.chain import Chain, log_sizes, measure
 from jaxrare.markov.families import effective_number, family_variance, multinomial_variance
+from jaxrare.markov.starts.strata import Strata
+from jaxrare.markov.starts.wide import Widened, first_of
 from jaxrare.primitives.bins import sums_by_bin
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.platforms import by_platform
@@ -38,6 +40,7 @@ class Particles:
         founders: Each particle's ancestor at time 0.
         history: If paths are wanted, the states at each time and the parents of the next ones.
         fault: A ``Status`` that has ended the run, or 0.
+        strata: Under a wide start, a further weight of each particle.
     """
 
     seed: Seeds
@@ -52,6 +55,7 @@ class Particles:
     fault: Int[Array, ""]
     offender: Any
     evaluations: Counter
+    strata: Strata | None = None
 
 
 @pytree
@@ -61,6 +65,7 @@ class ParticleSystem:
     Attributes:
         paths: How many ancestral paths to report. If any, every state is kept.
         in_logs: ``observable`` returns its log.
+        widened: A wide start, to set out from.
     """
 
     chain: Chain
@@ -71,13 +76,14 @@ class ParticleSystem:
     resampling: str = static(default="systematic")
     paths: int = static(default=0)
     in_logs: bool = static(default=False)
+    widened: Widened | None = None
     # Starting takes no chain step.
     first_cost: ClassVar[int] = 0
 
     def init(self, key: Array) -> Particles:
         """Independent particles at time 0."""
         seed, lanes = new_seeds(key), jnp.arange(self.particles, dtype=jnp.int32)
-        states = self.chain.begin(offset(seed, lanes))
+        states, rarity = first_of(self.chain, self.widened, offset(seed, lanes))
         history = jax.tree.map(
             lambda leaf: jnp.zeros((self.steps, *leaf.shape), leaf.dtype),
             (states, lanes) if self.paths else None,
@@ -95,6 +101,7 @@ class ParticleSystem:
             fault=jnp.int32(0),
             offender=take(states, 0),
             evaluations=Counter.of(),
+            strata=Strata.of(rarity),
         )
 
     def step(self, state: Particles) -> Particles:
@@ -115,7 +122,12 @@ class ParticleSystem:
             lambda: jax.lax.cond(top == jnp.inf, heaviest, lambda: state.offender), heaviest
         )
         log_weights -= top
-        weights = jnp.exp(log_weights)
+        logs, log_unit, strata = log_weights, 0.0, state.strata
+        if strata is not None:
+            boosts = strata.boosts(log_weights)
+            logs += strata.log_weights + boosts
+            log_unit = logs.max()
+        weights = jnp.exp(logs - log_unit)
         key = as_keys(offset(state.seed, -1, state.time))
         parents = SCHEMES[self.resampling](key, weights, self.particles)
         chosen, log_products, founders = jax.tree.map(
@@ -129,7 +141,7 @@ class ParticleSystem:
             previous=chosen,
             current=self.chain.advance(seeds, chosen),
             log_products=log_products,
-            log_scale=state.log_scale + jnp.log(weights.mean()),
+            log_scale=state.log_scale + jnp.log(weights.mean()) + log_unit,
             founders=founders,
             effective_sizes=state.effective_sizes.at[state.time].set(effective_number(weights)),
             history=put(state.history, state.time, (state.current, parents))
@@ -138,6 +150,7 @@ class ParticleSystem:
             fault=fault.astype(jnp.int32),
             offender=offender,
             evaluations=state.evaluations.add(self.particles),
+            strata=strata and strata.copied(parents, boosts),
         )
 
     def progress(self, state: Particles) -> Progress:
@@ -153,6 +166,7 @@ class ParticleSystem:
         broken = finished & (~(sizes < jnp.inf) | self.chain.stuck(state.current))
         counted = finished & (sizes > -jnp.inf) & ~broken
         logs = jnp.where(counted, sizes - state.log_products, -jnp.inf)
+        logs += state.strata.log_weights if state.strata else 0
         top = logs.max()
         terms = jnp.where(counted, signs * jnp.exp(logs - top), 0) / self.particles
         totals = sums_by_bin(terms, state.founders, self.particles)
@@ -161,17 +175,19 @@ class ParticleSystem:
             [state.fault != 0, ~finished, broken.any(), ~counted.any()],
             [state.fault, Status.EVALUATION_LIMIT, Status.NAN_SCORE, Status.EXTINCT],
         )
+        bound = jnp.where(status == Status.OK, jnp.nan, jnp.inf)
+        doubt, of_starts = state.strata.judged(terms) if state.strata else (0, {})
         outcome = Outcome(
             mantissa=terms.sum(),
             error=jnp.sqrt(self._variance(terms, totals)),
             log_scale=jnp.where(counted.any(), state.log_scale + top, 0),
-            status=status.astype(jnp.int32),
+            status=jnp.maximum(status, doubt).astype(jnp.int32),
             evaluations=state.evaluations,
             degrees=jnp.maximum(ancestors - 1, 1),
             ancestors=ancestors,
-            log_bound=jnp.where(status == Status.OK, jnp.nan, jnp.inf),
+            log_bound=bound,
         )
-        details = {
+        details = of_starts | {
             "samples": state.current,
             "weights": abs(terms),
             "signed": (terms < 0).any(),

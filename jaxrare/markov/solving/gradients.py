@@ -25,8 +25,8 @@ from jaxrare.results.estimate import Estimate
 # The largest change in the log of a rate.
 _STEP = 1e-3
 _UNSOLVED = (
-    "This run has no derivative, since its process was sampled. Only a JumpProcess with one start "
-    "and few enough states to be solved has one. Take differences between runs."
+    "This run has no derivative, since its process was sampled. Only a JumpProcess with a fixed "
+    "start or a discrete law, and few enough states to be solved has one. Take differences."
 )
 _FIRST_ONLY = "The answer for a JumpProcess has only a first derivative, and only in its params."
 
@@ -49,7 +49,7 @@ def differentiable(
     leaves = jax.tree.leaves(model.params)
 
     def rule(primals: list[Any], tangents: list[Any]) -> Array:
-        if solved is None or not solved.has_one_start:
+        if solved is None:
             raise TypeError(_UNSOLVED)
         guard = refused(primals, _FIRST_ONLY)
         moving = {i: t for i, t in zip(traced, tangents, strict=True) if t is not None}
@@ -61,6 +61,7 @@ def differentiable(
     change, nan = zero_with(rule, [leaves[index] for index in traced]), undefined(leaves)
     value = {"mantissa": 1.0 * estimate._outcome.mantissa}
     value["log_scale"] = estimate._outcome.log_scale + change
+    estimate = dataclasses.replace(estimate, curve=None, time_curve=None)
     estimate = jax.tree.map(lambda leaf: leaf + nan if is_real(leaf) else leaf, estimate)
     return dataclasses.replace(estimate, _outcome=dataclasses.replace(estimate._outcome, **value))
 
@@ -100,7 +101,10 @@ def _slope(solved: Solved, change: np.ndarray) -> float:
         up, down = (
             solved.equations(solved.states.system(rates + s * change)) for s in (step, -step)
         )
-    return float(np.log(up.value / down.value) / (2 * step))
+    return float(
+        (np.log(up.value * up.sign / (down.value * down.sign)) + up.log_unit - down.log_unit)
+        / (2 * step)
+    )
 
 
 def _outputs(process: JumpProcess, states: Any) -> tuple[Array, Any]:

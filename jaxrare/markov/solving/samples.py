@@ -1,5 +1,7 @@
 """Paths of a solved process, drawn from its law given a hit."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrare.markov.solving.elimination import Elimination
@@ -20,10 +22,13 @@ def sample_paths(
     random: np.random.Generator, states: States, solution: Solution, samples: int, points: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the states and the times, as ``[sample, point]``, evenly spaced."""
-    if solution.ticks is not None:
-        paths = _backwards(random, states, solution.ticks, samples)
-    else:
-        paths = _forwards(random, states, solution, samples)
+    arrived = states.start_law * (states.seen["kind"] == Kind.HIT)
+    at_once = random.binomial(samples, min(arrived.sum() / solution.value, 1))
+    paths = [(_pick(random, arrived[None]), np.zeros(1)) for _ in range(at_once)]
+    if at_once < samples and solution.ticks is not None:
+        paths += _backwards(random, states, solution.ticks, samples - at_once)
+    elif at_once < samples:
+        paths += _forwards(random, states, solution, samples - at_once)
     kept = []
     for numbers, times in paths:
         moved = np.append(True, numbers[1:] != numbers[:-1])
@@ -42,10 +47,12 @@ def _forwards(
     committor, places = 1.0 * (states.seen["kind"] == Kind.HIT), np.full(len(states.seen), -1)
     committor[states.solved], places[states.solved] = solution.values, np.arange(states.size)
     stays, totals = solution.times * solution.values / solution.value, states.rates.sum(1)
+    chances = states.start_law[states.solved] * solution.values
+    firsts = random.choice(states.size, samples, p=chances / chances.sum())
     if stays @ totals > _MOST_JUMPS:
-        return _by_ticks(random, states, solution.values, _TICKS / stays.sum(), samples)
+        return _by_ticks(random, states, solution.values, _TICKS / stays.sum(), firsts)
     flows = states.rates * committor[states.ends]
-    history = [np.full(samples, states.starts[0])]
+    history = [states.solved[firsts]]
     for _ in range(_PATIENCE * _MOST_JUMPS):
         if (rows := places[history[-1]]).max() < 0:
             break
@@ -58,13 +65,13 @@ def _forwards(
 
 
 def _by_ticks(
-    random: np.random.Generator, states: States, committor: np.ndarray, speed: float, samples: int
+    random: np.random.Generator, states: States, committor: np.ndarray, speed: float, firsts: Any
 ) -> list[Path]:
     """The same, seen at the ticks of a Poisson clock, each of which is given its mean length."""
     system: System = states.system(states.rates)
     factors, paths = Elimination(system.moves, system.exits + speed), []
-    for _ in range(samples):
-        rows = [int(system.starts.argmax())]
+    for first in firsts:
+        rows = [int(first)]
         for _ in range(_PATIENCE * _TICKS):
             times = factors.times(1.0 * (np.arange(states.size) == rows[-1]))
             ways = np.append(times * committor * speed, times * system.hits)
@@ -91,9 +98,10 @@ def _backwards(
             ]
         for sample in np.flatnonzero(lasts == tick) if tick in endings else ():
             rows[tick, sample] = _pick(random, (law * ticks.system.hits)[None])[0]
-    paths = []
-    for own, last in zip(rows.T, lasts, strict=True):
-        numbers = states.starts[:1], states.solved[own[: last + 1]], _hit(random, states, own[last])
+    paths, (sources, chances) = [], ticks.origins(rows[0])
+    firsts = sources[np.arange(samples), _pick(random, chances * ticks.system.starts[sources])]
+    for own, first, last in zip(rows.T, firsts, lasts, strict=True):
+        numbers = states.solved[[first, *own[: last + 1]]], _hit(random, states, own[last])
         paths.append((np.concatenate(numbers), np.append(0, ticks.clock(random, last + 1))))
     return paths
 

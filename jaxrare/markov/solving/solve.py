@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -16,13 +17,13 @@ from jaxrare.markov.jump_process import JumpProcess, jump_chain
 from jaxrare.markov.solving.elimination import Unsolvable
 from jaxrare.markov.solving.equations import TOLERANCE, Equations, Solution
 from jaxrare.markov.solving.states import BATCH, Kind, States
+from jaxrare.markov.starts.laws import Laws
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.streams import new_seeds
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 
 MOST_STATES = 2**18
-_FIRST_STATES, _GROWTH, _STARTS = 2048, 3, 4096
+_FIRST_STATES, _GROWTH, _MOST_STARTS = 2048, 3, 2**13
 # Where no more states fit, a bound of this share of the value is still better than sampling.
 _TOLERABLE = 2e-3
 # Along a line, only this share of the states may be so near an end that most paths leave by it.
@@ -38,13 +39,8 @@ class Solved:
     equations: Equations
     solution: Solution
 
-    @property
-    def has_one_start(self) -> bool:
-        """Whether every first state that was drawn is the same."""
-        return bool(np.ptp(self.states.starts) == 0)
-
     def outcome(self, run: pilots.ChainRun) -> Outcome:
-        """The error adds up the bound, the rounding, and the noise of a random start.
+        """The error adds up the bound and the rounding.
 
         The value is a product of ratios of rates along the way, so the rounding of the rates can
         add up over as many jumps as the farthest state is away.
@@ -52,11 +48,8 @@ class Solved:
         states, solution = self.states, self.solution
         rounding = (states.seen["depth"].max() + 8) * float(jnp.finfo(jnp.result_type(float)).eps)
         error = solution.gap / solution.value + solution.rounding + rounding / 2
-        if solution.values is not None:
-            values = np.zeros(len(states.seen))
-            values[states.solved] = solution.values / solution.value
-            error += values[states.starts].std() / np.sqrt(len(states.starts))
-        outcome = Outcome(1.0, error, np.log(solution.value), Status.OK, Counter.of(run.spent))
+        log_scale = np.log(solution.value) + solution.log_unit
+        outcome = Outcome(solution.sign, error, log_scale, Status.OK, Counter.of(run.spent))
         return chains.with_accuracy(outcome, run.limits.relative_error)
 
     def committor(self) -> Committor:
@@ -75,18 +68,18 @@ class Solved:
 
 def solve(
     run: pilots.ChainRun,
-    key: Array,
     process: JumpProcess,
     target: TargetSet,
     equations: Equations,
     floor: float = -np.inf,
     stops: bool = True,
+    rests: bool = False,
     wells: Callable[[], Any] | None = None,
 ) -> Solved | None:
     """The solution, or ``None`` if the process must be sampled.
 
     Args:
-        floor, stops: Where paths end, as in ``States``.
+        floor, stops, rests: Where paths end, as in ``States``.
         wells: For a question about the long run, returns a state of each well, as a batch.
     """
     # Sampling keeps most of a budget, unless that can be raised later.
@@ -94,17 +87,18 @@ def solve(
     most, size = min(MOST_STATES, budget - BATCH), _FIRST_STATES
     if most < BATCH:
         return None
-    first = pilots.call(_first, (jump_chain(process), target), key)
-    states = States(run, process, target, first, floor, stops)
-    # A rare start could carry a chance, and a start in either set is left for sampling to report.
-    if (states.seen["kind"] != Kind.FRONTIER).any() or (wells is None and len(states.seen) > 1):
+    if (first := _listed_starts(jump_chain(process), target)) is None:
+        return None
+    states = States(run, process, target, first, floor, stops, rests)
+    # That every path ends before its first jump is left for sampling to report.
+    if not len(states.frontier):
         return None
     solved, last, size = None, False, max(size, 2 * len(states.seen))
     enough = 0.0
     while not last:
         fits = states.grow(min(size, most), enough)
         last, size = states.size >= most or not len(states.frontier), _GROWTH * states.size
-        if not fits or (states.seen["kind"][states.starts] == Kind.FRONTIER).any():
+        if not fits:
             break
         try:
             solution = _solution(states, equations, wells is not None)
@@ -147,15 +141,15 @@ def _solution(states: States, equations: Equations, long_run: bool) -> Solution:
     asked about while it lives, so a dead end that is far too remote to show is left out.
     """
     broken = np.flatnonzero(states.seen["kind"] >= Kind.BROKEN)
-    for number in np.intersect1d(broken, states.starts):
-        states.complain(number)
+    if (chances := states.start_law[broken]).sum() > TOLERANCE or not states.size:
+        states.complain(broken[chances.argmax()])
     system = states.system(states.rates)
     with np.errstate(all="ignore"):
         solution = equations(system)
     vanished = solution.value == solution.gap == 0 and (system.hits + system.in_event).any()
     if vanished or not np.isfinite([solution.value, solution.gap, solution.times.sum()]).all():
         raise pilots.PilotStopped(Status.TOO_DEEP)
-    if not (system.leaks.any() or system.hits.any() or system.in_event.any()):
+    if solution.value == 0 and not (system.leaks.any() or system.unknown):
         raise pilots.PilotStopped(Status.PILOT_DIED)
     states.weigh(solution.times)
     fluxes = states.seen["flux"]
@@ -177,6 +171,22 @@ def _misses_a_well(solved: Solved, wells: Callable[[], Any] | None) -> bool:
     return any(drains[states.numbers(home)].any() for home in wells())
 
 
-def _first(model: tuple[Chain, TargetSet], key: Array) -> tuple[Any, Array]:
-    states = model[0].begin(new_seeds(key, _STARTS))
+def _listed_starts(chain: Chain, target: TargetSet) -> Any:
+    """As ``States`` takes them. No sample of a function's random starts could show them all."""
+    if isinstance(laws := chain.own_start, Laws):
+        if (atoms := laws.atoms(_MOST_STARTS)) is None:
+            return None
+        return *pilots.call(_behind, (laws, target), atoms[0]), *atoms[1:]
+    if chain.starts_at_random:
+        return None
+    return *pilots.call(_first, (chain, target)), np.ones(1), 0.0
+
+
+def _behind(model: tuple[Laws, TargetSet], normals: Array) -> tuple[Any, Array]:
+    states = jax.vmap(model[0].at)(normals)
+    return states, model[1].heights(states)
+
+
+def _first(model: tuple[Chain, TargetSet]) -> tuple[Any, Array]:
+    states = model[0].begin(jnp.zeros((1, 2), jnp.uint32))
     return states, model[1].heights(states)

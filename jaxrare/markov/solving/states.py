@@ -43,8 +43,10 @@ class System:
     Attributes:
         leaks: To the frontier and to broken states, beyond which nothing is known.
         edges: To the frontier alone.
-        starts: The law of the start.
+        starts: The law of the start, of which the share ``arrived`` lies in the target, and the
+            share ``unknown`` beyond the solved states.
         in_event: 1 where the coordinate is at least the threshold.
+        heights: The coordinate of the solved states, and then of those beyond.
     """
 
     moves: Any
@@ -54,6 +56,9 @@ class System:
     edges: np.ndarray
     starts: np.ndarray
     in_event: np.ndarray
+    arrived: float
+    unknown: float
+    heights: np.ndarray
 
     @property
     def exits(self) -> np.ndarray:
@@ -65,11 +70,13 @@ class States:
     """States are numbered as they are seen. ``solved`` lists those whose events are known.
 
     Args:
-        first: A sample of first states.
+        first: Some first states, their heights and their chances, and the chance of all others.
         floor: Paths fail where the coordinate is at most this.
         stops: Paths end in the target.
+        rests: A path may stay in a state that has no way out.
 
     Attributes:
+        starts, masses: The numbers of the first states, and their chances.
         rates, ends: For each solved state and event, the rate and the number of the next state.
     """
 
@@ -78,12 +85,14 @@ class States:
         run: pilots.ChainRun,
         process: JumpProcess,
         target: TargetSet,
-        first: tuple[Any, np.ndarray],
+        first: tuple[Any, np.ndarray, np.ndarray, float],
         floor: float,
         stops: bool,
+        rests: bool = False,
     ) -> None:
         self._run, self.process, self.target = run, process, target
-        self._floor, self._stops = floor, stops
+        self._floor, self._stops, self._rests = floor, stops, rests
+        self.masses, self._unlisted = first[2:]
         self.packing, self._numbers = Packing.of(first[0]), dict[int, int]()
         rows = self.packing.pack(first[0])
         fields = [("row", float, rows.shape[1:]), ("height", float), ("kind", np.int8)]
@@ -91,7 +100,7 @@ class States:
         self._parts: list[tuple[np.ndarray, ...]] = []
         self.size = 0
         self.starts = self._number(rows, keys_of(rows), first[1], None)
-        np.add.at(self.seen["flux"], self.starts, 1 / len(rows))
+        np.add.at(self.seen["flux"], self.starts, self.masses)
 
     @property
     def seen(self) -> np.ndarray:
@@ -102,6 +111,11 @@ class States:
     def frontier(self) -> np.ndarray:
         """The states whose events are not yet known."""
         return np.flatnonzero(self.seen["kind"] == Kind.FRONTIER)
+
+    @property
+    def start_law(self) -> np.ndarray:
+        """The chance of starting in each state."""
+        return np.bincount(self.starts, self.masses, len(self.seen))
 
     @property
     def is_thin(self) -> bool:
@@ -143,24 +157,37 @@ class States:
         # Larger integers would not survive as floats.
         return fits and bool(abs(self.seen["row"]).max() < 2**53)
 
-    def system(self, rates: np.ndarray) -> System:
-        """The equations under these rates of each solved state's events."""
+    def system(self, rates: np.ndarray, ceiling: float = np.inf) -> System:
+        """The equations under these rates of each solved state's events.
+
+        Args:
+            ceiling: A height from which on states count as hits too.
+        """
+        every, heights = self.seen["kind"], self.seen["height"]
+        if ceiling < np.inf:
+            every = np.where(heights >= ceiling, Kind.HIT, every)
+            rates = rates * (heights[self.solved] < ceiling)[:, None]
         places = np.full(len(self.seen), -1)
         places[self.solved] = np.arange(self.size)
-        kinds = self.seen["kind"][self.ends]
+        kinds = every[self.ends]
         inner = (kinds == Kind.SOLVED) & (self.ends != self.solved[:, None]) & (rates > 0)
         entries = rates[inner], (np.nonzero(inner)[0], places[self.ends[inner]])
         ways = kinds == Kind.HIT, kinds == Kind.FAILED, kinds == Kind.FRONTIER, kinds >= Kind.BROKEN
         hits, failures, edges, broken = ((rates * way).sum(1) for way in ways)
-        starts = np.bincount(self.starts, minlength=len(places))[self.solved] / len(self.starts)
-        in_event = 1.0 * (self.seen["height"][self.solved] >= self.target.threshold)
+        law, beyond = self.start_law, (every == Kind.FRONTIER) | (every >= Kind.BROKEN)
+        starts = (law * (every == Kind.SOLVED))[self.solved]
+        in_event = 1.0 * (heights[self.solved] >= self.target.threshold)
+        others = law @ (every == Kind.HIT), law @ beyond + self._unlisted
+        heights = np.append(heights[self.solved], heights[beyond])
         moves = sparse.csr_array(entries, (self.size,) * 2)
-        return System(moves, hits, failures, edges + broken, edges, starts, in_event)
+        return System(
+            moves, hits, failures, edges + broken, edges, starts, in_event, *others, heights
+        )
 
     def weigh(self, times: np.ndarray) -> None:
         """Renew each flux from the mean time in each solved state."""
         flows = (times[:, None] * self.rates).ravel()
-        self.seen["flux"] = np.bincount(self.ends.ravel(), flows, len(self.seen))
+        self.seen["flux"] = np.bincount(self.ends.ravel(), flows, len(self.seen)) + self.start_law
 
     def complain(self, number: Any) -> NoReturn:
         """Raise the error that a broken state calls for."""
@@ -198,11 +225,11 @@ class States:
         rows = rows.reshape(-1, rows.shape[-1])
         rates, after, heights = self._events(rows)
         own, keys = keys_of(rows), keys_of(after)
-        faults = [~((rates >= 0) & (rates < np.inf)).all(1), ~rates.any(1)]
+        faults = [~((rates >= 0) & (rates < np.inf)).all(1), ~rates.any(1) & (not self._rests)]
         kinds = np.select(faults, [Kind.BROKEN, Kind.DEAD_END], Kind.SOLVED)
         sound = kinds == Kind.SOLVED
         rates = np.where(sound[:, None], rates, 0)
-        chances = rates / np.where(sound, rates.sum(1), 1)[:, None]
+        chances = rates / np.where(rates.any(1), rates.sum(1), 1)[:, None]
         # A state further on counts only if an event leads to it from the one before.
         leads = (keys == np.roll(own, -1)[:, None]) & (self._kinds(heights) == Kind.FRONTIER)
         links = np.roll((chances * leads).sum(1), 1).reshape(-1, length)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse, special, stats
 
 from jaxrare.markov.solving.elimination import Elimination
 from jaxrare.markov.solving.states import System
@@ -14,11 +14,15 @@ _NEGLIGIBLE = 1e-13
 
 
 class Ticks(abc.ABC):
-    """The mean time in each state is ``sum(weights[j] * law[j])``, over laws one tick apart."""
+    """The mean time in each state is ``sum(weights[j] * law[j])``, over laws one tick apart.
+
+    With the ``endings`` as weights, the sum is the ``last`` law: that at the horizon.
+    """
 
     system: System
     horizon: float
     weights: np.ndarray
+    endings: np.ndarray
 
     @abc.abstractmethod
     def first(self) -> np.ndarray:
@@ -32,6 +36,10 @@ class Ticks(abc.ABC):
     def sources(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each state, a row of those that a tick leads from, and the chance that it does."""
 
+    def origins(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As ``sources``, from the start to the first law."""
+        return self.sources(states)
+
     @abc.abstractmethod
     def clock(self, random: np.random.Generator, ticks: int) -> np.ndarray:
         """The times of a path that arrives after so many laws: one for each, and the arrival."""
@@ -39,13 +47,14 @@ class Ticks(abc.ABC):
     def times(self) -> np.ndarray:
         """The mean time in each state within the horizon."""
         law, stride = self.first(), math.isqrt(len(self.weights))
-        times, self._kept, flows = np.zeros_like(law), [], []
+        times, self.last, self._kept, flows = np.zeros_like(law), np.zeros_like(law), [], []
         for tick, weight in enumerate(self.weights):
             if tick % stride == 0:
                 if weight * self.system.hits.max() < _NEGLIGIBLE * (times @ self.system.hits):
                     break
                 self._kept.append(law)
             times += weight * law
+            self.last += self.endings[tick] * law
             flows.append(weight * (law @ self.system.hits))
             law = self.step(law)
         self.arrivals = np.array(flows)
@@ -66,10 +75,11 @@ class Uniformised(Ticks):
 
     def __init__(self, system: System, horizon: float) -> None:
         totals = system.moves.sum(1) + system.exits
-        self.system, self.horizon, self._speed = system, horizon, totals.max()
+        self.system, self.horizon, self._speed = system, horizon, totals.max() or 1 / horizon
         mean = self._speed * horizon
         weights = special.pdtrc(np.arange(int(mean + 40 * math.sqrt(mean)) + 200), mean)
         self.weights = weights[weights > 0] / self._speed
+        self.endings = stats.poisson.pmf(np.arange(len(self.weights)), mean)
         forward = (system.moves + sparse.diags_array(self._speed - totals)) / self._speed
         self._into = sparse.csr_array(forward.T)
         self._width = np.arange(np.diff(self._into.indptr).max())
@@ -89,6 +99,10 @@ class Uniformised(Ticks):
         real = slots < into.indptr[states + 1][:, None]
         return into.indices.take(slots, mode="clip"), real * into.data.take(slots, mode="clip")
 
+    def origins(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Themselves."""
+        return states[:, None], np.ones((len(states), 1))
+
     def clock(self, random: np.random.Generator, ticks: int) -> np.ndarray:
         """The last tick has a gamma law, cut at the horizon, and the others are uniform."""
         share = random.random() * special.gammainc(ticks, self._speed * self.horizon)
@@ -105,7 +119,7 @@ class Erlang(Ticks):
 
     def __init__(self, system: System, horizon: float, ticks: int, homes: Sequence[int]) -> None:
         self.system, self.horizon, self._speed = system, horizon, ticks / horizon
-        self.weights = np.full(ticks, 1 / self._speed)
+        self.weights, self.endings = np.full(ticks, 1 / self._speed), np.arange(ticks) == ticks - 1
         self.factors = Elimination(system.moves, system.exits + self._speed, homes)
 
     def first(self) -> np.ndarray:

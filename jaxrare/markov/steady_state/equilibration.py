@@ -38,7 +38,8 @@ class Window:
     """Sums over the present window, of heights measured from ``centre``.
 
     Attributes:
-        candidates: Levels, taken from the heights at the window's start.
+        candidates: Levels, taken from the heights at the window's start. Half are from the step
+            before, since the copies of a periodic chain keep in step.
         returns: How often the copies have come down through each.
         arrivals: How often they have been at or above the threshold.
     """
@@ -91,15 +92,15 @@ class Equilibration:
         seed = new_seeds(key)
         paths = Paths.begin(self.chain, self.coordinate, offset(seed, jnp.arange(self.copies)))
         unknown = jnp.full(self.copies, jnp.nan, float)
-        window = self._open(paths)
+        window = self._open(paths, paths.heights)
         return Copies(seed, paths, window, unknown, jnp.bool_(False), jnp.int32(0), Counter.of())
 
     def step(self, state: Copies) -> Copies:
         """Run the copies for a while, and judge the window if it has ended."""
         window = state.window
 
-        def tick(_: Array, carry: tuple[Paths, Any]) -> tuple[Paths, Any]:
-            before, totals = carry
+        def tick(_: Array, carry: tuple[Paths, Any, Array]) -> tuple[Paths, Any, Array]:
+            before, totals, _ = carry
             seeds = offset(state.seed, jnp.arange(self.copies), before.ages + 1)
             after = before.advance(self.chain, self.coordinate, seeds)
             after = choose(jnp.isnan(before.heights), before, after)
@@ -109,18 +110,18 @@ class Equilibration:
             shifted = after.heights - window.centre
             arrivals = (after.heights >= self.threshold).sum(dtype=float) if self._restarts else 0
             news = came_down.sum(0, float), shifted, shifted**2, arrivals
-            return after, jax.tree.map(jnp.add, totals, news)
+            return after, jax.tree.map(jnp.add, totals, news), before.heights
 
         # Summing each batch of ticks apart keeps float32 accurate over a long window.
         totals = window.returns, window.sums, window.squares, window.arrivals
-        paths, extra = jax.lax.fori_loop(
-            0, _TICKS, tick, (state.paths, jax.tree.map(jnp.zeros_like, totals))
-        )
+        first = state.paths, jax.tree.map(jnp.zeros_like, totals), state.paths.heights
+        paths, extra, earlier = jax.lax.fori_loop(0, _TICKS, tick, first)
         returns, *sums = jax.tree.map(jnp.add, totals, extra)
         window = Window(window.length + _TICKS, window.candidates, returns, window.centre, *sums)
         evaluations = state.evaluations.add(_TICKS * self.copies)
         state = dataclasses.replace(state, paths=paths, window=window, evaluations=evaluations)
-        return when(2 * window.length >= paths.ages.max(), self._judge, state)
+        due = 2 * window.length >= paths.ages.max()
+        return when(due, lambda state: self._judge(state, earlier), state)
 
     def progress(self, state: Copies) -> Progress:
         """Where the run stands."""
@@ -151,8 +152,9 @@ class Equilibration:
     def _restarts(self) -> bool:
         return isinstance(self.chain, Restarted)
 
-    def _open(self, paths: Paths) -> Window:
-        seen, nothing = paths.heights[:_CANDIDATES], jnp.zeros(self.copies)
+    def _open(self, paths: Paths, earlier: Array) -> Window:
+        seen = jnp.append(paths.heights[: _CANDIDATES // 2], earlier[-_CANDIDATES // 2 :])
+        nothing = jnp.zeros(self.copies)
         candidates = jnp.where(jnp.isnan(self.level), seen, self.level)
         centre = paths.heights.mean()
         sums = nothing, nothing, jnp.zeros(())
@@ -165,7 +167,7 @@ class Equilibration:
         best = jnp.argmax(jnp.where(good, window.candidates, -jnp.inf))
         return window.candidates[best], returns[best]
 
-    def _judge(self, state: Copies) -> Copies:
+    def _judge(self, state: Copies, earlier: Array) -> Copies:
         window, age = state.window, state.paths.ages.max()
         means = window.sums / window.length
         variance = window.squares.mean() / window.length - means.mean() ** 2
@@ -180,7 +182,7 @@ class Equilibration:
         done = (verdict == Status.OK) | (age > self.max_steps // 2)
         return dataclasses.replace(
             state,
-            window=choose(done, window, self._open(state.paths)),
+            window=choose(done, window, self._open(state.paths, earlier)),
             means=means + window.centre,
             done=done,
             verdict=verdict.astype(jnp.int32),

@@ -11,26 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.markov import chains, pilots
+from jaxrare.markov import chains, curves, pilots
 from jaxrare.markov.chain import Chain, Dynamics
-from jaxrare.markov.derived import Clock, KilledChain, Restarted, TargetSet
+from jaxrare.markov.derived import Ahead, Clock, KilledChain, Restarted, TargetSet
 from jaxrare.markov.hitting.doubts import MOST_EXCESS
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.leaps import Leaps, with_leaps
 from jaxrare.markov.learning.coordinate import Learnt
 from jaxrare.markov.learning.genealogy import can_learn, learn_coordinate
+from jaxrare.markov.mean_time.plain import plain_engine, reciprocal
 from jaxrare.markov.methods import how_made
 from jaxrare.markov.pinning import pinned
+from jaxrare.markov.solving.curves import share_curve
 from jaxrare.markov.solving.equations import MeanTime, Share
-from jaxrare.markov.solving.solve import solve
+from jaxrare.markov.solving.solve import Solved, solve
+from jaxrare.markov.starts.wide import Widened
 from jaxrare.markov.steady_state.equilibration import Equilibration
 from jaxrare.markov.steady_state.levels import Setting, optimal_design, pilot_design, rise
 from jaxrare.markov.steady_state.recurrent import MOST_LEVELS, Design, RecurrentSplitting
 from jaxrare.markov.tilting.terms import mean_time_terms, steady_state_terms, tilted_engine
+from jaxrare.markov.wells.classes import Classes
 from jaxrare.markov.wells.search import WellSearch
 from jaxrare.markov.wells.weighing import Weighing
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import take
+from jaxrare.results.answer import deliver, unanswered
+from jaxrare.results.curve import TailCurve
+from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Limits, as_key, whole_number
@@ -146,10 +153,29 @@ class LongRun:
     @property
     def chain(self) -> Dynamics:
         """The chain whose long run is studied."""
-        steps = chains.steps_of(self.model)
-        return Restarted(steps, self.target) if self.restarts else steps
+        return Restarted(self._steps, self.target) if self.restarts else self._steps
 
-    def prepare(self, key: Array) -> tuple[Any, dict[str, Any], int]:
+    @property
+    def _steps(self) -> Chain:
+        return chains.steps_of(self.model)
+
+    def answer(self, key: Array) -> tuple[Estimate, Solved | None]:
+        """The estimate, and the solution if it comes from one."""
+        run, found, status = self._prepare(key)
+        ceiling = math.inf if self.restarts else 0.0
+        if status:
+            estimate = unanswered(self.question, status, run.spent, ceiling)
+        else:
+            outcome, details, curve = self._finish(run, found)
+            if self.restarts and "design" in found:
+                with np.errstate(divide="ignore"):
+                    outcome, details["replicas"] = reciprocal(outcome), 1 / details["replicas"]
+            status = np.maximum(outcome.status, found.get("doubt", 0)).astype(np.int32)
+            outcome = dataclasses.replace(outcome, status=status)
+            estimate = Estimate(self.question, outcome, ceiling, curve=curve, details=details)
+        return deliver(estimate, chains.start_advice(self.model, estimate)), found.get("solved")
+
+    def _prepare(self, key: Array) -> tuple[Any, dict[str, Any], int]:
         """The run, what its pilots found, and their status.
 
         They may have the answer: as ``"solved"``, or as an ``"outcome"`` with ``"details"``.
@@ -173,68 +199,124 @@ class LongRun:
         run = pilots.ChainRun(self.max_steps, own, self.plan, identity, self.model)
         return run, *run.prepare(find)
 
-    def _pilots(self, run: pilots.ChainRun, key: Array) -> dict[str, Any]:
-        """Solve a small process, weigh several wells, tilt a large process, or plan to split."""
-        process, target = self.process if self.learn else None, self.target
-        search = functools.cache(
-            lambda: WellSearch(run, jax.random.fold_in(key, 5), self.model, target, self.restarts)
+    def _pilots(self, run: pilots.ChainRun, key: Array, widens: bool = True) -> dict[str, Any]:
+        """Solve a small process, or look at the start and the wells and plan to sample."""
+        process, target, steps = self.process if self.learn else None, self.target, self._steps
+        search_from = functools.partial(
+            WellSearch, run, jax.random.fold_in(key, 5), self.model, target, self.restarts
         )
+        search, wide, doubt = functools.cache(search_from), None, {}
         if process:
             equations = MeanTime() if self.restarts else Share()
-            ends = -math.inf, self.restarts, lambda: [well.home for well in search().wells]
-            if solved := solve(run, jax.random.fold_in(key, 6), process, target, equations, *ends):
+            ends = -math.inf, self.restarts, False, lambda: [well.home for well in search().wells]
+            if solved := solve(run, process, target, equations, *ends):
                 return {"solved": solved}
+        if widens and steps.starts_at_random and search().wells:
+            wide = Widened.of(steps, jax.random.fold_in(key, 6))
+            classes = Classes.of(search(), wide, search_from)
+            if classes.labels.min() < 0:
+                doubt = {"doubt": np.int32(Status.RARE_START)}
+            elif classes.labels.max() > 0:
+                return self._by_classes(run, classes, search())
         if math.isnan(self.level) and len(search().wells) > 1:
-            return self._weighed(run, search())
+            return doubt | self._weighed(run, search(), wide)
         terms = mean_time_terms if self.restarts else steady_state_terms
         if process and (tilt := terms(run, jax.random.fold_in(key, 4), process, target)):
-            return tilt
-        return self._splitting_pilots(run, key)
+            return doubt | tilt
+        return doubt | self._splitting_pilots(run, key)
 
-    def _weighed(self, run: pilots.ChainRun, search: WellSearch) -> dict[str, Any]:
+    def _part(
+        self, run: pilots.ChainRun, key: Array, plans: Callable[..., Any], **asked: Any
+    ) -> tuple[Outcome, dict[str, Any], dict[str, Any]]:
+        """Another question on the way to this one, with its own section of the checkpoint.
+
+        Returns its outcome, its details, and what its pilots found by ``plans(part, run, key)``.
+        """
+        run.parts += 1
+        own = run.limits.checkpoint and run.limits.checkpoint.section(f" part {run.parts}.")
+        plan = dataclasses.replace(run.left, relative_error=asked.pop("error"), checkpoint=own)
+        part, (pilot_key, own_key) = (
+            dataclasses.replace(self, plan=plan, **asked),
+            jax.random.split(key),
+        )
+        inner = pilots.ChainRun(self.max_steps, own_key, plan, dict)
+        found, status = inner.prepare(lambda: plans(part, inner, pilot_key))
+        outcome, details = (
+            Outcome(0.0, 0.0, 0.0, status or Status.EXTINCT, Counter.of(inner.spent)),
+            {},
+        )
+        if found:
+            outcome, details, _ = part._finish(inner, found)
+        run.spent += int(outcome.evaluations.exact())
+        if outcome.status in (Status.EVALUATION_LIMIT, Status.TIME_LIMIT):
+            raise pilots.PilotStopped(outcome.status)
+        return outcome, details, found
+
+    def _by_classes(
+        self, run: pilots.ChainRun, classes: Classes, search: WellSearch
+    ) -> dict[str, Any]:
+        plans, wanted = functools.partial(LongRun._pilots, widens=False), self.plan.relative_error
+        outcomes = []
+        for label in range(classes.labels.max() + 1):
+            asked = {"model": classes.model_of(self.model, label), "error": wanted and wanted / 2}
+            outcome, _, found = self._part(run, as_key(search.seed()), plans, **asked)
+            outcomes.append(reciprocal(outcome) if self.restarts and "design" in found else outcome)
+        outcome = chains.with_accuracy(classes.sum_of(outcomes, run.spent), wanted)
+        chances = {"class_chances": np.bincount(classes.labels, classes.weights)}
+        return {"outcome": outcome, "details": how_made(None) | chances}
+
+    def _weighed(
+        self, run: pilots.ChainRun, search: WellSearch, wide: Widened | None
+    ) -> dict[str, Any]:
         wanted = self.plan.relative_error
         # An answer rests on about as many rare numbers as there are wells, and on a common one.
         each = wanted and wanted / math.sqrt(len(search.wells) + 1)
         details = how_made(None)
 
+        def plans(leg: LongRun, inner: pilots.ChainRun, key: Array) -> dict[str, Any]:
+            return found if "design" in (found := leg._splitting_pilots(inner, key)) else {}
+
         def split(model: Any, coordinate: Any, threshold: float, restarts: bool) -> Outcome:
-            plan = dataclasses.replace(run.left, relative_error=each, checkpoint=None)
             asked = {"model": model, "coordinate": coordinate, "threshold": threshold}
-            leg = dataclasses.replace(self, plan=plan, restarts=restarts, **asked)
-            pilot_key, own_key = jax.random.split(as_key(search.seed()))
-            inner = pilots.ChainRun(self.max_steps, own_key, plan)
-            found, status = inner.prepare(lambda: leg._splitting_pilots(inner, pilot_key))
-            outcome = Outcome(0.0, 0.0, 0.0, status or Status.EXTINCT, Counter.of(inner.spent))
-            if "design" in found:
-                outcome, own = leg.finish(inner, found)
-                details["learnt"] = np.asarray(details["learnt"] | own["learnt"])
-                if outcome.status == Status.EXTINCT:
-                    # The pilot found a way. Its figure is a doubt, if the answer depends on it.
-                    guess = np.log(found["guess"]), Status.OTHER_WELL
-                    outcome = Outcome(1.0, 1.0, *guess, outcome.evaluations)
-            run.spent += int(outcome.evaluations.exact())
+            asked |= {"restarts": restarts, "error": each}
+            outcome, own, found = self._part(run, as_key(search.seed()), plans, **asked)
+            details["learnt"] = np.asarray(details["learnt"] | own.get("learnt", False))
+            if found and outcome.status == Status.EXTINCT:
+                # The pilot found a way. Its figure is a doubt, if the answer depends on it.
+                guess = np.log(found["guess"]), Status.OTHER_WELL
+                return Outcome(1.0, 1.0, *guess, outcome.evaluations)
             return outcome
 
-        weighing = Weighing(search, split, each or _DEFAULT_ERROR)
+        weighing = Weighing(search, split, each or _DEFAULT_ERROR, wide)
         outcome = chains.with_accuracy(weighing.outcome(), wanted)
         return {"outcome": outcome, "details": details | weighing.details()}
 
-    def finish(
-        self, run: pilots.ChainRun, found: dict[str, Any], engine: Any = None
-    ) -> tuple[Outcome, dict[str, Any]]:
-        """The outcome and details of the run that the pilots prepared, or of another engine."""
+    def _finish(
+        self, run: pilots.ChainRun, found: dict[str, Any]
+    ) -> tuple[Outcome, dict[str, Any], TailCurve | None]:
+        """The outcome, details and curve of the run that the pilots prepared.
+
+        If it restarts and splits, the outcome is the rate of arrivals.
+        """
+        engine: Any
+        curve = None
         if solved := found.get("solved"):
             found = {"outcome": solved.outcome(run), "details": solved.details(run)}
+            curve = None if self.restarts else share_curve(solved, found["outcome"])
         if "outcome" in found:
             value = np.exp([found["outcome"].log_scale])
             usual = {"pilot_evaluations": np.int64(run.spent), "useful_share": np.ones(())}
-            return found["outcome"], found["details"] | usual | {"replicas": value}
+            return found["outcome"], found["details"] | usual | {"replicas": value}, curve
         if self.process and "terms" in found:
             engine = tilted_engine(
                 self.process, self.target, found, self.max_steps, self.lanes, growth=self.growth
             )
-        elif engine is None:
+        elif "steps" in found:
+            sizes = self.growth, self.lanes, self.max_steps
+            engine = plain_engine(self.model, self.target, found, *sizes)
+        else:
             engine = self._splitting(found.get("coordinate"), Design(**found["design"]))
+            engine = dataclasses.replace(engine, reading=self.coordinate, edges=found.get("edges"))
         result = run.stage("", engine)
         if self.learn and "design" in found:
             # A chain with coarse steps needs more than its pilot foresees.
@@ -255,7 +337,10 @@ class LongRun:
             if not self.process and outcome.mantissa > 0:
                 leaps = self._leaps(engine, details, len(runs.status))
                 outcome = with_leaps(outcome, leaps, run.key, self.plan.max_evaluations)
-        return outcome, details
+            curve = curves.level_curve(result, engine.edges, outcome)
+        elif "steps" in found and outcome.status == Status.EXTINCT:  # No path took any time.
+            outcome = dataclasses.replace(outcome, status=np.int32(Status.STARTS_IN_TARGET))
+        return outcome, details, curve
 
     def _leaps(self, engine: RecurrentSplitting, details: dict[str, Any], runs: int) -> Leaps:
         """Over the estimate, a cycle that reaches a level adds one over the rate of those."""
@@ -270,14 +355,20 @@ class LongRun:
         return Leaps(engine.chain, self.target, engine.coordinate, *worths, *limits)
 
     def _splitting(self, learnt: dict[str, Any] | None, design: Design) -> RecurrentSplitting:
-        timed = self.process or self.restarts
-        clock = Clock(self.process, self.target if self.restarts else None) if timed else None
+        timed, instant = chains.with_time(self.model), self.target if self.restarts else None
+        clock = Clock(timed, instant) if timed or instant else None
         sizes = self.max_steps, self.copies, self.lanes, self.capacity
         return RecurrentSplitting(self.chain, self._split_on(learnt)[0], design, *sizes, clock)
 
     def _split_on(self, learnt: dict[str, Any] | None) -> tuple[Callable[[Any], Any], float]:
         """The coordinate to split on, and its threshold."""
-        return (Learnt(self.target, **learnt), 1.0) if learnt else (self.coordinate, self.threshold)
+        aim = self._aim
+        return (Learnt(aim, **learnt), 1.0) if learnt else (aim.coordinate, self.threshold)
+
+    @functools.cached_property
+    def _aim(self) -> TargetSet:
+        is_known = Ahead.is_known(self._steps, self.coordinate)
+        return Ahead.of(self._steps, self.target, -math.inf) if is_known else self.target
 
     def _settle(self, run: pilots.ChainRun, key: Array, learnt: Any) -> dict[str, Any]:
         coordinate, threshold = self._split_on(learnt)
@@ -291,16 +382,17 @@ class LongRun:
         """The design and any learnt coordinate; or, if arrivals are common, the steps to one."""
         settling_key, pilot_key, _ = jax.random.split(key, 3)
         seen, learnt = self._settle(run, settling_key, None), None
+        edges = None if self.restarts else curves.even_edges(seen["level"], self.threshold)
         if self.learn and seen["arrivals"] < _COMMON and can_learn(self.chain):
             lifetime = np.asarray(seen["window"] / _LIVES_PER_WINDOW, jnp.result_type(float))
             killed = KilledChain(self.chain, seen["states"], lifetime)
             span, own_key = self.threshold - seen["level"], jax.random.fold_in(key, 3)
-            if learnt := learn_coordinate(run, own_key, killed, self.target, -math.inf, span):
+            if learnt := learn_coordinate(run, own_key, killed, self._aim, -math.inf, span):
                 again = self._settle(run, settling_key, learnt)
                 seen = again | {"window": max(seen["window"], again["window"])}
         level, rate, window = (seen[name].item() for name in ("level", "rate", "window"))
         if seen["arrivals"] >= _COMMON:
-            return {"steps": window / seen["arrivals"].item()}
+            return {"steps": window / seen["arrivals"].item(), "size": pilots.parts(self.chain)}
         burn_in = window if self.burn_in < 0 else int(self.burn_in)
         threshold = self._split_on(learnt)[1]
         setting = Setting(level, threshold, burn_in, window, rate, self.copies, self.capacity)
@@ -309,7 +401,7 @@ class LongRun:
             raise pilots.PilotStopped(Status.PILOT_DIED if status == Status.EXTINCT else status)
         design = optimal_design(setting, trial, _error_of_one_run(self.plan, self.growth))
         guess = trial["cycle_rate"] * np.exp(rise(trial)[1][-1]) * trial["stay"]
-        return {"coordinate": learnt, "design": vars(design), "guess": np.asarray(guess)}
+        return {"coordinate": learnt, "design": vars(design), "guess": guess, "edges": edges}
 
 
 def _error_of_one_run(plan: Limits, growth: int) -> float:

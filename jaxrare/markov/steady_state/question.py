@@ -8,7 +8,6 @@ from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.solving.gradients import differentiable
 from jaxrare.markov.solving.solve import Solved
 from jaxrare.markov.steady_state.long_run import LongRun
-from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Controls, Limits, as_key
 from jaxrare.runtime.settings import own_settings
@@ -59,17 +58,13 @@ def steady_state_probability(
     Returns:
         An estimate whose ``details`` hold the design (``recurrency_level``, ``burn_in``,
         ``levels``, ``factors``, ``pilot_evaluations``), each run's estimate (``replicas``), and
-        one run's diagnostics, which the manual lists.
+        one run's diagnostics, which the manual lists. Its ``curve`` is the share of time beyond
+        each lower level.
     """
     key, plan = as_key(key), Limits.of(controls)
     options = at_least, learn, recurrency_level, burn_in, lanes, capacity, max_steps
 
     def answer(model: Any) -> tuple[Estimate, Solved | None]:
-        asked = LongRun.of(_QUESTION, plan, model, coordinate, *options)
-        run, found, status = asked.prepare(key)
-        if status:
-            return deliver(unanswered(_QUESTION, status, run.spent)), None
-        outcome, details = asked.finish(run, found)
-        return deliver(Estimate(_QUESTION, outcome, 0.0, details=details)), found.get("solved")
+        return LongRun.of(_QUESTION, plan, model, coordinate, *options).answer(key)
 
     return differentiable(chain, coordinate, answer)

@@ -83,6 +83,7 @@ class RecurrentState:
         times: With a clock, the time that each copy has run since its burn-in.
         overshoots: For each stage, the mean square over the squared mean of what the heights of its
             successes are worth.
+        by_level: For the curve, the log of the weighted time of the stages that have ended.
     """
 
     seeds: Seeds
@@ -99,6 +100,7 @@ class RecurrentState:
     useful: Counter
     times: Float[Array, " copies"] | None
     overshoots: Float[Array, " stages"] | None
+    by_level: Float[Array, " cells"] | None = None
 
     @property
     def fault(self) -> Array:
@@ -109,7 +111,11 @@ class RecurrentState:
 
 @pytree
 class RecurrentSplitting:
-    """Estimates the share of time that the coordinate spends at or above the last level."""
+    """Estimates the share of time that the coordinate spends at or above the last level.
+
+    Attributes:
+        reading, edges: For the curve, the user's coordinate and some levels of it.
+    """
 
     chain: Dynamics
     coordinate: Callable[[Any], Any]
@@ -119,6 +125,8 @@ class RecurrentSplitting:
     lanes: int = static()
     capacity: int = static()
     clock: Clock | None = None
+    reading: Callable[[Any], Any] | None = None
+    edges: Any = None
     # Starting takes no chain step.
     first_cost: ClassVar[int] = 0
 
@@ -128,6 +136,8 @@ class RecurrentSplitting:
         cycles = self._cycle_run(seeds).begin(self.copies, self.capacity)
         room = Entrances(cycles.origins.states, cycles.origins.heights, cycles.owners)
         stage, size = jnp.int32(-1), jnp.int32(0)
+        work = self._stage(seeds, stage, room, size, cycles.owners)
+        totals = StageTotals.empty(room, self.edges is not None)
         return RecurrentState(
             seeds=seeds,
             stage=stage,
@@ -135,9 +145,7 @@ class RecurrentSplitting:
             owners=cycles.owners,
             sources=room,
             size=size,
-            queue=Queue.idle(
-                self._stage(seeds, stage, room, size), self.lanes, StageTotals.empty(room)
-            ),
+            queue=Queue.idle(work, self.lanes, totals),
             started=jnp.zeros(MOST_LEVELS + 1, jnp.int32),
             reached=jnp.zeros((MOST_LEVELS + 1, SUBLEVELS), jnp.int32),
             verdict=jnp.int32(0),
@@ -145,6 +153,7 @@ class RecurrentSplitting:
             useful=Counter.of(),
             times=None if self.clock is None else jnp.zeros(self.copies),
             overshoots=None if self.design.worths is None else jnp.ones(MOST_LEVELS + 1),
+            by_level=jax.tree.map(jnp.log, totals.by_level),
         )
 
     def step(self, state: RecurrentState) -> RecurrentState:
@@ -152,7 +161,7 @@ class RecurrentSplitting:
         left = self.design.burn_in + self.design.batch_steps - state.cycles.age
         ticks = jnp.minimum(left, _TICKS)
         cycles, times = self._count_cycles(state, ticks)
-        work = self._stage(state.seeds, state.stage, state.sources, state.size)
+        work = self._stage(state.seeds, state.stage, state.sources, state.size, state.owners)
         queue, made, useful = state.queue.run(work, _TICKS)
         state = dataclasses.replace(
             state,
@@ -189,8 +198,7 @@ class RecurrentSplitting:
         times = times if state.times is None else state.times
         # A copy that ran for longer is expected to have more of everything.
         rates, longer = cycles.returns / times.mean(), times / times.mean() - 1
-        sources = jnp.append(design.roots, state.reached[:-1, -1])
-        log_paths = jnp.log(design.roots) + jnp.log(_fitting(design.factors, sources)).sum()
+        log_paths = jnp.log(design.roots) + self._log_factors(state).sum()
         by_copy = sums_by_bin(visits, state.owners, self.copies)
         variance = family_variance(by_copy - longer * by_copy.mean(), self.copies)
         ancestors = effective_number(by_copy)
@@ -236,7 +244,11 @@ class RecurrentSplitting:
                 state.queue.paths.paths.diverged_state(),
             ),
         }
-        return outcome, details
+        return outcome, details | ({} if self.edges is None else {"by_level": state.by_level})
+
+    def _log_factors(self, state: RecurrentState) -> Array:
+        sources = jnp.append(self.design.roots, state.reached[:-1, -1])
+        return jnp.log(_fitting(self.design.factors, sources))
 
     def _count_cycles(self, state: RecurrentState, ticks: Array) -> tuple[Cycles, Any]:
         run = self._cycle_run(state.seeds)
@@ -260,7 +272,9 @@ class RecurrentSplitting:
             self.chain, self.coordinate, seeds[0], design.levels[0], design.burn_in, design.stride
         )
 
-    def _stage(self, seeds: Seeds, stage: Array, sources: Entrances, size: Array) -> Stage:
+    def _stage(
+        self, seeds: Seeds, stage: Array, sources: Entrances, size: Array, owners: Array
+    ) -> Stage:
         design, levels = self.design, self.design.levels
         return Stage(
             chain=self.chain,
@@ -276,6 +290,9 @@ class RecurrentSplitting:
             threshold=levels[-1],
             max_steps=self.max_steps,
             clock=self.clock,
+            reading=self.reading,
+            edges=self.edges,
+            owners=owners,
         )
 
     def _draw_roots(self, state: RecurrentState) -> RecurrentState:
@@ -295,17 +312,24 @@ class RecurrentSplitting:
 
     def _next_stage(self, state: RecurrentState) -> RecurrentState:
         totals, last = state.queue.results, state.stage == self.design.stages
+        fresh = StageTotals.empty(totals.entrances, self.edges is not None)
+        log_copies = self._log_factors(state).cumsum()[state.stage]
         return dataclasses.replace(
             state,
             stage=state.stage + 1,
             sources=totals.entrances,
             size=totals.successes,
-            queue=state.queue.reopened(choose(last, totals, StageTotals.empty(totals.entrances))),
+            queue=state.queue.reopened(choose(last, totals, fresh)),
             started=put(state.started, state.stage, state.queue.started),
             reached=put(state.reached, state.stage, totals.reached),
             verdict=jnp.where(last, 0, self._verdict(totals.successes, if_none=Status.EXTINCT)),
             overshoots=jax.tree.map(
                 lambda all: all.at[state.stage].set(self._overshoot(totals)), state.overshoots
+            ),
+            by_level=jax.tree.map(
+                lambda logs, times: jnp.logaddexp(logs, jnp.log(times) - log_copies),
+                state.by_level,
+                totals.by_level,
             ),
         )
 

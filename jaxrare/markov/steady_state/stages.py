@@ -7,12 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from jaxrare.markov.chain import Dynamics
+from jaxrare.markov.chain import Dynamics, measure
+from jaxrare.markov.curves import CELLS, cells
 from jaxrare.markov.derived import Clock
 from jaxrare.markov.paths import Paths
 from jaxrare.markov.steady_state.cycles import came_down
 from jaxrare.primitives.masks import count, ranks
-from jaxrare.primitives.pytrees import put, pytree, take
+from jaxrare.primitives.noise import mixed
+from jaxrare.primitives.pytrees import choose, put, pytree, take
 from jaxrare.primitives.streams import Seeds, offset
 from jaxrare.results.status import Status
 
@@ -30,12 +32,18 @@ class Entrances:
 
 @pytree
 class StagePaths:
-    """Paths since their entrance, with the number of their states that lie in the event."""
+    """Paths since their entrance, with the number of their states that lie in the event.
+
+    Attributes:
+        glimpse: For the curve, the user's coordinate and the duration of one of the states that
+            the path has left, each of which is as likely.
+    """
 
     paths: Paths
     roots: Int[Array, " lanes"]
     returned: Bool[Array, " lanes"]
     visits: Shaped[Array, " lanes"]
+    glimpse: tuple[Array, Array] | None = None
 
 
 @pytree
@@ -48,6 +56,7 @@ class StageTotals:
         visits: The time in the event, for each root. Only the last stage has any.
         squares: The sum over paths of the square of that time.
         fault: A ``Status``, or 0.
+        by_level: For the curve, the time of the paths by the user's coordinate.
     """
 
     entrances: Entrances
@@ -56,12 +65,16 @@ class StageTotals:
     visits: Float[Array, " capacity"]
     squares: Float[Array, ""]
     fault: Int[Array, ""]
+    by_level: Float[Array, " cells"] | None = None
 
     @classmethod
-    def empty(cls, room: Entrances) -> "StageTotals":
+    def empty(cls, room: Entrances, has_curve: bool) -> "StageTotals":
         """Before the first path. The contents of ``room`` do not matter."""
         nothing, sublevels = jnp.int32(0), jnp.zeros(SUBLEVELS, jnp.int32)
-        return cls(room, nothing, sublevels, jnp.zeros_like(room.heights), jnp.zeros(()), nothing)
+        times = jnp.zeros_like(room.heights), jnp.zeros(())
+        return cls(
+            room, nothing, sublevels, *times, nothing, jnp.zeros(CELLS) if has_curve else None
+        )
 
 
 def sublevels_between(low: Array, high: Array) -> Float[Array, "... sublevels"]:
@@ -78,6 +91,8 @@ class Stage:
         sublevels: Heights up to the level, which is the last of them.
         last: In the last stage, paths run to the end of the cycle and count their visits.
         enough: No path starts once this many have succeeded.
+        reading, edges: For the curve, the user's coordinate and some levels of it, or no edges.
+        owners: The copy that each root comes from.
     """
 
     chain: Dynamics
@@ -93,6 +108,9 @@ class Stage:
     threshold: Array
     max_steps: Array
     clock: Clock | None
+    reading: Any
+    edges: Any
+    owners: Array
 
     def available(self, totals: StageTotals) -> Array:
         """How many paths may start."""
@@ -103,14 +121,24 @@ class Stage:
         """Paths at their sources, which are used in turn. The entrance counts as a visit."""
         source = take(self.sources, jobs % jnp.maximum(self.size, 1))
         paths = Paths(source.states, source.heights, source.heights, jnp.zeros_like(jobs))
-        return StagePaths(paths, source.roots, jnp.zeros(len(jobs), bool), self._visits(paths))
+        going, glimpse = jnp.zeros(len(jobs), bool), (source.heights, jnp.zeros(len(jobs)))
+        glimpse = None if self.edges is None else glimpse
+        return StagePaths(paths, source.roots, going, self._visits(paths), glimpse)
 
     def advance(self, jobs: Array, legs: StagePaths) -> StagePaths:
         """One step."""
         seeds = offset(self.seed, jobs, legs.paths.ages)
         after = legs.paths.advance(self.chain, self.coordinate, seeds)
         returned = came_down(legs.paths, after, self.recurrency_level)
-        return StagePaths(after, legs.roots, returned, legs.visits + self._visits(after))
+        glimpse, states = legs.glimpse, legs.paths.states
+        if glimpse is not None:
+            new = (
+                measure("coordinate", self.reading, states),
+                (self.clock or Clock()).durations(states),
+            )
+            uniforms = (mixed(mixed(seeds[:, 0]) + seeds[:, 1]) >> 8) * 2.0**-24
+            glimpse = choose(uniforms * after.ages < 1, new, glimpse)
+        return StagePaths(after, legs.roots, returned, legs.visits + self._visits(after), glimpse)
 
     def ended(self, jobs: Array, legs: StagePaths) -> Array:
         """A source that has already overshot the level succeeds without a step."""
@@ -132,6 +160,11 @@ class Stage:
         peaks = jnp.where(ended, paths.peaks, -jnp.inf)
         # Most lanes have nothing to add, and on a GPU additions to one root wait for each other.
         roots = jnp.where(visits != 0, legs.roots, capacity)
+        by_level = totals.by_level
+        if by_level is not None and legs.glimpse is not None:
+            places = cells(self.owners[legs.roots], legs.glimpse[0][:, None] >= self.edges)
+            times = paths.ages * legs.glimpse[1]
+            by_level = by_level.at[jnp.where(ended, places, CELLS)].add(times, mode="drop")
         return StageTotals(
             entrances=put(
                 totals.entrances, slots, Entrances(paths.states, paths.heights, legs.roots)
@@ -141,6 +174,7 @@ class Stage:
             visits=totals.visits.at[roots].add(visits, mode="drop"),
             squares=totals.squares + (visits**2).sum(),
             fault=jnp.maximum(totals.fault, faults.max().astype(jnp.int32)),
+            by_level=by_level,
         )
 
     def _visits(self, paths: Paths) -> Array:

@@ -15,6 +15,7 @@ from scipy import sparse
 from jaxrare.markov import pilots
 from jaxrare.markov.solving.elimination import elimination_cost, factored
 from jaxrare.markov.solving.states import BATCH, Kind, States
+from jaxrare.markov.starts.wide import Widened
 from jaxrare.markov.tilting import guide
 from jaxrare.markov.tilting.guide import MOST_STATES
 from jaxrare.markov.tilting.sums import AbsorbedProcess, Rewards
@@ -53,16 +54,27 @@ class Graph:
     """The states that the solver would list. Those ``expanded`` have known moves."""
 
     def __init__(
-        self, run: pilots.ChainRun, absorbed: AbsorbedProcess, rewards: Rewards, seeds: Seeds
+        self,
+        run: pilots.ChainRun,
+        absorbed: AbsorbedProcess,
+        rewards: Rewards,
+        seeds: Seeds,
+        widened: Widened | None,
     ) -> None:
-        self._rewards, first = rewards, pilots.call(AbsorbedProcess.begin, absorbed, rewards, seeds)
+        self._rewards, masses = rewards, np.full(len(seeds), 1 / len(seeds))
+        if widened is None:
+            first = pilots.call(AbsorbedProcess.begin, absorbed, rewards, seeds)
+        else:
+            states, rarity = pilots.call(Widened.first, widened, seeds)
+            first = pilots.call(AbsorbedProcess.arrivals, absorbed, rewards, states)
+            masses *= np.exp(rarity.log_weights, dtype=float)
         self._home = None if absorbed.home is None else take(absorbed.home, None)
         ends = 0.0 if absorbed.home is None else -np.inf, bool(rewards["ends_in_target"])
-        starts = first.states, first.heights
+        starts = first.states, first.heights, masses, 0.0
         self.listed = States(run, absorbed.process, absorbed.target, starts, *ends)
-        self.has_one_start, self._fits = len(self.listed.seen) == 1, True
-        self._paid_at_once = float(first.paid[first.ends].sum()) / len(seeds)
-        self._start_shares = ~first.ends / len(seeds)
+        self.has_one_start, self._fits = len(self.listed.seen) == 1 and not widened, True
+        self._paid_at_once = float(masses @ (first.paid * first.ends))
+        self._start_shares = ~first.ends * masses
 
     @property
     def full(self) -> bool:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxrare.markov.learning import network
 from jaxrare.markov.tilting.sums import AbsorbedProcess, Arrivals
+from jaxrare.primitives.noise import mixed
 
 MOST_STATES = 16_384
 _SLOTS = 8
@@ -18,7 +19,7 @@ def hashes(states: Any) -> UInt32[Array, "lanes 2"]:
     """64 bits for each state. A collision would spoil a guess, and never bias an estimate."""
     words = jnp.concatenate([_words(leaf) for leaf in jax.tree.leaves(states)], 1)
     salts = np.random.default_rng(0).integers(2**32, size=(2, words.shape[1]), dtype=np.uint32)
-    return jnp.stack([_mixed(words + salt).sum(1, jnp.uint32) for salt in salts], 1)
+    return jnp.stack([mixed(words + salt).sum(1, jnp.uint32) for salt in salts], 1)
 
 
 def table(keys: UInt32[np.ndarray, "states 2"], logs: np.ndarray) -> dict[str, np.ndarray]:
@@ -59,10 +60,3 @@ def _words(leaf: Array) -> Array:
         bits = jax.lax.bitcast_convert_type(leaf.astype(jnp.float32), jnp.uint32)
         leaf = jnp.where(leaf == 0, 0, bits)
     return leaf.astype(jnp.uint32).reshape(len(leaf), -1)
-
-
-def _mixed(words: Array) -> Array:
-    """The finaliser of MurmurHash3."""
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        words = (words ^ (words >> shift)) * np.uint32(factor)
-    return words ^ (words >> 16)

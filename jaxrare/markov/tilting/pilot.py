@@ -21,6 +21,7 @@ from scipy import special
 from jaxrare.markov import chains, pilots
 from jaxrare.markov.averages import Paths
 from jaxrare.markov.learning import network
+from jaxrare.markov.starts.wide import Widened
 from jaxrare.markov.tilting.graph import Graph, PartialSolution
 from jaxrare.markov.tilting.sampler import Tilted
 from jaxrare.markov.tilting.sums import AbsorbedProcess, Rewards
@@ -28,7 +29,7 @@ from jaxrare.primitives.pytrees import choose, take
 from jaxrare.primitives.streams import Seeds, new_seeds, offset
 from jaxrare.results.status import Status
 
-_LANES, _TICKS, _MOST_TICKS = 256, 16, 2048
+_LANES, _STARTS, _TICKS, _MOST_TICKS = 256, 4096, 16, 2048
 _ROUNDS, _PATIENCE, _PUSHES = 16, 3, 12
 # The bands, the memory and the weight of the latest trials each save a system of many frail parts
 # about a seventh of its jumps.
@@ -69,9 +70,10 @@ def learn_term(
     absorbed: AbsorbedProcess,
     rewards: Rewards,
     horizon: float = math.inf,
+    widened: Widened | None = None,
 ) -> dict[str, Any] | None:
     """A term for ``Tilted``, with its mean ``steps`` and a bound; ``None`` if no guide serves."""
-    graph = Graph(run, absorbed, rewards, new_seeds(key, _LANES))
+    graph = Graph(run, absorbed, rewards, new_seeds(key, _STARTS if widened else _LANES), widened)
     visits, discount = None, 1 / horizon
     while True:  # The graph doubles until it is full.
         graph.double(visits)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxrare.markov.averages import Paths
 from jaxrare.markov.chain import Chain
 from jaxrare.markov.tilting.guide import log_guesses
-from jaxrare.markov.tilting.sums import AbsorbedProcess
+from jaxrare.markov.tilting.sums import AbsorbedProcess, Arrivals
 from jaxrare.primitives.pytrees import choose, pytree, take
 from jaxrare.primitives.streams import Seeds, map_keyed
 
@@ -39,7 +39,14 @@ class Tilted:
 
     def begin(self, term: dict[str, Any], seeds: Seeds) -> Paths:
         """New paths. One that starts where paths end is paid at once."""
-        first, lanes = self.absorbed.begin(term["rewards"], seeds), len(seeds)
+        return self._paths(term, self.absorbed.begin(term["rewards"], seeds))
+
+    def begin_at(self, term: dict[str, Any], states: Any) -> Paths:
+        """The same from given states."""
+        return self._paths(term, self.absorbed.arrivals(term["rewards"], states))
+
+    def _paths(self, term: dict[str, Any], first: Arrivals) -> Paths:
+        lanes = len(first.ends)
         logs = jnp.where(first.ends, jnp.log(first.paid), jnp.where(term["plain"], -jnp.inf, 0))
         ages, broken = jnp.zeros(lanes, jnp.int32), jnp.isnan(first.heights)
         return Paths(first.states, ages, jnp.zeros(lanes), logs.astype(float), first.ends, broken)

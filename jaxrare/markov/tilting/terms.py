@@ -14,6 +14,7 @@ from jaxrare.markov.chain import Chain
 from jaxrare.markov.derived import Restarted, TargetSet
 from jaxrare.markov.jump_process import JumpProcess, jump_chain
 from jaxrare.markov.learning import network
+from jaxrare.markov.starts.wide import Widened
 from jaxrare.markov.tilting.home import find_home
 from jaxrare.markov.tilting.pilot import learn_term
 from jaxrare.markov.tilting.sampler import Tilted
@@ -27,13 +28,18 @@ _JUMPS = 2**22
 
 
 def hitting_terms(
-    run: pilots.ChainRun, key: Array, process: JumpProcess, target: TargetSet, horizon: float
+    run: pilots.ChainRun,
+    key: Array,
+    absorbed: AbsorbedProcess,
+    horizon: float,
+    widened: Widened | None,
 ) -> dict[str, Any] | None:
-    """The committor at the start. A start in either set is left for splitting to report."""
-    heights = pilots.call(_first_heights, (jump_chain(process), target), new_seeds(key, 256))
-    if (heights <= 0).all() or (heights >= target.threshold).any():
+    """The committor at the start. Paths that all end at once are left for splitting to report."""
+    chain, target = jump_chain(absorbed.process), absorbed.target
+    heights = pilots.call(_first_heights, (chain, target), new_seeds(key, 256))
+    if ((heights <= 0) | (heights >= target.threshold)).all():
         return None
-    return _learnt(run, key, AbsorbedProcess(process, target), [rewards(at_target=1)], horizon)
+    return _learnt(run, key, absorbed, [rewards(at_target=1)], horizon, widened)
 
 
 def steady_state_terms(
@@ -68,7 +74,7 @@ def tilted_engine(
     horizon: float = math.inf,
     paths: int | None = None,
     growth: int = 1,
-    **samples: int,
+    **reports: Any,
 ) -> Averages:
     """The engine for what the pilots found.
 
@@ -78,13 +84,12 @@ def tilted_engine(
     if found["home"] is not None:
         first = jax.tree.structure(pilots.first_state(jump_chain(process)))
         home = jax.tree.unflatten(first, found["home"])
-    sampler = Tilted(
-        AbsorbedProcess(process, target, home), np.asarray(horizon, jnp.result_type(float))
-    )
+    absorbed = AbsorbedProcess(process, target, home)
+    sampler = Tilted(absorbed, np.asarray(horizon, jnp.result_type(float)))
     most = np.where(terms["plain"], _PLAIN_PATHS, _TILTED_PATHS)
     counts = growth * np.clip(_JUMPS / terms["steps"], paths or _FEWEST_PATHS, paths or most)
     numbers = counts.astype(np.int32), terms["log_least"], max_steps
-    return Averages(sampler, terms, *numbers, growth * (paths or _PLAIN_PATHS), lanes, **samples)
+    return Averages(sampler, terms, *numbers, growth * (paths or _PLAIN_PATHS), lanes, **reports)
 
 
 def _first_heights(model: tuple[Chain, TargetSet], seeds: Seeds) -> Array:
@@ -97,11 +102,12 @@ def _learnt(
     absorbed: AbsorbedProcess,
     sums: list[Rewards],
     horizon: float = math.inf,
+    widened: Widened | None = None,
 ) -> dict[str, Any] | None:
     """The terms, stacked, and the leaves of the home; ``None`` if a term has no useful guide."""
     terms = []
     for index, each in enumerate(sums):
-        term = learn_term(run, jax.random.fold_in(key, index), absorbed, each, horizon)
+        term = learn_term(run, jax.random.fold_in(key, index), absorbed, each, horizon, widened)
         if term is None:
             return None
         if term["steps"] > run.max_steps / 4:

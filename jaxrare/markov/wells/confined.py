@@ -30,7 +30,7 @@ class Confined:
         """A model of the same kind, on the same states."""
         if isinstance(self.model, JumpProcess):
             return JumpProcess(_start, _rates, _jump, self)
-        return Chain(_start, _step, self)
+        return Chain(_start, _step, self, self.model.duration and _duration)
 
     def has_left(self, state: Any) -> Array:
         """Whether one state lies in another core, or in a target where paths end."""
@@ -70,7 +70,7 @@ def tally(confined: Confined, seed: Seeds, states: Any, ticks: Array) -> tuple[A
     and the time.
     """
     model, cores = confined.model, confined.cores
-    chain, clock = chains.steps_of(model), Clock(model if isinstance(model, JumpProcess) else None)
+    chain, clock = chains.steps_of(model), Clock(model)
     lanes = jnp.arange(len(jax.tree.leaves(states)[0]))
 
     def tick(time: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -101,7 +101,14 @@ def _jump(state: Any, event: Array, confined: Confined) -> Any:
 
 
 def _rates(state: Any, confined: Confined) -> Array:
-    """A target where paths end takes the rates of the home, since it may have none itself."""
-    cores = confined.cores
-    state = choose(cores.stops & cores.target.holds(take(state, None))[0], confined.home, state)
-    return rates_of(confined.model, take(state, None))[0]
+    return rates_of(confined.model, _timed_as(state, confined))[0]
+
+
+def _duration(state: Any, confined: Confined) -> Array:
+    return confined.model.durations(_timed_as(state, confined))[0]
+
+
+def _timed_as(state: Any, confined: Confined) -> Any:
+    """A target where paths end takes the time of the home, since it may have no way out."""
+    cores, states = confined.cores, take(state, None)
+    return choose(cores.stops & cores.target.holds(states), take(confined.home, None), states)

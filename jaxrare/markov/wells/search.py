@@ -14,7 +14,7 @@ from jaxrare.markov.chain import Chain
 from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.wells import scouts
-from jaxrare.markov.wells.cores import MOST_WELLS, Cores, spreads
+from jaxrare.markov.wells.cores import BROKEN, MOST_WELLS, Cores, spreads
 from jaxrare.markov.wells.scouts import DIRECTIONS, TRIES, Released
 from jaxrare.primitives.pytrees import take
 from jaxrare.results.status import Status
@@ -31,6 +31,8 @@ _MOST_CORRELATION, _MOST_SHIFT = 0.35, 0.15
 _CANDIDATES = 16
 # Copies that never settle are escaping if their squared distance still grows by this factor.
 _ESCAPE = 1.4
+# A first state belongs to a well if it gets there in this many times the well's own settling.
+_SOON, _EXACT = 64, 1e12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +48,7 @@ class WellSearch:
 
     Args:
         stops: Paths end in the target, so what lies behind it is of no account.
+        first: A batch of one state to set out from, in place of one that the chain draws.
 
     Attributes:
         is_passing: Paths end before they settle. The first state then stands in for the first well,
@@ -59,13 +62,17 @@ class WellSearch:
         model: Chain | JumpProcess,
         target: TargetSet,
         stops: bool,
+        first: Any = None,
     ) -> None:
         self.run, self.model, self.wells = run, model, list[Well]()
         self._random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
         size = pilots.parts(chains.steps_of(model)) + 1
         self.cores, self._used = Cores.none(target, stops, size), np.ones(size, bool)
         self._pushed: list[Released] = []
-        start = self.release(self.first_states(), 0)
+        self._constant = np.zeros((MOST_WELLS, size), bool)
+        if first is None:
+            first = pilots.call(Chain.begin, chains.steps_of(model), self.seeds())
+        start = self.release(take(first, np.zeros(COPIES, int)), 0)
         first, patience = take(start.states, [0]), int(run.max_steps) // 4
         ticks = self._settle(first, patience)
         self.is_passing = not self.wells and ticks <= patience and bool(start.free[0])
@@ -83,17 +90,34 @@ class WellSearch:
         """A new seed."""
         return self._random.integers(2**32, size=2, dtype=np.uint32)
 
-    def first_states(self) -> Any:
-        """A batch of the chain's own first states."""
-        seeds = self._random.integers(2**32, size=(COPIES, 2), dtype=np.uint32)
-        return pilots.call(Chain.begin, chains.steps_of(self.model), seeds)
+    def seeds(self) -> np.ndarray:
+        """One for each copy."""
+        return self._random.integers(2**32, size=(COPIES, 2), dtype=np.uint32)
 
-    def release(self, states: Any, ticks: int) -> Released:
+    def places_of(self, states: Any) -> np.ndarray:
+        """The place that a path from each state soon comes to, if any.
+
+        A feature that never changed in a well must have that very value.
+        """
+        weights = np.where(self._constant, _EXACT, self.cores.weights)
+        exact, places = dataclasses.replace(self.cores, weights=weights), []
+        steps = max([well.steps for well in self.wells], default=0)
+        ticks, size = min(_SOON * steps, int(self.run.max_steps)), len(jax.tree.leaves(states)[0])
+        for rows in np.resize(np.arange(size), (-(-size // COPIES), COPIES)):
+            paths = self.release(take(states, rows), ticks, exact)
+            if (broken := paths.places == BROKEN).any():
+                chains.raise_failure(
+                    chains.steps_of(self.model), take(paths.states, broken.argmax())
+                )
+            places.append(paths.places)
+        return np.concatenate(places)[:size]
+
+    def release(self, states: Any, ticks: int, cores: Cores | None = None) -> Released:
         """Plain paths, after so many steps or at the first place that they came to."""
         for done in range(0, max(ticks, 1), _CHUNK):
             chunk = min(_CHUNK, ticks - done)
             self.run.charge(COPIES * chunk)
-            model = self.model, self.cores
+            model = self.model, cores or self.cores
             *fields, made = pilots.call(scouts.release, model, self.seed(), states, np.int32(chunk))
             self.run.spent -= COPIES * (chunk - int(made))
             paths, states = Released(*fields), fields[0]
@@ -152,6 +176,7 @@ class WellSearch:
         """Give the well a core, and push scouts from it: along the coordinate, and other ways."""
         if len(self.wells) == MOST_WELLS:
             raise pilots.PilotStopped(Status.OTHER_WELL)
+        self._constant[len(self.wells)] = self._used & (np.ptp(cloud, 0) == 0)
         self.wells.append(well)
         self.cores, size = self.cores.with_well(cloud, self._used), cloud.shape[1]
         ways = self._random.normal(size=(DIRECTIONS // 2, size))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxrare.markov import chains, pilots
 from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.solving.elimination import expected_visits
+from jaxrare.markov.starts.wide import Widened, first_of
 from jaxrare.markov.wells.confined import Confined, Towards, tally
 from jaxrare.markov.wells.cores import BROKEN, TARGET
 from jaxrare.markov.wells.search import COPIES, WellSearch
@@ -43,7 +44,7 @@ class Weighing:
     """``values[i, j]`` is the rate from well ``i`` to well ``j``. The last column is the rate to
     the target if paths stop there, and else the share of time in the event."""
 
-    def __init__(self, search: WellSearch, split: Split, goal: float) -> None:
+    def __init__(self, search: WellSearch, split: Split, goal: float, wide: Widened | None) -> None:
         self._search, self._split, self._goal = search, split, goal
         self._stops, size = bool(search.cores.stops), len(search.wells)
         self._cores = search.cores.in_use()
@@ -52,7 +53,7 @@ class Weighing:
         self._totals, self._settling = np.zeros((size, COPIES, BROKEN + 3)), np.zeros(size)
         self._states = [take(well.home, [0] * COPIES) for well in search.wells]
         self._doubled, self._statuses = np.zeros(size, int), np.zeros(self.values.shape, int)
-        self._starts = self._first_places() if self._stops else np.eye(size + 1)[:1]
+        self._starts = self._first_places(wide) if self._stops else np.eye(size + 1)[:1]
         for well in range(size):
             # Paths from the home see too little of the tails until they have settled. Their way
             # to another core takes about as long as that well takes to settle.
@@ -185,8 +186,6 @@ class Weighing:
         towards = Towards(self._cores, np.int32(TARGET if is_event else column))
         model = self._confined(well).as_model()
         found = self._split(model, towards, towards.threshold, self._stops or not is_event)
-        if found.status in (Status.EVALUATION_LIMIT, Status.TIME_LIMIT):
-            raise pilots.PilotStopped(found.status)
         blocked = found.status == Status.PILOT_DIED and not self._seen[well, column]
         blocked = blocked and self._lies_between(well, column, towards)
         # A doubt about leaps comes with a value, and is passed on if that value matters.
@@ -206,14 +205,22 @@ class Weighing:
         heights = pilots.call(TargetSet.heights, TargetSet(towards, None), self._search.homes)
         return bool((heights > heights[well])[np.arange(len(heights)) != column].any())
 
-    def _first_places(self) -> np.ndarray:
-        """For each of many paths from the start, a 1 for the core or target that it comes to."""
-        search, places = self._search, np.zeros(0, int)
-        for _ in range(_START_BATCHES):
-            paths = search.release(search.first_states(), int(search.run.max_steps))
+    def _first_places(self, wide: Widened | None) -> np.ndarray:
+        """For each of many paths from the start, its weight at the place that it comes to."""
+        search, places, logs = self._search, np.zeros(0, int), np.zeros(0)
+        for _ in range(_START_BATCHES * (1 if wide is None else _START_BATCHES)):
+            states, rarity = pilots.call(
+                _first, (chains.steps_of(search.model), wide), search.seeds()
+            )
+            paths = search.release(states, int(search.run.max_steps))
+            logs = np.append(logs, rarity.log_weights if rarity else np.zeros(COPIES))
             # The time to the first core is left out, which only a stay in a well makes harmless.
             hasty = search.is_passing and paths.places.any()
             if hasty or paths.free.any() or (paths.places == BROKEN).any():
                 raise pilots.PilotStopped(Status.OTHER_WELL)
             places = np.append(places, np.minimum(paths.places, len(self.values)))
-        return np.eye(len(self.values) + 1)[places]
+        return np.eye(len(self.values) + 1)[places] * np.exp(logs)[:, None]
+
+
+def _first(start: tuple[Any, Widened | None], seeds: Any) -> Any:
+    return first_of(*start, seeds)

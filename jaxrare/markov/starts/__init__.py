@@ -1,0 +1,1 @@
+"""Random first states: given as laws, or drawn from a key, and their rare values."""
