@@ -53,7 +53,7 @@ def length(state: Any) -> Any:
 
 
 def queue(rarity: float, start: str, usual: float, odd: float, jumps: bool = False) -> Any:
-    """A queue that grows with the ``usual`` chance; or, after a rare start, with the ``odd`` one."""
+    """It grows with the ``usual`` chance; or, after a rare start, with the ``odd`` one."""
     cut = 0.5 if "branch" in start else float(stats.norm.isf(rarity))
     numbers = {"chance": rarity, "cut": cut, "usual": usual, "odd": odd}
     first = {
@@ -87,7 +87,10 @@ def wait(rarity: float, start: str) -> Case:
     for _ in range(24):
         rises.append((1 + (1 - ups) * rises[-1]) / ups)
     ask = functools.partial(rare.mean_hitting_time, chain=queue(rarity, start, 0.6, 0.25))
-    return functools.partial(ask, coordinate=length, at_least=24), sum(rises[2:]) @ [1 - rarity, rarity]
+    return functools.partial(ask, coordinate=length, at_least=24), sum(rises[2:]) @ [
+        1 - rarity,
+        rarity,
+    ]
 
 
 def _decay(key: jax.Array, x: jax.Array) -> jax.Array:
@@ -115,7 +118,10 @@ def ever_high(rarity: float, start: str) -> Case:
     level = float(stats.norm.isf(rarity))
     edges = np.linspace(level - 8, level, 2001)
     middles, truth = (edges[1:] + edges[:-1]) / 2, rarity
-    masses, tails = -np.diff(stats.norm.sf(edges)), stats.norm.sf(edges, _DECAY * middles[:, None], _NOISE)
+    masses, tails = (
+        -np.diff(stats.norm.sf(edges)),
+        stats.norm.sf(edges, _DECAY * middles[:, None], _NOISE),
+    )
     for _ in range(5):
         masses, truth = masses @ -np.diff(tails), truth + masses @ tails[:, -1]
     ask = functools.partial(rare.hitting_probability, chain=_fading(start), coordinate=jnp.asarray)
@@ -164,7 +170,9 @@ def row(name: str, start: str, rarities: tuple[float, ...], runs: int) -> dict[s
 def main(names: tuple[str, ...], starts: tuple[str, ...], rarities: Any, runs: int) -> None:
     warnings.simplefilter("ignore", rare.UntrustedWarning)
     pairs = itertools.product(names or CASES, starts or _EVERY)
-    print_table(row(name, start, rarities, runs) for name, start in pairs if start in CASES[name][1])
+    print_table(
+        row(name, start, rarities, runs) for name, start in pairs if start in CASES[name][1]
+    )
 
 
 if __name__ == "__main__":

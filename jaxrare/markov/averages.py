@@ -117,7 +117,9 @@ class Averages:
         seeds, zero = new_seeds(key, shape[0]), jnp.int32(0)
         times = None if self.deadlines is None else jnp.zeros(shape)
         scores = Scores(jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, jnp.int32), zero, times)
-        firsts = self.widened and self.widened.first(offset(seeds[0], jnp.arange(self.capacity)))
+        firsts: Any = self.widened and self.widened.first(
+            offset(seeds[0], jnp.arange(self.capacity))
+        )
         queue = Queue.idle(self._work(seeds, zero, firsts), self.lanes, scores)
         return AveragesState(seeds, zero, queue, Counter.of(), Counter.of(), firsts)
 

@@ -15,10 +15,11 @@ from jaxrare.markov.chain import Chain, GuardedStep, check_functions, conformed
 from jaxrare.markov.fixing import fix
 from jaxrare.models.params import as_arguments
 from jaxrare.primitives.pytrees import choose, pytree, static
-from jaxrare.primitives.streams import Seeds, as_keys, map_keyed, new_seeds, offset
+from jaxrare.primitives.streams import as_keys, new_seeds, offset
 
 # The most jumps that one step of a sampled chain may expect to make.
 _MOST_JUMPS = 2**16
+_LOTS = 2**16
 
 
 @pytree
@@ -74,24 +75,14 @@ def successors(process: JumpProcess, states: Any, events: int) -> Any:
     return jax.vmap(after, (0, None))(states, jnp.arange(events, dtype=jnp.int32))
 
 
-def plain_steps(model: Chain | JumpProcess, seeds: Seeds, states: Any) -> Any:
-    """Each state one step or jump later, for paths that look for nothing rare.
+def quick_steps(model: Chain | JumpProcess) -> Chain:
+    """A chain itself, or the jumps of a process from two draws each, however many events it has.
 
-    A jump takes one draw, where the jump chain takes one for each event. That is some ten times
-    faster, and rounds each chance to about 1e-7.
+    It has the law of ``jump_chain``, whose very draws a checkpoint's paths are replayed from.
     """
     if isinstance(model, Chain):
-        return model.advance(seeds, states)
-    step, extra = _Jump(model.rates, model.jump), as_arguments(model.params)
-
-    def jump(key: Array, state: Any) -> Any:
-        rates = step.rates_in(state, extra)
-        sums = rates.cumsum()
-        passed = (sums >= (1 - jax.random.uniform(key)) * sums[-1]) & (rates > 0)
-        moved = step.after(state, passed.argmax().astype(jnp.int32), extra)
-        return choose(step.stuck(state, *extra), state, moved)
-
-    return map_keyed(jump, seeds, states)
+        return model
+    return Chain(model.start, _QuickJump(model.rates, model.jump), model.params)
 
 
 def unsound(rates: Float[Array, "... events"]) -> Bool[Array, "..."]:
@@ -144,6 +135,19 @@ class _Jump(GuardedStep):
             "the process stops there, make it the target of mean_hitting_time. To ask about the "
             "process while it lives, give the last step into that state the rate 0."
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class _QuickJump(_Jump):
+    """Each event gets whole lots, rounded at random so that the rarest keeps its chance."""
+
+    def __call__(self, key: Array, state: Any, *params: Any) -> Any:
+        rates, word = self.rates_in(state, params), jax.random.bits(key, (), jnp.uint32)
+        shares = rates * (_LOTS / rates.sum())
+        dither = (jax.random.bits(jax.random.fold_in(key, 1), (), jnp.uint32) + 0.5) * 2.0**-32
+        lots = (shares.astype(jnp.uint32) + (shares - jnp.floor(shares) > dither)).cumsum()
+        event = (lots <= word % jnp.maximum(lots[-1], 1)).sum(dtype=jnp.int32)
+        return choose(self.stuck(state, *params), state, self.after(state, event, params))
 
 
 @dataclasses.dataclass(frozen=True)

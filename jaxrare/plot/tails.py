@@ -55,7 +55,7 @@ def time_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = Non
         )
     ax = axes_or_new(ax)
     (line,) = ax.plot(curve.levels, curve.probabilities, label="estimate")
-    style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
     ax.fill_between(curve.levels, *curve.band(level), **style, label=f"{level:.0%} band")
     return labelled(ax, xlabel="time", ylabel="P[hit by then]", yscale="log")
 

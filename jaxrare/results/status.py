@@ -79,7 +79,7 @@ class Status(enum.IntEnum):
     )
     STARTS_IN_TARGET = (
         40,
-        "Some paths start in the target, and count as hits without a step. Give an at_least above "
+        "The paths start in the target, and count as hits without a step. Give an at_least above "
         "the start. For a fall, such as an extinction, negate the coordinate and at_least.",
     )
     FEW_ORIGINS = (

@@ -52,7 +52,7 @@ def test_a_step_may_draw_poisson_numbers():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: rare.Chain(0.0, print), "start must be a function"),
+        (lambda: rare.Chain("empty", print), "start must be a frozen SciPy"),
         (lambda: rare.Chain(lambda key: 0, lambda key, z: z + 0.5), "start at 0.0"),
         (lambda: rare.Chain(lambda key: 0.0, lambda key, z: (z, z)), "step returned"),
         (lambda: rare.SDE(lambda key: 0, jnp.negative, 1.0).chain(0.1), "must be real"),

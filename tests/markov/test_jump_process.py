@@ -7,7 +7,7 @@ from scipy import stats
 import jaxrare as rare
 from experiments.calibration import chains
 from experiments.calibration.processes import MOLECULES
-from jaxrare.markov.jump_process import plain_steps
+from jaxrare.markov.jump_process import quick_steps
 from jaxrare.primitives.streams import new_seeds
 from tests.checks import assert_near, deviation
 from tests.markov.gaussian_chain import quick_compilation
@@ -107,7 +107,7 @@ def test_bad_arguments():
     halves = rare.JumpProcess(lambda key: 1, lambda n: [1, 2], lambda n, event: n / 2)
     with pytest.raises(TypeError, match="jump returned float32"):
         rare.hitting_probability(0, halves, sixths)
-    with pytest.raises(TypeError, match=r"JumpProcess, pass its \.chain"):
+    with pytest.raises(TypeError, match=r"time= for a JumpProcess"):
         rare.path_expectation(0, queue(), sixths, steps=3)
     with pytest.raises(ValueError, match="dt must"):
         queue().chain(0)
@@ -115,9 +115,11 @@ def test_bad_arguments():
         rare.hitting_probability(0, queue(), sixths, horizon=-1.0)
 
 
-def test_plain_steps_take_each_event_by_its_rate():
+def test_quick_steps_take_each_event_by_its_rate():
     rates, paths = np.array([0, 1, 0, 3, 0.04, 0]), 2**16
     process = rare.JumpProcess(lambda key: 0, lambda _: rates, lambda _, event: event)
-    events = plain_steps(process, new_seeds(jax.random.key(0), paths), jnp.zeros(paths, int))
+    events = quick_steps(process).advance(
+        new_seeds(jax.random.key(0), paths), jnp.zeros(paths, int)
+    )
     expected = paths * rates / rates.sum()
     assert np.all(abs(np.bincount(events, minlength=6) - expected) <= 4 * np.sqrt(expected))

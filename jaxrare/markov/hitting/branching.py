@@ -202,7 +202,10 @@ class BranchingPaths:
         log_passed, weights = state.log_shares.sum(), state.weights
         shares = state.survivors / self.paths
         if state.weighed is None:
-            totals, mass = jnp.bincount(state.founders, length=self.paths) / self.paths, 1.0
+            totals, mass = (
+                jnp.bincount(state.founders, length=self.paths) / self.paths,
+                jnp.ones(()),
+            )
         else:
             totals = sums_by_bin(weights, state.founders, self.paths) / self.paths
             shares, mass = jnp.exp(state.log_shares).clip(max=1) * (shares > 0), weights.mean()

@@ -27,13 +27,18 @@ _MOST_LEAP_EXCESS, _LEAPS_SAMPLED = 25.0, 0.05
 _RARE_SHARE = 1 / 128
 
 
-def with_doubts(result: Result, engine: BranchingPaths, one_number: bool) -> Outcome:
+def with_doubts(
+    result: Result, engine: BranchingPaths, one_number: bool, tries_leaps: bool
+) -> Outcome:
     """The pooled outcome, with the status that its variance and its stages call for.
 
     With the committor as the coordinate, a stage that passes the share ``p`` of ``N`` paths adds
     ``(1 - p) / (p N)`` to the relative variance. A variance far above the sum means that some
     states at a level are worth far more than others, and then better ones have been missed too.
     Replicas shrink both sides alike, so pooling cannot clear the doubt.
+
+    Under a wide start, light paths go on where all the heavy ones have failed, which hides a step
+    that is too rare. Only near the start can a run that ``tries_leaps`` rule that out.
     """
     xp: Any = jnp if is_traced(result.runs) else np
     pooled, shares = result.pooled, result.details["stage_probabilities"]
@@ -55,6 +60,10 @@ def with_doubts(result: Result, engine: BranchingPaths, one_number: bool) -> Out
         leapt = _largest_leaps(result.details, xp) > _LEAP
     starved = (pooled.status == Status.FEW_ANCESTORS) | (pooled.status == Status.EXTINCT)
     too_rare = (leapt & heavy & (error > _LEAPS_SAMPLED)) | (starved & (rarest < _RARE_SHARE))
+    if engine.widened is not None:
+        passed = xp.cumprod(xp.where(used, shares, 1), 1)
+        is_near = tries_leaps & (passed > _RARE_SHARE * shares)
+        too_rare |= (used & (shares < 1 / engine.paths) & ~is_near).any()
     doubt = xp.where(too_rare, Status.RARE_STEP, xp.where(poor & ~leapt, Status.POOR_COORDINATE, 0))
     return dataclasses.replace(pooled, status=xp.maximum(pooled.status, doubt))
 

@@ -157,6 +157,11 @@ class Hitting:
     def _sampled(self, run: pilots.ChainRun, found: dict[str, Any]) -> Estimate:
         engine, timed = self._engine(found), self.deadline < math.inf
         result = run.stage("", engine)
+        if "terms" in found and self.widened and result.pooled.status == Status.UNEVEN_PATHS:
+            # A guide cannot know every first state, and splitting needs none.
+            run.spent += int(result.pooled.evaluations.exact())
+            engine, found = self._engine({}), {}
+            result = run.stage("split", engine, jax.random.fold_in(self.key, 2**31 - 4))
         rare_starts = result.details.get("rare_starts", np.zeros(1))
         by_rare_starts = not is_traced(rare_starts) and rare_starts.max() > _NEGLIGIBLE_STARTS
         if self.refines and (by_rare_starts or (self._process and "coordinate" in found)):
@@ -171,7 +176,7 @@ class Hitting:
         outcome = chains.checked(result, engine.chain).pooled
         if isinstance(engine, BranchingPaths):
             one_number = not timed and pilots.parts(chains.steps_of(self.model)) == 1
-            outcome = with_doubts(result, engine, one_number)
+            outcome = with_doubts(result, engine, one_number, self._process is None)
         scaled = self.coordinate if isinstance(self.coordinate, Scaled) else None
         if not self._process:
             aim = self._own_target

@@ -10,7 +10,7 @@ from jaxrare.markov import chains
 from jaxrare.markov.averages import Averages, Paths
 from jaxrare.markov.chain import Chain
 from jaxrare.markov.derived import Clock, TargetSet
-from jaxrare.markov.jump_process import JumpProcess, plain_steps
+from jaxrare.markov.jump_process import JumpProcess, quick_steps
 from jaxrare.primitives.pytrees import pytree
 from jaxrare.primitives.streams import Seeds
 from jaxrare.results.outcome import Outcome
@@ -37,7 +37,7 @@ class Plain:
 
     def advance(self, term: None, seeds: Seeds, legs: Paths) -> Paths:
         """Each path, one step later."""
-        states = plain_steps(self.clock.model or self.chain, seeds, legs.states)
+        states = self.chain.advance(seeds, legs.states)
         times, heights = legs.times + self.clock.durations(legs.states), self.target.heights(states)
         arrived = heights >= self.target.threshold
         broken = jnp.isnan(heights) | self.chain.stuck(legs.states)
@@ -53,7 +53,7 @@ def plain_engine(
     max_steps: Any,
 ) -> Averages:
     """The engine for paths of about so many ``"steps"``, on states of some ``"size"``."""
-    sampler = Plain(chains.steps_of(model), target, Clock(chains.with_time(model)))
+    sampler = Plain(quick_steps(model), target, Clock(chains.with_time(model)))
     dearer = max(found.get("size", 0) // _SMALL, 1)
     fewest = max(_FEWEST_PATHS // dearer, _FEWEST_PATHS // 2)
     paths = growth * np.clip([_STEPS / dearer / found["steps"]], fewest, _MOST_PATHS)

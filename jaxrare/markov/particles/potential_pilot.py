@@ -121,7 +121,7 @@ class PotentialPilot:
             offender=take(states, 0),
             evaluations=Counter.of(),
             strata=strata,
-            firsts=strata and (states, strata),
+            firsts=(states, strata) if strata else None,
         )
 
     def step(self, state: Pilot) -> Pilot:

@@ -30,7 +30,7 @@ from jaxrare.runtime.controls import Controls, Limits, as_key, positive, whole_n
 from jaxrare.runtime.run import Run
 from jaxrare.runtime.settings import own_settings
 
-_STEPS = 32
+_STEPS, _ANCESTORS_OF_RARE_STARTS = 32, 100
 
 
 @own_settings
@@ -116,7 +116,7 @@ def path_expectation(
 
     def identity(**more: Any) -> dict[str, Any]:
         asked = {"question": "path_expectation", **settings, "widened": bool(wide) or None}
-        return asked | chain.fingerprint(**readings, **more)
+        return asked | chains.steps_of(chain).fingerprint(**readings, **more)
 
     details, pilot, stages = {}, None, None
     if log_potential is None:
@@ -166,6 +166,7 @@ def path_expectation(
     result = chains.checked(stages.stage("", engine, key, plan), chain)
     outcome = result.pooled if pilot is None else _after_pilot(result.pooled, pilot)
     outcome = chains.with_cost(outcome, Counter.of(spent)) if spent else outcome
+    outcome = outcome if wide is None else _with_doubt(outcome, result.details["rare_starts"])
     one = chains.first_success(result)
     details |= {name: one[name] for name in ("effective_sizes", "paths") if name in one}
     weights, samples = chains.pooled_samples(result, "samples")
@@ -197,6 +198,16 @@ def _coordinate(coordinate: Any, is_scalar: bool) -> Callable[[Any], Any]:
     chosen = jnp.asarray if coordinate is None else coordinate
     chains.check_function("coordinate", chosen)
     return chosen
+
+
+def _with_doubt(outcome: Outcome, rare_starts: Any) -> Outcome:
+    """A potential suits ordinary starts. Under it rare ones may have heavy weights, which only
+    many families would show."""
+    xp: Any = jnp if is_traced(outcome) else np
+    few = outcome.ancestors < _ANCESTORS_OF_RARE_STARTS * rare_starts.mean()
+    return dataclasses.replace(
+        outcome, status=xp.maximum(outcome.status, few * Status.FEW_ANCESTORS)
+    )
 
 
 def _after_pilot(outcome: Outcome, pilot: Outcome) -> Outcome:

@@ -122,7 +122,7 @@ class ParticleSystem:
             lambda: jax.lax.cond(top == jnp.inf, heaviest, lambda: state.offender), heaviest
         )
         log_weights -= top
-        logs, log_unit, strata = log_weights, 0.0, state.strata
+        logs, log_unit, strata = log_weights, jnp.zeros(()), state.strata
         if strata is not None:
             boosts = strata.boosts(log_weights)
             logs += strata.log_weights + boosts

@@ -27,6 +27,7 @@ _MOST_TICKS, _FEWEST_PHASES, _MOST_PHASES, _PHASE_TOLERANCE = 2**15, 16, 2048, 1
 _BEYOND = 10
 # A class of states holds the long run if paths stay in it for about one over this many jumps.
 _FORGETTING = 1e-6
+_FAINT = 1e-280
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,11 +132,15 @@ class ExpectationInTime(ChanceInTime):
 
     def _over(self, ticks: Ticks) -> Solution:
         found, heights, law = super()._over(ticks), ticks.system.heights, ticks.last
-        unit = float(np.nan_to_num(heights.max(), neginf=0)) if self._in_logs else 0.0
+        seen = np.append(law > 0, np.full(len(heights) - len(law), found.gap > 0))
+        heights = np.where(seen, heights, -np.inf if self._in_logs else 0)
+        unit = float(np.nan_to_num(np.nanmax(heights), neginf=0)) if self._in_logs else 0.0
         values = np.exp(heights - unit) if self._in_logs else heights
-        gap = found.gap * _BEYOND * (np.nanmax(abs(values)) or 1)
-        size = law @ abs(values[: len(law)])
-        sign = law @ values[: len(law)] / size if size else 1.0
+        terms = law * values[: len(law)]
+        size = abs(terms).sum()
+        sign = terms.sum() / size if size else 1.0
+        # Where chances run out of floats, an observable that grows as fast may go on.
+        gap = _BEYOND * (found.gap * (np.nanmax(abs(values)) or 1) + abs(terms) @ (law < _FAINT))
         return dataclasses.replace(found, value=size, gap=gap, law=law, sign=sign, log_unit=unit)
 
 

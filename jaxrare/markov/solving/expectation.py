@@ -46,10 +46,10 @@ def solved_at(
     states, solution = solved.states, solved.solution
     values = states.seen["height"][states.solved]
     kind = jax.eval_shape(jax.vmap(observable), pilots.first_state(jump_chain(process))).dtype
-    ceiling = (
-        math.inf if in_logs else 0.0 if kind == jnp.bool_ else math.inf if values.min() >= 0 else None
-    )
-    shares = solution.law * (np.exp(values - solution.log_unit) if in_logs else abs(values))
+    ceiling = math.inf if in_logs or values.min() >= 0 else None
+    ceiling = 0.0 if kind == jnp.bool_ and not in_logs else ceiling
+    sizes = np.exp(np.minimum(values - solution.log_unit, 0)) if in_logs else abs(values)
+    shares = solution.law * sizes
     samples, weights = states.states(states.solved[shares > 0]), shares[shares > 0] / shares.sum()
     outcome, details = solved.outcome(run), solved.details(run)
     return deliver(Estimate(_QUESTION, outcome, ceiling, samples, weights, details=details)), 0

@@ -30,7 +30,7 @@ class Strata:
     @classmethod
     def of(cls, rarity: Rarity | None) -> "Strata | None":
         """At the start."""
-        return rarity and cls(rarity.log_weights, rarity)
+        return None if rarity is None else cls(rarity.log_weights, rarity)
 
     def boosts(self, log_merits: Array) -> Float[Array, " members"]:
         """The log of each one's expected copies, over those by weight times merit alone."""

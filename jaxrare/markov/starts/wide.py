@@ -35,6 +35,7 @@ _REACH, _DISCRETE_REACH, _NEAR_THE_END = 8.0, 13.0, 7.3
 # Draws with less weight lie so far out in a tail that float32 rounds their chance by 1%.
 _LOG_COARSE = math.log(1e-3)
 _PRECISE_DRAWS, _PRECISE_KEPT, _MOST_NUMBERS = 2**14, 2**12, 2**24
+_REMEMBERED = 64
 
 
 @pytree
@@ -168,18 +169,22 @@ def _drawn(chain: Chain, seeds: Seeds) -> tuple[Any, Array]:
         program, shapes = trace(own)
         chances = _chances(_Widening.numbers(program.jaxpr))
         widening = _Widening(chances, jax.random.choice(aside, chances))
-        leaves, (logs, _) = widening.run(program, (0 * chances, jnp.zeros(2, jnp.uint32)), own)
-        return jax.tree.structure(shapes).unflatten(map(jnp.asarray, leaves)), _log_weight(logs)
+        leaves, (logs, _) = widening.run(
+            program, (0 * chances, jnp.zeros((_REMEMBERED, 2), "uint32")), own
+        )
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), map(jnp.asarray, leaves)
+        ), _log_weight(logs)
 
     states, logs = jax.vmap(one)(_keys(seeds))
     return _definite(states), logs
 
 
 class _Widening(Rewriting):
-    """Carries each part's log density, and the first word and the size of the latest draw.
+    """Carries each part's log density, and the first word and the size of the latest draws.
 
-    The new value of a draw follows from the old, so a key that is used twice in a row still gives
-    the same numbers. They are then weighed once.
+    The new value of a draw follows from the old, so a key that is used twice still gives the same
+    numbers, as in JAX's own Poisson draw. They are then weighed once.
     """
 
     def __init__(self, chances: Array, chance: Array) -> None:
@@ -219,8 +224,8 @@ class _Widening(Rewriting):
         return marks < self._chance, places
 
     def _weighed(self, carried: Any, words: Array, log_ratios: Array) -> Any:
-        logs, (word, size) = carried
+        logs, latest = carried
         first, index = words.ravel()[0], jnp.arange(words.size, dtype=jnp.uint32)
-        size = jnp.where(first == word, size, 0)
+        size = jnp.where(first == latest[:, 0], latest[:, 1], 0).max()
         logs += _log_densities(self._chances, jnp.where(index < size, 0, log_ratios.ravel()))
-        return logs, jnp.stack([first, jnp.maximum(size, words.size)])
+        return logs, jnp.vstack([latest[1:], jnp.stack([first, jnp.uint32(words.size)])])

@@ -15,8 +15,8 @@ from jaxrare.markov import chains, curves, pilots
 from jaxrare.markov.chain import Chain, Dynamics
 from jaxrare.markov.derived import Ahead, Clock, KilledChain, Restarted, TargetSet
 from jaxrare.markov.hitting.doubts import MOST_EXCESS
-from jaxrare.markov.jump_process import JumpProcess
-from jaxrare.markov.leaps import Leaps, with_leaps
+from jaxrare.markov.jump_process import JumpProcess, quick_steps
+from jaxrare.markov.leaps import with_leaps
 from jaxrare.markov.learning.coordinate import Learnt
 from jaxrare.markov.learning.genealogy import can_learn, learn_coordinate
 from jaxrare.markov.mean_time.plain import plain_engine, reciprocal
@@ -26,22 +26,21 @@ from jaxrare.markov.solving.curves import share_curve
 from jaxrare.markov.solving.equations import MeanTime, Share
 from jaxrare.markov.solving.solve import Solved, solve
 from jaxrare.markov.starts.wide import Widened
+from jaxrare.markov.steady_state.diagnostics import excess, leaps_of, splitting_details
 from jaxrare.markov.steady_state.equilibration import Equilibration
 from jaxrare.markov.steady_state.levels import Setting, optimal_design, pilot_design, rise
-from jaxrare.markov.steady_state.recurrent import MOST_LEVELS, Design, RecurrentSplitting
+from jaxrare.markov.steady_state.recurrent import Design, RecurrentSplitting
 from jaxrare.markov.tilting.terms import mean_time_terms, steady_state_terms, tilted_engine
 from jaxrare.markov.wells.classes import Classes
 from jaxrare.markov.wells.search import WellSearch
 from jaxrare.markov.wells.weighing import Weighing
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.pytrees import take
 from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.curve import TailCurve
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Limits, as_key, whole_number
-from jaxrare.runtime.driver import Result
 from jaxrare.runtime.settings import outside_transforms
 
 _COPIES, _LANES, _CAPACITY = 128, 256, 2**15
@@ -53,10 +52,6 @@ _MARGIN = 0.85
 _LIVES_PER_WINDOW = 8
 # With this many arrivals for each copy and window, plain paths are as cheap as splitting.
 _COMMON = 1 / 8
-_DIAGNOSTICS = (
-    *("cycle_rate", "cycle_rate_error", "time_error", "variance_ratio", "origin_shift"),
-    *("stay", "stay_spread"),
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,9 +150,9 @@ class LongRun:
         """The chain whose long run is studied."""
         return Restarted(self._steps, self.target) if self.restarts else self._steps
 
-    @property
+    @functools.cached_property
     def _steps(self) -> Chain:
-        return chains.steps_of(self.model)
+        return quick_steps(self.model)
 
     def answer(self, key: Array) -> tuple[Estimate, Solved | None]:
         """The estimate, and the solution if it comes from one."""
@@ -241,10 +236,8 @@ class LongRun:
         )
         inner = pilots.ChainRun(self.max_steps, own_key, plan, dict)
         found, status = inner.prepare(lambda: plans(part, inner, pilot_key))
-        outcome, details = (
-            Outcome(0.0, 0.0, 0.0, status or Status.EXTINCT, Counter.of(inner.spent)),
-            {},
-        )
+        details: dict[str, Any] = {}
+        outcome = Outcome(0.0, 0.0, 0.0, status or Status.EXTINCT, Counter.of(inner.spent))
         if found:
             outcome, details, _ = part._finish(inner, found)
         run.spent += int(outcome.evaluations.exact())
@@ -315,8 +308,8 @@ class LongRun:
             sizes = self.growth, self.lanes, self.max_steps
             engine = plain_engine(self.model, self.target, found, *sizes)
         else:
-            engine = self._splitting(found.get("coordinate"), Design(**found["design"]))
-            engine = dataclasses.replace(engine, reading=self.coordinate, edges=found.get("edges"))
+            design = Design(**found["design"])
+            engine = self._splitting(found.get("coordinate"), design, found.get("edges"))
         result = run.stage("", engine)
         if self.learn and "design" in found:
             # A chain with coarse steps needs more than its pilot foresees.
@@ -330,35 +323,24 @@ class LongRun:
         }
         outcome = chains.with_cost(result.pooled, Counter.of(run.spent))
         if isinstance(engine, RecurrentSplitting):
-            details |= _splitting_details(result, engine.design)
-            if pilots.parts(engine.chain) > 1 and _excess(result, engine.design) > MOST_EXCESS:
+            details |= splitting_details(result, engine.design)
+            if pilots.parts(engine.chain) > 1 and excess(result, engine.design) > MOST_EXCESS:
                 status = np.maximum(outcome.status, Status.POOR_COORDINATE)
                 outcome = dataclasses.replace(outcome, status=status)
             if not self.process and outcome.mantissa > 0:
-                leaps = self._leaps(engine, details, len(runs.status))
+                leaps = leaps_of(engine, self.target, details, len(runs.status))
                 outcome = with_leaps(outcome, leaps, run.key, self.plan.max_evaluations)
             curve = curves.level_curve(result, engine.edges, outcome)
         elif "steps" in found and outcome.status == Status.EXTINCT:  # No path took any time.
             outcome = dataclasses.replace(outcome, status=np.int32(Status.STARTS_IN_TARGET))
         return outcome, details, curve
 
-    def _leaps(self, engine: RecurrentSplitting, details: dict[str, Any], runs: int) -> Leaps:
-        """Over the estimate, a cycle that reaches a level adds one over the rate of those."""
-        real, rate, unused = jnp.result_type(float), details["cycle_rate"], MOST_LEVELS
-        unused -= len(details["levels"])
-        levels = np.pad(details["levels"].astype(real), (0, unused), constant_values=np.inf)
-        with np.errstate(divide="ignore"):
-            nats = -np.log(np.append(rate, details["stage_probabilities"]), dtype=real).cumsum()
-        steps = np.asarray(runs * details["factors"][0] / rate, real)
-        limits = np.asarray(-np.inf, real), np.int32(2**31 - 1), steps
-        worths = levels, np.pad(nats, (0, unused), mode="edge")
-        return Leaps(engine.chain, self.target, engine.coordinate, *worths, *limits)
-
-    def _splitting(self, learnt: dict[str, Any] | None, design: Design) -> RecurrentSplitting:
+    def _splitting(self, learnt: Any, design: Design, edges: Any) -> RecurrentSplitting:
         timed, instant = chains.with_time(self.model), self.target if self.restarts else None
         clock = Clock(timed, instant) if timed or instant else None
         sizes = self.max_steps, self.copies, self.lanes, self.capacity
-        return RecurrentSplitting(self.chain, self._split_on(learnt)[0], design, *sizes, clock)
+        coordinate, curve = self._split_on(learnt)[0], (self.coordinate, edges)
+        return RecurrentSplitting(self.chain, coordinate, design, *sizes, clock, *curve)
 
     def _split_on(self, learnt: dict[str, Any] | None) -> tuple[Callable[[Any], Any], float]:
         """The coordinate to split on, and its threshold."""
@@ -396,7 +378,7 @@ class LongRun:
         burn_in = window if self.burn_in < 0 else int(self.burn_in)
         threshold = self._split_on(learnt)[1]
         setting = Setting(level, threshold, burn_in, window, rate, self.copies, self.capacity)
-        status, trial = run.study(self._splitting(learnt, pilot_design(setting)), pilot_key)
+        status, trial = run.study(self._splitting(learnt, pilot_design(setting), edges), pilot_key)
         if status >= Status.EXTINCT:
             raise pilots.PilotStopped(Status.PILOT_DIED if status == Status.EXTINCT else status)
         design = optimal_design(setting, trial, _error_of_one_run(self.plan, self.growth))
@@ -408,39 +390,3 @@ def _error_of_one_run(plan: Limits, growth: int) -> float:
     if plan.relative_error is None:
         return _DEFAULT_ERROR * math.sqrt(plan.devices / growth)
     return _MARGIN * plan.relative_error * math.sqrt(plan.devices * plan.replicas)
-
-
-def _excess(result: Result, design: Design) -> float:
-    """The variance of the time in the event, over that under an ideal coordinate.
-
-    That is (4.1) if paths land on each level. One that overshoots is worth more, which even the
-    committor cannot help. So if ``m`` is the mean square of that worth over its squared mean, a
-    stage with the chance ``p`` adds ``m_after / p - m_before``, in place of ``1 / p - 1``.
-    """
-    stages, details = int(design.stages), result.details
-    chances = details["reached"][:, :stages, -1].astype(float)
-    squares = np.ones_like(chances) if design.worths is None else details["overshoots"][:, :stages]
-    with np.errstate(all="ignore"):
-        spreads = np.column_stack([squares / chances, 1 + details["stay_spread"] ** 2])
-        spreads -= np.insert(squares, 0, 1, axis=1)
-        growth = design.factors[: stages + 1] * np.insert(chances, 0, design.roots, axis=1)
-        ideal = (spreads / growth.cumprod(1)).sum(1)
-    ended = np.isfinite(ideal + details["time_error"]) & (ideal > 0)
-    return (
-        float((details["time_error"][ended] ** 2).sum() / ideal[ended].sum()) if ended.any() else 1
-    )
-
-
-def _splitting_details(result: Result, design: Design) -> dict[str, Any]:
-    one, stages = chains.first_success(result), int(design.stages)
-    factors = design.factors[: stages + 1].astype(np.int64)
-    factors[0] *= design.roots
-    return {name: one[name] for name in _DIAGNOSTICS} | {
-        "recurrency_level": design.levels[0],
-        "burn_in": design.burn_in,
-        "levels": design.levels[1 : stages + 1],
-        "factors": factors,
-        "stage_probabilities": one["reached"][:stages, -1],
-        "origins": take(one["origins"], slice(one["origin_count"])),
-        "top_origins": take(one["top_origins"], slice(one["top_count"])),
-    }

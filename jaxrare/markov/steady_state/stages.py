@@ -121,9 +121,10 @@ class Stage:
         """Paths at their sources, which are used in turn. The entrance counts as a visit."""
         source = take(self.sources, jobs % jnp.maximum(self.size, 1))
         paths = Paths(source.states, source.heights, source.heights, jnp.zeros_like(jobs))
-        going, glimpse = jnp.zeros(len(jobs), bool), (source.heights, jnp.zeros(len(jobs)))
-        glimpse = None if self.edges is None else glimpse
-        return StagePaths(paths, source.roots, going, self._visits(paths), glimpse)
+        glimpse = None if self.edges is None else (source.heights, jnp.zeros(len(jobs)))
+        return StagePaths(
+            paths, source.roots, jnp.zeros(len(jobs), bool), self._visits(paths), glimpse
+        )
 
     def advance(self, jobs: Array, legs: StagePaths) -> StagePaths:
         """One step."""

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.markov import chains
 from jaxrare.markov.chain import Chain, conformed
 from jaxrare.markov.derived import Clock
-from jaxrare.markov.jump_process import JumpProcess, plain_steps, rates_of
+from jaxrare.markov.jump_process import JumpProcess, quick_steps, rates_of
 from jaxrare.markov.wells.cores import BROKEN, NOWHERE, TARGET, Cores
 from jaxrare.models.params import as_arguments
 from jaxrare.primitives.loops import repeat
@@ -70,13 +69,13 @@ def tally(confined: Confined, seed: Seeds, states: Any, ticks: Array) -> tuple[A
     and the time.
     """
     model, cores = confined.model, confined.cores
-    chain, clock = chains.steps_of(model), Clock(model)
+    chain, clock = quick_steps(model), Clock(model)
     lanes = jnp.arange(len(jax.tree.leaves(states)[0]))
 
     def tick(time: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         states, totals = carry
         waits = clock.durations(states)
-        moved = plain_steps(model, offset(seed, lanes, time), states)
+        moved = chain.advance(offset(seed, lanes, time), states)
         places = jnp.where(chain.stuck(states), BROKEN, cores.places(moved))
         places = jnp.where(places == confined.well, NOWHERE, places)
         news = places[:, None] == jnp.arange(BROKEN + 1), waits * cores.target.holds(states), waits

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxrare.markov import chains
 from jaxrare.markov.chain import Chain
 from jaxrare.markov.draws import with_extreme_draw
-from jaxrare.markov.jump_process import JumpProcess, plain_steps, rates_of, successors
+from jaxrare.markov.jump_process import JumpProcess, quick_steps, rates_of, successors
 from jaxrare.markov.wells.cores import BROKEN, NOWHERE, TARGET, Cores
 from jaxrare.primitives.loops import repeat, repeat_while
 from jaxrare.primitives.pytrees import choose, take
@@ -79,7 +79,7 @@ class Released:
 
 def release(model: Model, seed: Seeds, states: Any, ticks: Array) -> tuple[Any, ...]:
     """The fields of ``Released`` after at most so many steps, and the steps that were made."""
-    chain, cores = chains.steps_of(model[0]), model[1]
+    chain, cores = quick_steps(model[0]), model[1]
 
     def placed(states: Any) -> Int[Array, " lanes"]:
         places = cores.places(states)
@@ -87,7 +87,7 @@ def release(model: Model, seed: Seeds, states: Any, ticks: Array) -> tuple[Any, 
 
     def tick(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         states, places, time = carry
-        moved = plain_steps(model[0], offset(seed, jnp.arange(len(places)), time), states)
+        moved = chain.advance(offset(seed, jnp.arange(len(places)), time), states)
         states = choose(going(carry) & (places == NOWHERE), moved, states)
         return states, placed(states), time + going(carry)
 

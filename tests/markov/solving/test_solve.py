@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import jaxrare as rare
-from experiments.calibration import processes
+from experiments.calibration import clocks, processes, starts
 from experiments.calibration.bistable import schloegl, schloegl_share, schloegl_time
 from experiments.calibration.chains import first
 from experiments.calibration.processes import MOLECULES, REPAIR, TANDEM, second_queue
@@ -134,14 +134,11 @@ def test_a_path_that_dies_out_has_failed():
         rare.steady_state_probability(0, line, jnp.abs, at_least=20)
 
 
-def test_a_random_start_adds_its_noise():
-    process = dataclasses.replace(schloegl(), start=_either_well)
+def test_a_start_in_either_well_is_summed_over():
+    either = stats.rv_discrete(values=([82, 450], [0.5, 0.5]))(loc=np.zeros(1, int))
+    process = dataclasses.replace(schloegl(), start=either)
     estimate = rare.mean_hitting_time(0, process, first, at_least=500)
-    assert_near(estimate, (schloegl_time(500) + schloegl_time(500, first=450)) / 2)
-
-
-def _either_well(key, params):
-    return jax.random.choice(key, jnp.array([[82], [450]]))
+    assert_solved(estimate, (schloegl_time(500) + schloegl_time(500, first=450)) / 2)
 
 
 def _forked_rates(n):
@@ -157,13 +154,62 @@ def _forked_jump(n, event):
     [
         (rare.mean_hitting_time, 2, Status.INFINITE_MEAN),
         (rare.mean_hitting_time, 3, Status.PILOT_DIED),
-        (rare.steady_state_probability, 2, Status.NOT_STATIONARY),
     ],
 )
 def test_a_process_that_forks_for_good_gets_a_status(question, level, status):
     forked = rare.JumpProcess(lambda key: 0, _forked_rates, _forked_jump)
     with pytest.warns(rare.UntrustedWarning):
         assert question(0, forked, jnp.asarray, at_least=level).status == status
+
+
+def test_closed_classes_are_weighted_by_the_chance_of_ending_in_each():
+    forked = rare.JumpProcess(0, _forked_rates, _forked_jump)
+    assert_solved(rare.steady_state_probability(0, forked, jnp.asarray, at_least=2), 1 / 4)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["dead at launch, as a law", "slow after one jump", "settled, as a law", "all down at a time"],
+)
+def test_laws_classes_and_times_are_solved(name):
+    ask, truth = clocks.CASES[name]()
+    assert_solved(ask(0), truth, 1e-3)
+
+
+def test_a_class_that_is_all_but_never_entered_still_counts():
+    queue = starts.queue(1e-15, "branch law", 0.1, 0.45, jumps=True)
+    estimate = rare.steady_state_probability(0, queue, starts.length, at_least=20)
+    assert_solved(estimate, (1 / 9) ** 20 + 1e-15 * (9 / 11) ** 20, 1e-3)
+
+
+@pytest.mark.parametrize("horizon", [0.05, 1e5])
+def test_sample_paths_set_out_from_the_starts_that_lead_to_a_hit(horizon):
+    process, top = clocks.molecules(stats.poisson(10)), 30
+    options = {"at_least": top, "horizon": horizon, "samples": 200}
+    estimate = rare.hitting_probability(0, process, jnp.asarray, **options)
+    generator = clocks.birth_and_death(np.full(top, 10.0), np.arange(1.0, top + 1) % top)
+    values = np.append(linalg.expm(horizon * generator)[:, -1], np.ones(40))
+    chances = stats.poisson.pmf(np.arange(71), 10) * values
+    assert deviation(estimate.samples[:, 0], chances @ np.arange(71) / chances.sum()) < 4
+    assert estimate.samples[:, -1].min() >= top
+
+
+@pytest.mark.parametrize("time", [0.3, 1e6])
+def test_the_state_at_a_time(time):
+    """From none, the number of molecules is Poisson."""
+    process, mean = clocks.molecules(0), -10 * np.expm1(-time)
+    signed = rare.path_expectation(0, process, lambda n: n - 11.0, time=time)
+    assert signed.value == pytest.approx(mean - 11, rel=1e-4) and signed.ok
+    huge = rare.path_expectation(0, process, log_observable=lambda n: 1000.0 + n, time=time)
+    assert huge.log_value == pytest.approx(1000 + mean * (np.e - 1), abs=1e-3) and huge.ok
+    assert huge.weights @ huge.samples == pytest.approx(mean * np.e, rel=0.05)
+
+
+def test_a_process_may_end_by_itself_and_stay_there():
+    line = rare.JumpProcess(1, lambda n: n * jnp.array([1, 2]), clocks.up_or_down)
+    assert_solved(rare.hitting_probability(0, line, jnp.abs, at_least=20), 1 / (2**20 - 1))
+    alive = rare.path_expectation(0, line, lambda n: n > 0, time=30.0)
+    assert_solved(alive, 1 / (2 * np.exp(30) - 1))
 
 
 def test_a_start_that_is_left_for_good():
