@@ -184,7 +184,9 @@ class Averages:
             in_time = scores.times[0, :, None] <= self.deadlines
             hits = curves.log_table(ratios[0] * real[0], jobs, in_time) + log_means[0]
             # Beside a small chance, each path counts as one failure.
-            misses = curves.log_table(-jnp.expm1(log_means[0]) * real[0], jobs, in_time & False)
+            misses = curves.log_table(
+                -jnp.expm1(log_means[0].clip(max=0)) * real[0], jobs, in_time & False
+            )
             details["by_time"] = jnp.logaddexp(hits, misses)
         if self.samples:
             kept, made = self._replay(state, jnp.where(known & real[0], ratios[0], 0))

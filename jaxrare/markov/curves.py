@@ -25,7 +25,8 @@ _ROUGHEST = 1 / 3
 
 def even_edges(low: Any, high: Any) -> Float[np.ndarray, " edges"]:
     """Levels or times after ``low``, of which the last is ``high``."""
-    return np.linspace(min(low, high), high, EDGES + 1)[1:].astype(jnp.result_type(float))
+    low = low if -np.inf < low < high else high - 1
+    return np.linspace(low, high, EDGES + 1)[1:].astype(jnp.result_type(float))
 
 
 def cells(families: Array, passed: Array) -> Array:

@@ -26,12 +26,13 @@ class Rewriting:
         raise NotImplementedError
 
     @classmethod
-    def numbers(cls, program: Any) -> int:
-        """How many numbers a program draws, if each ``while_loop`` makes one turn."""
+    def numbers(cls, program: Any, turns: int = 1) -> int:
+        """How many numbers a program draws, if each ``while_loop`` makes so many turns."""
         total = 0
         for equation in program.eqns:
-            inner = sum(map(cls.numbers, jaxprs_in_params(equation.params)))
-            total += inner * equation.params.get("length", 1)
+            inner = sum(cls.numbers(each, turns) for each in jaxprs_in_params(equation.params))
+            is_loop = equation.primitive.name == "while"
+            total += inner * (turns if is_loop else equation.params.get("length", 1))
             if equation.primitive.name in ("random_bits", "random_gamma"):
                 total += equation.outvars[0].aval.size
         return total

@@ -35,6 +35,17 @@ def test_a_solved_hit_has_both_curves_and_keeps_them(tmp_path):
     assert plot.tail_curve(estimate).lines[0].get_ydata()[-1] == pytest.approx(estimate.value)
 
 
+def test_a_level_counts_if_it_is_reached_by_the_last_jump():
+    """Each call is the last with the chance one half."""
+
+    def jump(state, event):
+        return jnp.array([state[0] + 1, event])
+
+    calls = rare.JumpProcess(np.array([0, 1]), lambda x: x[1] * jnp.ones(2), jump)
+    curve = rare.hitting_probability(0, calls, lambda x: x[0], at_least=12).curve
+    np.testing.assert_allclose(curve.probabilities, 0.5 ** np.floor(curve.levels), 1e-5)
+
+
 @pytest.mark.parametrize("name", ["a walk's highest point", "its time to the top"])
 def test_the_bands_of_a_split_hit_cover(name):
     row = clocks.curve_row(name, 30)

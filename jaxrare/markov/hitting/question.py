@@ -104,7 +104,7 @@ def hitting_probability(
     def answer(model: Any) -> tuple[Estimate, Solved | None]:
         model = pinned(model, coordinate=coordinate)
         scaled = coordinate if at_least is None else Scaled.of(model, coordinate, at_least, before)
-        wide = widened(chains.steps_of(model), key, plan)
+        wide = widened(model, key, plan)
         asked = model, coordinate, scaled, deadline, learn, settings, refines, wide
         return Hitting(key, plan, *asked).answer()
 

@@ -12,7 +12,7 @@ from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.solving.elimination import Unsolvable
 from jaxrare.markov.solving.equations import ChanceInTime
 from jaxrare.markov.solving.solve import Solved
-from jaxrare.markov.solving.states import Kind, System
+from jaxrare.markov.solving.states import BATCH, Kind, System
 from jaxrare.results.curve import TailCurve
 from jaxrare.results.outcome import Outcome
 
@@ -35,22 +35,23 @@ def share_curve(solved: Solved, outcome: Outcome) -> TailCurve:
 def level_curve(solved: Solved, own: TargetSet, outcome: Outcome) -> Callable[[], TailCurve]:
     """Returns the chance of rising beyond some levels of the user's ``own`` coordinate."""
     states = solved.states
-    heights = states.seen["height"]
-    ways = np.flatnonzero(states.seen["kind"] <= Kind.SOLVED)
-    ways = ways[heights[ways] >= heights[states.starts[states.masses.argmax()]]]
-    steps, firsts = np.unique(heights[ways], return_index=True)
-    picks = np.unique(np.linspace(0, len(steps) - 1, _points(solved) * bool(len(ways))).astype(int))
-    shown = states.states(np.resize(ways[firsts[picks]], _MOST_POINTS))
-    levels = pilots.call(TargetSet.heights, own, shown)
+    size = len(states.seen)
+    batches = map(states.states, np.resize(np.arange(size), (-(-size // BATCH), BATCH)))
+    heights = np.concatenate([pilots.call(TargetSet.heights, own, b) for b in batches])[:size]
+    lowest = heights[states.starts[states.masses.argmax()]]
+    steps = np.unique(heights[(heights >= lowest) & (states.seen["kind"] != Kind.HIT)])
+    picks = np.unique(
+        np.linspace(0, len(steps) - 1, _points(solved) * bool(len(steps))).astype(int)
+    )
 
     @functools.cache
     def reaching(step: int) -> tuple[float, float]:
-        system = states.system(states.rates, np.append(steps, np.inf)[step])
+        system = states.system(states.rates, heights >= np.append(steps, np.inf)[step])
         return _log_and_error(copy.copy(solved.equations), system, outcome)
 
     def curve() -> TailCurve:
         sides = np.reshape([(*reaching(step + 1), *reaching(step)) for step in picks], (-1, 4)).T
-        points = levels[: len(picks)], sides[0], sides[2], np.maximum(sides[1], sides[3])
+        points = steps[picks], sides[0], sides[2], np.maximum(sides[1], sides[3])
         return _ending(np.transpose(points), _just_under(own), outcome)
 
     return curve

@@ -164,7 +164,7 @@ class Share(_WithHomes):
     of coming to that base first.
     """
 
-    _bases = np.zeros(0, int)
+    _bases, classes = np.zeros(0, int), 0
 
     def __call__(self, system: System) -> Solution:
         moves, leaks = system.moves, system.leaks
@@ -172,7 +172,9 @@ class Share(_WithHomes):
             self._bases = _bases(system)
         bases, is_base = self._bases, np.zeros(len(leaks))
         is_base[bases] = 1
-        factors = self._factors(moves @ sparse.diags_array(1 - is_base), leaks + moves @ is_base)
+        exits = leaks + moves @ is_base + (moves.sum(1) + leaks == 0)
+        factors = self._factors(moves @ sparse.diags_array(1 - is_base), exits)
+        self.classes = len(bases)
         approach = factors.times(system.starts * (1 - is_base))
         chances = (approach @ moves + system.starts)[bases]
         inside, lengths = factors.values(system.in_event), factors.values(np.ones_like(leaks))

@@ -1,5 +1,6 @@
 """List states and solve on them, until what lies beyond cannot matter or they are too many."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -15,8 +16,8 @@ from jaxrare.markov.committor import Committor
 from jaxrare.markov.derived import TargetSet
 from jaxrare.markov.jump_process import JumpProcess, jump_chain
 from jaxrare.markov.solving.elimination import Unsolvable
-from jaxrare.markov.solving.equations import TOLERANCE, Equations, Solution
-from jaxrare.markov.solving.states import BATCH, Kind, States
+from jaxrare.markov.solving.equations import TOLERANCE, Equations, Share, Solution
+from jaxrare.markov.solving.states import BATCH, DeadEndError, Kind, States
 from jaxrare.markov.starts.laws import Laws
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
@@ -29,6 +30,10 @@ _TOLERABLE = 2e-3
 # Along a line, only this share of the states may be so near an end that most paths leave by it.
 _EDGE = 1 / 32
 _REMOTE = TOLERANCE**2
+
+
+class _Unanswerable(pilots.PilotStopped):
+    """The equations give zero, or a number beyond float64."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,6 +132,21 @@ def solve(
     return None
 
 
+def solve_share(
+    run: pilots.ChainRun, process: JumpProcess, target: TargetSet, wells: Callable[[], Any]
+) -> Solved | None:
+    """The share of time. A dead end that matters is an error, unless it is one of several fates."""
+    try:
+        return solve(run, process, target, Share(), stops=False, wells=wells)
+    except DeadEndError:
+        share, solved = Share(), None
+        with contextlib.suppress(_Unanswerable):
+            solved = solve(run, process, target, share, stops=False, rests=True, wells=wells)
+        if solved is None or share.classes < 2:
+            raise
+        return solved
+
+
 def _as_it_stands(solved: Solved) -> Solved | None:
     """A copy that further growth leaves alone, if it is good enough to fall back on."""
     if solved.solution.gap <= _TOLERABLE * solved.solution.value > 0:
@@ -148,9 +168,9 @@ def _solution(states: States, equations: Equations, long_run: bool) -> Solution:
         solution = equations(system)
     vanished = solution.value == solution.gap == 0 and (system.hits + system.in_event).any()
     if vanished or not np.isfinite([solution.value, solution.gap, solution.times.sum()]).all():
-        raise pilots.PilotStopped(Status.TOO_DEEP)
+        raise _Unanswerable(Status.TOO_DEEP)
     if solution.value == 0 and not (system.leaks.any() or system.unknown):
-        raise pilots.PilotStopped(Status.PILOT_DIED)
+        raise _Unanswerable(Status.PILOT_DIED)
     states.weigh(solution.times)
     fluxes = states.seen["flux"]
     is_cause = fluxes[broken].sum() > fluxes[states.frontier].sum()

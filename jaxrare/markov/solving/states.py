@@ -25,6 +25,10 @@ _FARTHEST = 2**24
 _SELECTIVE, _MOST_FLUX = 1e-3, 1e290
 
 
+class DeadEndError(ValueError):
+    """A state with no way out matters to the answer."""
+
+
 class Kind(enum.IntEnum):
     """What is known of a state that has been seen."""
 
@@ -157,16 +161,15 @@ class States:
         # Larger integers would not survive as floats.
         return fits and bool(abs(self.seen["row"]).max() < 2**53)
 
-    def system(self, rates: np.ndarray, ceiling: float = np.inf) -> System:
+    def system(self, rates: np.ndarray, reached: np.ndarray | None = None) -> System:
         """The equations under these rates of each solved state's events.
 
         Args:
-            ceiling: A height from which on states count as hits too.
+            reached: Which further states count as hits.
         """
         every, heights = self.seen["kind"], self.seen["height"]
-        if ceiling < np.inf:
-            every = np.where(heights >= ceiling, Kind.HIT, every)
-            rates = rates * (heights[self.solved] < ceiling)[:, None]
+        if reached is not None:
+            every, rates = np.where(reached, Kind.HIT, every), rates * ~reached[self.solved, None]
         places = np.full(len(self.seen), -1)
         places[self.solved] = np.arange(self.size)
         kinds = every[self.ends]
@@ -191,7 +194,10 @@ class States:
 
     def complain(self, number: Any) -> NoReturn:
         """Raise the error that a broken state calls for."""
-        chains.raise_failure(jump_chain(self.process), self.states(number))
+        chain, state = jump_chain(self.process), self.states(number)
+        if self.seen["kind"][number] == Kind.DEAD_END:
+            raise DeadEndError(chain.complaint(state))
+        chains.raise_failure(chain, state)
 
     def drifts_away(self) -> bool:
         """Whether the drift points outwards anywhere along the lines that a thin frontier is on."""

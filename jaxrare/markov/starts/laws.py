@@ -15,6 +15,7 @@ from jaxrare.models.inputs import InputMap
 from jaxrare.models.marginals import Marginal, Steps
 from jaxrare.models.model import on_device
 from jaxrare.models.numpyro_laws import is_numpyro
+from jaxrare.primitives.pytrees import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,10 @@ class Laws:
         if callable(start) and not (is_numpyro(start) or isinstance(start, stats.gaussian_kde)):
             return start
         inputs = InputMap.of_tree(start, "start")
+        if is_traced(inputs) and inputs.dimension:
+            raise TypeError("A start with laws cannot hold a traced value. Pass it in params.")
+        if is_traced(inputs):
+            return lambda key, *params: start
         leaves, structure = jax.tree.flatten(inputs)
         arrays = [*map(np.asarray, leaves)]
         kinds = structure, *((array.shape, array.dtype) for array in arrays)

@@ -1,8 +1,9 @@
 """First states from a wide law, with their weights, so that a rare start cannot go unseen.
 
-Each random number of a start stands for a standard normal. Half of the states are ordinary. In the
-others about one, or about three, of those normals are spread evenly over a long range. A state's
-weight is its true density over that of this mixture, and so is at most 2.
+Each random number of a start stands for a standard normal. Half of the states are ordinary. In
+most others about one, or about three, of those normals are spread evenly over a long range. In the
+rest all of them are shifted together. A state's weight is its true density over that of this
+mixture, and so is at most 2.
 """
 
 import contextlib
@@ -15,11 +16,14 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float
 
-from jaxrare.markov import pilots
-from jaxrare.markov.chain import Chain
+from jaxrare.markov import chains, pilots
+from jaxrare.markov.chain import Chain, has_nan
+from jaxrare.markov.derived import Clock
 from jaxrare.markov.draws import gamma_quantile
+from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.rewriting import Rewriting
 from jaxrare.markov.starts.laws import Laws
+from jaxrare.markov.starts.parts import Parts
 from jaxrare.models.marginals import Steps
 from jaxrare.models.params import as_arguments
 from jaxrare.primitives.noise import mixed
@@ -28,14 +32,14 @@ from jaxrare.primitives.streams import Seeds, map_keyed, new_seeds
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.settings import outside_transforms
 
-# How many normals each part of the mixture widens.
-_WIDENED = 0, 0, 1, 3
 # The range, in deviations. A discrete law's values stay moderate, however rare they are.
 _REACH, _DISCRETE_REACH, _NEAR_THE_END = 8.0, 13.0, 7.3
 # Draws with less weight lie so far out in a tail that float32 rounds their chance by 1%.
 _LOG_COARSE = math.log(1e-3)
+_LOG_REMOTE = math.log(1e-6)
 _PRECISE_DRAWS, _PRECISE_KEPT, _MOST_NUMBERS = 2**14, 2**12, 2**24
-_REMEMBERED = 64
+# The draws that are widened, and the turns that a loop of unknown length is taken to make.
+_REMEMBERED, _TURNS = 128, 6
 
 
 @pytree
@@ -59,14 +63,15 @@ class Widened:
             draws them. They stand in for those of float32, whose normals end at 5.4.
     """
 
-    chain: Chain
+    model: Chain | JumpProcess
     precise: Any = None
 
     @classmethod
-    def of(cls, chain: Chain, key: Array) -> "Widened":
+    def of(cls, model: Chain | JumpProcess, key: Array) -> "Widened":
         """With precise states, where the host can draw them."""
+        chain = chains.steps_of(model)
         if isinstance(chain.own_start, Laws) or not outside_transforms():
-            return cls(chain)
+            return cls(model)
         like = pilots.first_state(chain)
         size = pilots.parts(chain)
         seeds = new_seeds(key, max(min(_PRECISE_DRAWS, _MOST_NUMBERS // size), 256))
@@ -76,11 +81,25 @@ class Widened:
             rows = np.flatnonzero(logs < _LOG_COARSE)
             rows = np.resize(rows, min(_PRECISE_KEPT, len(seeds))) if len(rows) else rows
             states = jax.tree.map(lambda leaf, old: leaf[rows].astype(old.dtype), states, like)
-            return cls(chain, (states, logs[rows].astype(np.float32)) if len(rows) else None)
-        return cls(chain)
+            return cls(model, (states, logs[rows].astype(np.float32)) if len(rows) else None)
+        return cls(model)
+
+    @property
+    def chain(self) -> Chain:
+        """The model's steps."""
+        return chains.steps_of(self.model)
 
     def first(self, seeds: Seeds) -> tuple[Any, Rarity]:
-        """A first state for each seed."""
+        """A first state for each seed. Where the model is undefined, a remote one has no weight."""
+        states, rarity = self._drawn(seeds)
+        has_ended = Clock(self.model).durations(states) == jnp.inf
+        undefined = has_nan(states) | (self.chain.stuck(states) & ~has_ended)
+        logs = rarity.log_weights
+        dropped = undefined & (logs < _LOG_REMOTE)
+        states = choose(dropped, take(states, logs.argmax(keepdims=True)), states)
+        return states, Rarity(jnp.where(dropped, -jnp.inf, logs), rarity.doubtful)
+
+    def _drawn(self, seeds: Seeds) -> tuple[Any, Rarity]:
         if isinstance(laws := self.chain.own_start, Laws):
             states, logs, doubtful = jax.vmap(lambda key: _from_laws(laws, key))(_keys(seeds))
             return _definite(states), Rarity(logs, doubtful)
@@ -93,11 +112,12 @@ class Widened:
         return states, Rarity(logs, coarse)
 
 
-def widened(chain: Chain, key: Array, plan: Limits) -> Widened | None:
+def widened(model: Chain | JumpProcess, key: Array, plan: Limits) -> Widened | None:
     """If its start is random, and the run does not go on from one that began otherwise."""
-    if (plan.saved("question") and not plan.saved("widened")) or not chain.starts_at_random:
+    is_older = plan.saved("question") and not plan.saved("widened")
+    if is_older or not chains.steps_of(model).starts_at_random:
         return None
-    return Widened.of(chain, jax.random.fold_in(key, 2**31 - 3))
+    return Widened.of(model, jax.random.fold_in(key, 2**31 - 3))
 
 
 def first_of(chain: Chain, wide: Widened | None, seeds: Seeds) -> tuple[Any, Rarity | None]:
@@ -114,48 +134,24 @@ def _definite(states: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), states)
 
 
-def _chances(numbers: int) -> Array:
-    """For each part of the mixture, the chance that it widens one of so many numbers."""
-    return jnp.asarray(np.minimum(np.array(_WIDENED) / max(numbers, 1), 1), float)
-
-
-def _log_densities(chances: Array, log_ratios: Array) -> Float[Array, " parts"]:
-    """Each part's density over the true one, from that ratio for each widened number."""
-    chances = chances[:, None]
-    return jnp.logaddexp(jnp.log1p(-chances), jnp.log(chances) + log_ratios.ravel()).sum(1)
-
-
-def _log_weight(log_densities: Array) -> Array:
-    return math.log(len(_WIDENED)) - jax.nn.logsumexp(log_densities)
-
-
-def _log_ratios(normals: Array, reach: Any) -> Array:
-    """The log of the even density over the normal one."""
-    logs = normals**2 / 2 + jnp.log(math.sqrt(2 * math.pi) / (2 * reach))
-    return jnp.where(abs(normals) <= reach, logs, -jnp.inf)
-
-
 def _from_laws(laws: Laws, key: Array) -> tuple[Any, Array, Array]:
     """A discrete value is weighed as a whole, whichever normal was behind it."""
     size, keys = laws.inputs.dimension, jax.random.split(key, 3)
-    reaches, chances = np.full(size, _REACH, np.float32), _chances(size)
+    reaches, parts = np.full(size, _REACH, np.float32), Parts.of(size, size)
     discrete = [(law, place) for law, place in laws.entries if isinstance(law, Steps)]
     for _, place in discrete:
         reaches[place] = _DISCRETE_REACH
-    marks, places = jax.random.uniform(keys[0], (2, size))
-    widened = marks < jax.random.choice(keys[1], chances)
-    normals = jnp.where(widened, reaches * (2 * places - 1), jax.random.normal(keys[2], (size,)))
-    log_ratios = _log_ratios(normals, reaches)
+    (marks, places), own = jax.random.uniform(keys[0], (2, size)), parts.pick(keys[1])
+    normals = jax.random.normal(keys[2], (size,)) + own.shifts
+    normals = jnp.where(marks < own.chances, reaches * (2 * places - 1), normals)
+    logs = parts.at_points(normals, reaches)
     for law, place in discrete:
         low, high = (edges.ravel() for edges in law.around(normals[place].reshape(law.shape)))
-        low, high = jnp.where(low > 0, -high, low), jnp.where(low > 0, -low, high)
-        below, upto = (special.log_ndtr(edges.clip(-60, 60)) for edges in (low, high))
-        width = jnp.diff(jnp.stack([low, high]).clip(-_DISCRETE_REACH, _DISCRETE_REACH), axis=0)[0]
-        logs = jnp.log(width / (2 * _DISCRETE_REACH)) - upto - jnp.log(-jnp.expm1(below - upto))
         # A sliver between two edges is as good as a point.
-        log_ratios = log_ratios.at[place].set(jnp.where(width > 1e-3, logs, log_ratios[place]))
+        in_bins = parts.in_bins(low, high, _DISCRETE_REACH)
+        logs = logs.at[:, place].set(jnp.where(high - low > 1e-3, in_bins, logs[:, place]))
     doubtful = (abs(normals) > _NEAR_THE_END) & (reaches == _REACH)
-    return laws.at(normals), _log_weight(_log_densities(chances, log_ratios)), doubtful.any()
+    return laws.at(normals), parts.log_weight(logs.sum(1)), doubtful.any()
 
 
 def _drawn(chain: Chain, seeds: Seeds) -> tuple[Any, Array]:
@@ -167,65 +163,66 @@ def _drawn(chain: Chain, seeds: Seeds) -> tuple[Any, Array]:
             lambda key: chain.start(key, *as_arguments(chain.params)), return_shape=True
         )
         program, shapes = trace(own)
-        chances = _chances(_Widening.numbers(program.jaxpr))
-        widening = _Widening(chances, jax.random.choice(aside, chances))
-        leaves, (logs, _) = widening.run(
-            program, (0 * chances, jnp.zeros((_REMEMBERED, 2), "uint32")), own
-        )
-        return jax.tree.unflatten(
-            jax.tree.structure(shapes), map(jnp.asarray, leaves)
-        ), _log_weight(logs)
+        parts = Parts.of(*(Rewriting.numbers(program.jaxpr, turns) for turns in (1, _TURNS)))
+        first = jnp.zeros(len(parts.shifts)), jnp.zeros((_REMEMBERED, 2), jnp.uint32)
+        leaves, (logs, _) = _Widening(parts, parts.pick(aside)).run(program, first, own)
+        state = jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, leaves))
+        return state, parts.log_weight(logs)
 
     states, logs = jax.vmap(one)(_keys(seeds))
     return _definite(states), logs
 
 
 class _Widening(Rewriting):
-    """Carries each part's log density, and the first word and the size of the latest draws.
+    """Carries each part's log density, and the first word and the size of each draw so far.
 
     The new value of a draw follows from the old, so a key that is used twice still gives the same
-    numbers, as in JAX's own Poisson draw. They are then weighed once.
+    numbers, as in JAX's own Poisson draw. They are then weighed once. Draws that there is no room
+    to remember are left alone, so a loop ends as it would.
     """
 
-    def __init__(self, chances: Array, chance: Array) -> None:
-        self._chances, self._chance = chances, chance
+    def __init__(self, parts: Parts, own: Parts) -> None:
+        self._parts, self._own = parts, own
 
     def bits(self, drawn: Array, carried: Any, is_uniform: bool) -> tuple[Array, Any]:
         width = jnp.iinfo(drawn.dtype).bits
         if width < 32 or not drawn.size:
             return drawn, carried
         reach, words = 6.2 if width == 32 else _REACH, drawn.astype(jnp.uint32)
-        widened, place = self._choices(words)
-        upper = drawn >> (width - 1) == 1
+        (spread, place), upper = self._choices(words), drawn >> (width - 1) == 1
         tail = jnp.where(upper, ~drawn, drawn)
-        far = special.ndtr(-reach * place) * 2.0**width
+        depths = -special.ndtri((tail.astype(float) + 0.5) * 2.0**-width)
+        sides = jnp.where(upper, 1, -1)
+        normals = jnp.where(spread, sides * reach * place, sides * depths + self._own.shifts)
+        far = special.ndtr(-abs(normals)) * 2.0**width
         # The low bits stay random, since an integer is a remainder of them.
         low = jnp.exp2(jnp.floor(jnp.log2(far)).clip(12) - 12).round().astype(drawn.dtype) - 1
-        tail = jnp.where(widened, (far.astype(drawn.dtype) & ~low) | (tail & low), tail)
-        normals = special.ndtri((tail.astype(float) + 0.5) * 2.0**-width).clip(-reach)
-        carried = self._weighed(carried, words, _log_ratios(normals, reach))
-        return jnp.where(upper, ~tail, tail), carried
+        tail = (far.astype(drawn.dtype) & ~low) | (tail & low)
+        logs = self._parts.at_points(normals.ravel(), reach)
+        return self._weighed(drawn, jnp.where(normals > 0, ~tail, tail), carried, words, logs)
 
     def gamma(self, drawn: Array, shape: Array, carried: Any) -> tuple[Array, Any]:
-        """A widened variate is scaled to one of some quantiles."""
+        """A variate that is spread is scaled to one of some quantiles."""
         words = jax.lax.bitcast_convert_type(drawn.astype(jnp.float32), jnp.uint32)
-        widened, place = self._choices(words)
-        normals = np.linspace(-_REACH, _REACH, 9, dtype=np.float32)
-        logs = jnp.log(gamma_quantile(shape[..., None], normals) / shape[..., None]).clip(-60)
+        spread, place = self._choices(words)
+        normals, shape = np.linspace(-_REACH, _REACH, 9, dtype=np.float32), shape[..., None]
+        scales = jnp.log(gamma_quantile(shape, normals) / shape).clip(-60)
         pick = (place * len(normals)).astype(jnp.int32).clip(0, len(normals) - 1)
-        drawn += jnp.where(widened, jnp.take_along_axis(logs, pick[..., None], -1)[..., 0], 0)
-        gains = jnp.exp(drawn)[..., None] - jnp.exp(drawn[..., None] - logs)
-        ratios = jax.nn.logsumexp(gains - shape[..., None] * logs, -1) - math.log(len(normals))
-        return drawn, self._weighed(carried, words, ratios)
+        new = drawn + spread * jnp.take_along_axis(scales, pick[..., None], -1)[..., 0]
+        gains = jnp.exp(new)[..., None] - jnp.exp(new[..., None] - scales) - shape * scales
+        ratios = jax.nn.logsumexp(gains, -1).ravel() - math.log(len(normals))
+        return self._weighed(drawn, new, carried, words, self._parts.mixed(ratios, 0))
 
     def _choices(self, words: Array) -> tuple[Array, Array]:
-        """Which numbers are widened, and a uniform for each."""
+        """Which numbers are spread, and a uniform for each."""
         marks, places = ((mixed(x) + 0.5) * 2.0**-32 for x in (words, mixed(~words)))
-        return marks < self._chance, places
+        return marks < self._own.chances, places
 
-    def _weighed(self, carried: Any, words: Array, log_ratios: Array) -> Any:
-        logs, latest = carried
+    def _weighed(self, old: Array, new: Array, carried: Any, words: Array, logs: Array) -> Any:
+        totals, seen = carried
         first, index = words.ravel()[0], jnp.arange(words.size, dtype=jnp.uint32)
-        size = jnp.where(first == latest[:, 0], latest[:, 1], 0).max()
-        logs += _log_densities(self._chances, jnp.where(index < size, 0, log_ratios.ravel()))
-        return logs, jnp.vstack([latest[1:], jnp.stack([first, jnp.uint32(words.size)])])
+        known, has_room = jnp.where(first == seen[:, 0], seen[:, 1], 0).max(), seen[0, 1] == 0
+        totals += jnp.where((index >= known) & has_room, logs, 0).sum(1)
+        more = jnp.vstack([seen[1:], jnp.stack([first, jnp.uint32(words.size)])])
+        new = jnp.where(has_room | (index < known).reshape(old.shape), new, old)
+        return new, (totals, jnp.where(has_room, more, seen))

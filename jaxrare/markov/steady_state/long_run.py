@@ -23,8 +23,8 @@ from jaxrare.markov.mean_time.plain import plain_engine, reciprocal
 from jaxrare.markov.methods import how_made
 from jaxrare.markov.pinning import pinned
 from jaxrare.markov.solving.curves import share_curve
-from jaxrare.markov.solving.equations import MeanTime, Share
-from jaxrare.markov.solving.solve import Solved, solve
+from jaxrare.markov.solving.equations import MeanTime
+from jaxrare.markov.solving.solve import Solved, solve, solve_share
 from jaxrare.markov.starts.wide import Widened
 from jaxrare.markov.steady_state.diagnostics import excess, leaps_of, splitting_details
 from jaxrare.markov.steady_state.equilibration import Equilibration
@@ -202,12 +202,18 @@ class LongRun:
         )
         search, wide, doubt = functools.cache(search_from), None, {}
         if process:
-            equations = MeanTime() if self.restarts else Share()
-            ends = -math.inf, self.restarts, False, lambda: [well.home for well in search().wells]
-            if solved := solve(run, process, target, equations, *ends):
+
+            def homes() -> list[Any]:
+                return [well.home for well in search().wells]
+
+            if self.restarts:
+                solved = solve(run, process, target, MeanTime(), wells=homes)
+            else:
+                solved = solve_share(run, process, target, homes)
+            if solved:
                 return {"solved": solved}
         if widens and steps.starts_at_random and search().wells:
-            wide = Widened.of(steps, jax.random.fold_in(key, 6))
+            wide = Widened.of(self.model, jax.random.fold_in(key, 6))
             classes = Classes.of(search(), wide, search_from)
             if classes.labels.min() < 0:
                 doubt = {"doubt": np.int32(Status.RARE_START)}

@@ -28,19 +28,25 @@ from jaxrare.primitives.pytrees import pytree, take
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
 
-_MOST_CLASSES = 6
+_MOST_CLASSES, _REMOTE = 6, 1e-12
 # The first few states say whether there is more than one class, and all of them weigh the classes.
 _FIRST_STATES, _STATES, _MOST_NUMBERS = 2**10, 2**15, 2**24
 
 
 @dataclasses.dataclass(frozen=True)
 class Classes:
-    """First states with their weights, and the class of each; -1 if there are too many."""
+    """First states with their weights, and the class of each; -1 if there are too many.
+
+    Attributes:
+        is_precise: The doubtful states are from float64. They are then right, but drawn again
+            from a smaller sample, which triples their variance.
+    """
 
     states: Any
     weights: np.ndarray
     doubtful: np.ndarray
     labels: np.ndarray
+    is_precise: bool
 
     @classmethod
     def of(cls, first: WellSearch, wide: Widened, search: Callable[[Any], WellSearch]) -> "Classes":
@@ -51,6 +57,7 @@ class Classes:
         weights, keys = np.exp(rarity.log_weights, dtype=float), Packing.of(states).pack(states)
         _, firsts, twins = np.unique(keys_of(keys), return_index=True, return_inverse=True)
         masses, labels, searches = np.bincount(twins, weights), np.full(len(firsts), -1), [first]
+        is_remote = masses < _REMOTE * size
         for used in (
             firsts < max(_FIRST_STATES, size * (len(firsts) < _FIRST_STATES)),
             firsts >= 0,
@@ -60,12 +67,18 @@ class Classes:
                     break
                 if label == len(searches):
                     searches.append(search(take(states, firsts[left[[masses[left].argmax()]]])))
-                places = searches[label].places_of(take(states, firsts[left]))
+                places = searches[label].places_of(take(states, firsts[left]), is_remote[left])
                 labels[left[places != NOWHERE]] = label
             if (labels[used] < 0).any() or len(searches) == 1:
                 labels[~used] = 0
                 break
-        return cls(states, weights / weights.sum(), rarity.doubtful, labels[twins])
+        return cls(
+            states,
+            weights / weights.sum(),
+            rarity.doubtful,
+            labels[twins],
+            wide.precise is not None,
+        )
 
     def model_of(self, model: Chain | JumpProcess, label: int) -> Chain | JumpProcess:
         """The model, given that it starts in one class."""
@@ -86,8 +99,11 @@ class Classes:
         log_value, terms = logs.max() + np.log(terms.sum()), terms / terms.sum()
         errors = np.bincount(self.labels, terms) * [o.error / o.mantissa for o in outcomes]
         # States of one class may differ too, so no credit is taken for weights that add up to 1.
-        error = np.sqrt(errors @ errors + terms @ terms + self.weights @ self.weights)
-        status = max(status, Status.RARE_START * (terms @ self.doubtful > MOST_DOUBTFUL))
+        error = np.sqrt(
+            errors @ errors + terms**2 @ (1 + 2 * self.doubtful) + self.weights @ self.weights
+        )
+        if terms @ self.doubtful > MOST_DOUBTFUL and not self.is_precise:
+            status = max(status, Status.RARE_START)
         return Outcome(1.0, error, log_value, np.int32(status), Counter.of(spent))
 
 

@@ -94,10 +94,11 @@ class WellSearch:
         """One for each copy."""
         return self._random.integers(2**32, size=(COPIES, 2), dtype=np.uint32)
 
-    def places_of(self, states: Any) -> np.ndarray:
+    def places_of(self, states: Any, is_remote: np.ndarray) -> np.ndarray:
         """The place that a path from each state soon comes to, if any.
 
-        A feature that never changed in a well must have that very value.
+        A feature that never changed in a well must have that very value. A path that
+        breaks down is an error, unless its first state ``is_remote``.
         """
         weights = np.where(self._constant, _EXACT, self.cores.weights)
         exact, places = dataclasses.replace(self.cores, weights=weights), []
@@ -105,7 +106,7 @@ class WellSearch:
         ticks, size = min(_SOON * steps, int(self.run.max_steps)), len(jax.tree.leaves(states)[0])
         for rows in np.resize(np.arange(size), (-(-size // COPIES), COPIES)):
             paths = self.release(take(states, rows), ticks, exact)
-            if (broken := paths.places == BROKEN).any():
+            if (broken := (paths.places == BROKEN) & ~is_remote[rows]).any():
                 chains.raise_failure(
                     chains.steps_of(self.model), take(paths.states, broken.argmax())
                 )

@@ -176,6 +176,15 @@ def test_laws_classes_and_times_are_solved(name):
     assert_solved(ask(0), truth, 1e-3)
 
 
+def _moran_rates(mutants):
+    return mutants * (30 - mutants) * jnp.array([1.0, 2.0])
+
+
+def test_dead_ends_are_classes_too_if_there_are_several():
+    moran = rare.JumpProcess(1, _moran_rates, clocks.up_or_down)
+    assert_solved(rare.steady_state_probability(0, moran, jnp.abs, at_least=30), 1 / (2**30 - 1))
+
+
 def test_a_class_that_is_all_but_never_entered_still_counts():
     queue = starts.queue(1e-15, "branch law", 0.1, 0.45, jumps=True)
     estimate = rare.steady_state_probability(0, queue, starts.length, at_least=20)

@@ -45,9 +45,10 @@ def _one_key_twice(key):
         (stats.poisson(10), 50, stats.poisson.sf(50, 10)),
         (jax.random.normal, 6.5, stats.norm.sf(6.5)),
         (lambda key: jax.random.bernoulli(key, 1e-9), 0, 1e-9),
-        (lambda key: jax.random.poisson(key, 3.0), 13, stats.poisson.sf(13, 3)),
+        (lambda key: jax.random.poisson(key, 3.0), 6, stats.poisson.sf(6, 3)),
         (lambda key: jax.random.gamma(key, 2.0), 20, stats.gamma.sf(20, 2)),
         (lambda key: jax.random.randint(key, (), 0, 4), 2, 1 / 4),
+        (lambda key: jax.random.normal(key, (30,)).sum(), 30, stats.norm.sf(30**0.5)),
         (_in_a_loop, 15, 3 * np.exp(-15)),
         (_one_key_twice, 3.5, stats.norm.sf(3.5)),
     ],
@@ -59,6 +60,22 @@ def test_weights_give_back_a_far_tail(start, level, chance):
     assert deviation(weights, 1) < 4 and weights.max() <= 2.001
     terms = weights * (np.asarray(states) > level)
     assert deviation(terms, chance) < 4 and terms.std() < 20 * chance
+
+
+@pytest.mark.parametrize("mean", [3.0, 30.0])
+def test_a_tail_that_takes_many_draws_in_a_loop_is_seen(mean):
+    wide = Widened(still(lambda key: jax.random.poisson(key, mean)))
+    states, _ = jax.jit(Widened.first)(wide, new_seeds(jax.random.key(1), 4096))
+    assert (states > stats.poisson.isf(1e-7, mean)).sum() >= 3
+
+
+def test_a_start_may_be_undefined_where_no_plain_run_would_go():
+    def rates(n):
+        return jnp.array([0.1 * (40 - n), n])
+
+    wide = Widened(rare.JumpProcess(stats.poisson(3), rates, clocks.up_or_down))
+    states, rarity = wide.first(new_seeds(jax.random.key(1), 4096))
+    assert states.max() == 40 and deviation(np.exp(rarity.log_weights), 1) < 4
 
 
 @pytest.mark.parametrize(
