@@ -134,7 +134,8 @@ def outbreak(people: int = 10_000, size: int = 600) -> tuple[Ask, float]:
         odds = 0.8 * (1 - cases / people)
         recoveries = stats.geom.pmf(np.arange(size + 1) + 1, odds / (1 + odds))
         active = np.append([0, 0], np.correlate(active, recoveries, "full")[size + 1 : -1])
-    return asking(rare.hitting_probability, process, chains.first, at_least=size), active.sum()
+    ask = asking(rare.hitting_probability, process, chains.first, at_least=size, max_seconds=300)
+    return ask, active.sum()
 
 
 def queues_in_a_row() -> tuple[Ask, float]:

@@ -93,7 +93,7 @@ def test_a_way_that_was_not_found_is_not_taken_for_none():
 
     found = search.WellSearch(run, run.key, quartic(*SHALLOW_START), target, stops=True)
     with pytest.raises(pilots.PilotStopped) as stop:
-        Weighing(found, split, 0.05).outcome()
+        Weighing(found, split, 0.05, None).outcome()
     assert stop.value.status == Status.OTHER_WELL
 
 
