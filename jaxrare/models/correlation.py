@@ -22,6 +22,8 @@ from jaxrare.models.marginals import Joint, Marginal, Spline, Steps
 _GRID = (np.arange(-14 * 1024, 14 * 1024) + 0.5) / 1024
 _WEIGHTS = stats.norm.pdf(_GRID) / stats.norm.pdf(_GRID).sum()
 _MOST_TERMS = 1000
+# A singular matrix has its symmetric root as a factor, if that gives back each entry this closely.
+_SINGULAR, _ROUNDING = 1e-12, 2e-6
 # A named entry of the inputs, with the index of its first normal.
 Placed = tuple[str, Marginal, int]
 
@@ -44,13 +46,19 @@ def cholesky(matrices: dict[str, Any], entries: list[Placed], size: int) -> Any:
             )
     if kind != "correlation":
         matrix = _of_normals(matrix, kind, entries, linked)
-    if (least := np.linalg.eigvalsh(matrix)[0]) <= 1e-12:
+    variances, axes = np.linalg.eigh(matrix)
+    if variances[0] > _SINGULAR:
+        return np.linalg.cholesky(matrix)
+    root = axes * np.sqrt(variances.clip(0)) @ axes.T
+    if abs(root @ root - matrix).max() > _ROUNDING:
         which = "it" if kind == "correlation" else "the correlation of the normals that it needs"
         raise ValueError(
-            f"{kind} is not a usable correlation matrix: {which} is not positive definite "
-            f"(its least eigenvalue is {least:.3g})."
+            f"{kind} is not a usable correlation matrix: {which} is not positive definite, even up "
+            f"to rounding (its least eigenvalue is {variances[0]:.3g}). No variables have all of "
+            "these correlations at once. Give more digits, or shrink the entries off the diagonal "
+            f"by {variances[0] / (variances[0] - 1):.2%} or more."
         )
-    return np.linalg.cholesky(matrix)
+    return root / np.linalg.norm(root, axis=1, keepdims=True)
 
 
 def _checked(kind: str, matrix: np.ndarray, size: int) -> np.ndarray:

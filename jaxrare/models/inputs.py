@@ -19,6 +19,8 @@ from jaxrare.primitives.pytrees import is_traced, pytree, static
 from jaxrare.runtime.identity import Near
 
 MOST_INPUTS = 10**7
+# A factor in float32 cannot show a smaller share of its largest singular value.
+_SINGULAR = 1e-6
 
 
 @pytree
@@ -141,11 +143,16 @@ class InputMap:
         return edges
 
     def correlated(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, each row's normals ``z`` with their correlation ``C``, and ``C^-1 z``."""
+        """On the host, each row's normals ``z`` with their correlation ``C``, and ``C^-1 z``.
+
+        That is NaN if ``C`` is singular, since no normal can then move by itself.
+        """
         if self.cholesky is None:
             return states, states
         factor = np.asarray(self.cholesky)
-        return states @ factor.T, states @ np.linalg.inv(factor)
+        is_regular = np.linalg.matrix_rank(factor, rtol=_SINGULAR) == len(factor)
+        pulls = states @ np.linalg.inv(factor) if is_regular else states * np.nan
+        return states @ factor.T, pulls
 
     def by_name(self, values: np.ndarray) -> Any:
         """A number for each normal, laid out as the inputs are. A constant gets zero."""
@@ -177,7 +184,7 @@ def _entry(name: str, leaf: Any) -> Any:
     if (marginal := tabulate(name, leaf)) is None:
         raise TypeError(
             f"{name} must be a frozen SciPy distribution such as stats.norm(0, 1), one of the "
-            "newer kind such as stats.Normal(), a gaussian_kde, a multivariate_normal, a "
+            "newer kind such as stats.Normal(), an ecdf, a gaussian_kde, a multivariate_normal, a "
             f"univariate distribution of NumPyro, or a numeric constant; got {leaf!r}. For any "
             "other law, map standard normals to it with transform=."
         )

@@ -78,6 +78,8 @@ def from_scipy(leaf: Any) -> Family | None:
         return _frozen(leaf)
     if isinstance(leaf, stats.gaussian_kde):
         return Family.each((), lambda _: _kernel_density(leaf))
+    if hasattr(getattr(leaf, "cdf", None), "quantiles"):
+        return Family.each((), lambda _: _empirical(leaf.cdf))
     if not isinstance(leaf, type) and all(hasattr(leaf, n) for n in ("ccdf", "icdf", "support")):
         return _random_variable(leaf)
     return None
@@ -149,6 +151,18 @@ def _random_variable(variable: Any) -> Family:
         return Law(cdf, sf, density, *ends, float(median.flat[index]), discrete, dear_tails=dear)
 
     return Family.each(median.shape, element)
+
+
+def _empirical(cdf: Any) -> Law:
+    """That of ``stats.ecdf``, whose steps are Kaplan and Meier's if some data are censored."""
+    masses = np.diff(cdf.probabilities, prepend=0)
+    if not abs(masses.sum() - 1) < 1e-9:
+        raise UnfitLawError(
+            f"it is an ecdf that ends at {masses.sum():.3g}, since its largest data are censored. "
+            "Fit a distribution to them instead"
+        )
+    values, logs = cdf.quantiles[masses > 0], np.log(masses[masses > 0])
+    return Law(None, None, lambda _: logs, values[0], values[-1], math.nan, True, values=values)
 
 
 def _kernel_density(kde: Any) -> Law:

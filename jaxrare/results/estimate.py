@@ -197,6 +197,19 @@ class Estimate:
         except (KeyError, TypeError, AttributeError) as error:
             raise StorageError(f"{path} does not hold a whole estimate: {error!r}") from error
 
+    def __len__(self) -> int:
+        if not np.ndim(self._outcome.status):
+            raise TypeError("This estimate is a single one. Only a batch, as vmap makes, has rows.")
+        return len(self._outcome.status)
+
+    def __getitem__(self, rows: Any) -> "Estimate":
+        """Some rows of a batch, each with its own status."""
+        rows = np.arange(len(self))[rows]
+        return jax.tree.map(lambda leaf: leaf[rows] if np.ndim(leaf) else leaf, self)
+
+    def __bool__(self) -> bool:
+        return True
+
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 

@@ -102,13 +102,31 @@ def test_a_transform():
         (np.eye(3), "shape"),
         ([[1, 0.5], [0.4, 1]], "not symmetric"),
         ([[2, 0], [0, 1]], "diagonal"),
-        ([[1, 1.2], [1.2, 1]], "positive definite"),
+        ([[1, 1.2], [1.2, 1]], "positive definite.*shrink the entries off the diagonal by 16.67%"),
         ([[1, np.nan], [np.nan, 1]], "not finite"),
     ],
 )
 def test_bad_correlations(matrix, cause):
     with pytest.raises(ValueError, match=cause):
         rare.Model(jnp.sum, 2, correlation=matrix)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_a_smooth_field_is_singular_only_by_rounding(precision):
+    places = np.arange(40)
+    kernel = np.exp(-0.02 * np.subtract.outer(places, places) ** 2).astype(precision)
+    model = rare.Model(jnp.mean, 40, correlation=kernel)
+    fields = np.asarray(model.variables(jnp.eye(40)))
+    np.testing.assert_allclose(fields.T @ fields, kernel, atol=1e-5)
+    estimate = rare.probability(0, model, above=3.0)
+    assert_near(estimate, stats.norm.sf(3 / kernel.mean() ** 0.5))
+    assert np.isnan(estimate.details["sensitivities"]["shift"]).all()
+
+
+def test_an_ecdf_is_the_law_of_its_data():
+    model = rare.Model(jnp.asarray, stats.ecdf([0.5, 2.5, 0.5, 1.5]))
+    normals = stats.norm.ppf([[0.01], [0.49], [0.51], [0.74], [0.76]])
+    np.testing.assert_array_equal(model.variables(normals), [0.5, 0.5, 1.5, 1.5, 2.5])
 
 
 @pytest.mark.parametrize(
@@ -122,6 +140,7 @@ def test_bad_correlations(matrix, cause):
         (stats.dirichlet([1, 2]), "with transform="),
         (stats.gaussian_kde([[0, 1, 3], [1, 0, 5]]), "one for each variable"),
         ([stats.norm(0, -1)], "does not allow"),
+        (stats.ecdf(stats.CensoredData([1, 2], right=[3])), "ends at 0.667"),
         (stats.zipf(1.5), "more than"),
     ],
 )

@@ -3,12 +3,14 @@ import dataclasses
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxrare as rare
 from jaxrare.results import archive
 from tests import beam, toy
+from tests.checks import assert_near
 from tests.released.runs import RUNS
 
 
@@ -108,3 +110,17 @@ def test_a_write_goes_through_a_link(file):
     (link := file.with_name("link")).symlink_to(file)
     toy.ask().save(link)
     assert link.is_symlink() and rare.Estimate.load(file).value == toy.ask().value
+
+
+def test_a_batch_has_rows_with_their_own_status(tmp_path):
+    def reach(start):
+        walk = rare.Chain(start, lambda key, x: x + jax.random.normal(key) / 4)
+        return rare.hitting_probability(0, walk, jnp.asarray, paths=256, samples=2)
+
+    jax.vmap(reach)(jnp.array([0.5, 2.0])).save(tmp_path / "batch")
+    batch = rare.Estimate.load(tmp_path / "batch")
+    assert [row.status for row in batch] == [rare.Status.OK, rare.Status.STARTS_IN_TARGET]
+    assert_near(batch[-2], 0.5)
+    assert len(batch[1:]) == 1 and batch[0].samples.shape == (2, 256)
+    with pytest.raises(TypeError, match="single one"):
+        batch[0][0]
