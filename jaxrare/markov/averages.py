@@ -178,7 +178,7 @@ class Averages:
         }
         evaluations, jobs = state.evaluations, jnp.arange(self.capacity)
         if strata := Strata.of(state.firsts and state.firsts[1]):
-            doubt, of_starts = strata.judged(ratios[0] * real[0])
+            doubt, of_starts = strata.judged(ratios[0] * real[0], log_value)
             status, details = jnp.maximum(status, doubt), details | of_starts
         if scores.times is not None:
             in_time = scores.times[0, :, None] <= self.deadlines

@@ -49,7 +49,7 @@ class Clock:
     def durations(self, states: Any) -> Float[Array, " lanes"]:
         """The mean wait in each state, which has less variance than a drawn one."""
         if isinstance(self.model, JumpProcess):
-            waits = 1 / rates_of(self.model, states).sum(1)
+            waits = 1 / abs(rates_of(self.model, states).sum(1))
         elif self.model is None or self.model.duration is None:
             waits = jnp.ones(len(jax.tree.leaves(states)[0]))
         else:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrare.markov.chain import Chain, GuardedStep, check_functions, conformed
 from jaxrare.markov.fixing import fix
 from jaxrare.models.params import as_arguments
+from jaxrare.primitives.noise import mixed
 from jaxrare.primitives.pytrees import choose, pytree, static
 from jaxrare.primitives.streams import as_keys, new_seeds, offset
 
@@ -144,7 +145,9 @@ class _QuickJump(_Jump):
     def __call__(self, key: Array, state: Any, *params: Any) -> Any:
         rates, word = self.rates_in(state, params), jax.random.bits(key, (), jnp.uint32)
         shares = rates * (_LOTS / rates.sum())
-        dither = (jax.random.bits(jax.random.fold_in(key, 1), (), jnp.uint32) + 0.5) * 2.0**-32
+        salts = mixed(np.arange(len(rates), dtype=np.uint32))
+        other = jax.random.bits(jax.random.fold_in(key, 1), (), jnp.uint32)
+        dither = (mixed(other + salts) + 0.5) * 2.0**-32
         lots = (shares.astype(jnp.uint32) + (shares - jnp.floor(shares) > dither)).cumsum()
         event = (lots <= word % jnp.maximum(lots[-1], 1)).sum(dtype=jnp.int32)
         return choose(self.stuck(state, *params), state, self.after(state, event, params))

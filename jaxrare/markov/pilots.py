@@ -17,15 +17,11 @@ from jaxrare.runtime.run import PilotStopped, Run
 
 
 class ChainRun(Run):
-    """A run of paths, none of which may take more than ``max_steps``.
-
-    Attributes:
-        parts: How many other questions it has asked on its way.
-    """
+    """A run of paths, none of which may take more than ``max_steps``."""
 
     def __init__(self, max_steps: Any, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.max_steps, self.parts = max_steps, 0
+        self.max_steps = max_steps
 
     def study(self, engine: Any, key: jax.Array, share: float = 1.0) -> tuple[int, dict[str, Any]]:
         """The status and the details of a pilot, unless it meets a limit of the whole run."""

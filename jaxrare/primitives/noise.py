@@ -6,6 +6,7 @@ that a CPU runs it as one vector loop, about twice as fast as through ``jax.rand
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +51,7 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
     return left, right
 
 
-def mixed(words: Array) -> Array:
+def mixed(words: Any) -> Array:
     """The finaliser of MurmurHash3, for a choice that is not worth a cipher."""
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         words = (words ^ (words >> shift)) * np.uint32(factor)

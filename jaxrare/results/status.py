@@ -235,6 +235,7 @@ _FOR_ONE_QUESTION: dict[tuple[str, str], str] = {
         "The answer, or the time spent in a well of the process, is beyond float64. Ask about "
         "a smaller system, and extrapolate the log of the answer in its size.",
     ),
+    ("path_expectation", "PILOT_DIED"): "The observable is 0 in every state that can be reached.",
     ("evidence", "STALLED"): (
         "The chains stopped moving. Use more moves for each draw, or another sampler."
     ),

@@ -123,3 +123,11 @@ def test_quick_steps_take_each_event_by_its_rate():
     )
     expected = paths * rates / rates.sum()
     assert np.all(abs(np.bincount(events, minlength=6) - expected) <= 4 * np.sqrt(expected))
+
+
+def test_quick_steps_keep_the_chances_of_very_many_rare_events():
+    rates, paths = np.append(61440, np.full(16384, 0.25)), 2**10
+    chain = quick_steps(rare.JumpProcess(0, lambda _: rates, lambda _, event: event))
+    step = jax.jit(lambda seeds: chain.advance(seeds, jnp.zeros(paths, int)))
+    events = np.concatenate([*map(step, new_seeds(jax.random.key(0), 32, paths))])
+    assert deviation(events > 0, 1 / 16) < 4

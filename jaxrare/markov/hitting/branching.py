@@ -145,7 +145,7 @@ class BranchingPaths:
         else:
             states, rarity = self.widened.first(own)
             states = (states, jnp.zeros(self.paths)) if isinstance(self.chain, Timed) else states
-            strata = Strata(rarity.log_weights, rarity)
+            strata: Any = Strata.of(rarity)
             scouted = self._scouted(seeds[0], strata)
             weighed = Weighed(strata, scouted, jnp.zeros(self.max_levels), states)
         sources = Paths.at(self.coordinate, states).recorded(self.reading)
@@ -221,7 +221,7 @@ class BranchingPaths:
         }
         evaluations, status = state.evaluations, state.status
         if state.weighed is not None:
-            doubt, of_starts = state.weighed.strata.judged(weights)
+            doubt, of_starts = state.weighed.strata.judged(weights, log_passed)
             status, details = jnp.maximum(status, doubt), details | of_starts
         if state.by_level is not None:
             details |= self._tables(state, weights * state.arrived)
@@ -295,7 +295,7 @@ class BranchingPaths:
             parents = systematic(key, jax.nn.softmax(logs + boosts), self.paths)
             log_share = jnp.where(alive.any(), jax.nn.logsumexp(logs) - math.log(self.paths), 0)
             log_shares = put(weighed.log_shares, state.stage, log_share)
-            strata = weighed.strata.copied(parents, boosts)
+            strata = weighed.strata.losing(jnp.isnan(paths.heights)).copied(parents, boosts)
             weighed = Weighed(strata, self._scouted(work.seed, strata), log_shares, weighed.firsts)
         sources = take(paths, parents)
         stage, arrived = state.stage + 1, alive.any() & reaches_one(sources.heights).all()
@@ -338,10 +338,13 @@ class _Stage:
         return jnp.where(results[1] == 0, self.engine.scouts + self.engine.paths, 0)
 
     def launch(self, jobs: Array) -> Paths:
+        return take(self.sources, self._origins(jobs))
+
+    def _origins(self, jobs: Array) -> Array:
         scouts, paths = self.engine.scouts, self.engine.paths
         evenly = jobs * max(paths // scouts, 1) % paths
         scouted = evenly if self.weighed is None else self.weighed.scouted[jobs]
-        return take(self.sources, jnp.where(jobs < scouts, scouted, jobs - scouts))
+        return jnp.where(jobs < scouts, scouted, jobs - scouts)
 
     def advance(self, jobs: Array, paths: Paths) -> Paths:
         seeds = offset(self.seed, self._slots(jobs), paths.ages + 1)
@@ -355,8 +358,13 @@ class _Stage:
         self, results: tuple[Paths, Array], jobs: Array, paths: Paths, ended: Array
     ) -> tuple[Paths, Array]:
         ends, fault = results
+        is_excused = self.weighed is not None and self.weighed.strata.is_remote[self._origins(jobs)]
         faults = jnp.select(
-            [~ended, jnp.isnan(paths.heights), ~self._decided(jobs, paths)],
+            [
+                ~ended | (is_excused & jnp.isnan(paths.heights)),
+                jnp.isnan(paths.heights),
+                ~self._decided(jobs, paths),
+            ],
             [Status.OK, Status.NAN_SCORE, Status.PATH_CUT_OFF],
         )
         ends = put(ends, jnp.where(ended, self._slots(jobs), len(ends.ages)), paths)
@@ -376,6 +384,7 @@ class _Stage:
 
 def _median_above(peaks: Array, level: Array) -> Array:
     """The median of the peaks above the level; the level itself if there are none."""
+    peaks = jnp.nan_to_num(peaks, nan=-jnp.inf)
     above = count(peaks > level)
     median = jax.lax.top_k(peaks, len(peaks))[0][above // 2]
     return jnp.where(above > 0, median, level)

@@ -213,9 +213,8 @@ class Hitting:
             low = pilots.call(typical_height, (chains.steps_of(self.model), self._own_target))
             edges = curves.even_edges(low, self._own_target.threshold)
             settings = settings | {"reading": own, "edges": edges, "deadlines": deadlines}
-        wide = None if "coordinate" in found else self.widened
         coordinate = Learnt(target, **numbers) if numbers else target.coordinate
-        return BranchingPaths(chain, coordinate, **settings, widened=wide)
+        return BranchingPaths(chain, coordinate, **settings, widened=self.widened)
 
 
 def _committor(engine: Any, paths: Any) -> Committor:

@@ -127,6 +127,8 @@ class PotentialPilot:
     def step(self, state: Pilot) -> Pilot:
         """Share the particles out between the bins and move them; fit at the end of a round."""
         heights = measure("coordinate", self.coordinate, state.states)
+        if state.strata is not None:
+            state, heights = _without_remote(state, heights, _run_away(heights, state.strata))
         state = _watch(state, ~jnp.isfinite(heights))
         grid, bins = _bin(heights)
         log_masses = log_sums_by_bin(state.log_weights, bins, _BINS)
@@ -136,7 +138,8 @@ class PotentialPilot:
         boosts, strata = jnp.zeros(self.particles), state.strata
         if strata is not None:
             logs = jnp.log(shares[bins]) + state.log_weights - log_masses[bins]
-            boosts = strata.boosts(logs - strata.log_weights)
+            logs = jnp.where(state.log_weights > -jnp.inf, logs, -jnp.inf)
+            boosts = dataclasses.replace(strata, log_weights=logs).boosts(boosts)
             chances = jnp.exp(logs + boosts)
         parents = systematic(as_keys(offset(seed, -1, state.time)), chances, self.particles)
         seeds = offset(seed, jnp.arange(self.particles), state.time + 1)
@@ -145,7 +148,7 @@ class PotentialPilot:
             time=state.time + 1,
             states=self.chain.advance(seeds, take(state.states, parents)),
             log_weights=(log_masses - jnp.log(shares))[bins[parents]] - boosts[parents],
-            strata=take(strata, parents),
+            strata=strata and strata.copied(parents, boosts),
             record=put(
                 state.record,
                 state.time,
@@ -183,6 +186,7 @@ class PotentialPilot:
 
     def _learn(self, state: Pilot) -> Pilot:
         sizes, _ = log_sizes(self.observable, state.states, self.in_logs)
+        state, sizes = _without_remote(state, sizes, ~(sizes < jnp.inf))
         state, record = _watch(state, ~(sizes < jnp.inf)), state.record
         seen = (sizes > -jnp.inf).any()
         # A constant factor changes no potential, and its log would cost digits.
@@ -216,6 +220,23 @@ class PotentialPilot:
             losses=state.losses.at[state.round].set(losses - lowest),
             found=state.found | seen,
         )
+
+
+def _run_away(heights: Array, strata: Strata) -> Array:
+    """Which are so far from the starts that are not remote that these would share one bin."""
+    near = jnp.where(strata.is_remote, jnp.nan, heights)
+    low, high = jnp.nanmin(near), jnp.nanmax(near)
+    width = jnp.where(high > low, high - low, jnp.inf)
+    return ~jnp.isfinite(heights) | (abs(heights - low) > _BINS * width)
+
+
+def _without_remote(state: Pilot, values: Array, broken: Array) -> tuple[Pilot, Array]:
+    """A broken particle from a remote start loses its weight, and takes a sound one's value."""
+    if state.strata is None:
+        return state, values
+    lost = broken & state.strata.is_remote
+    state = dataclasses.replace(state, log_weights=jnp.where(lost, -jnp.inf, state.log_weights))
+    return state, jnp.where(lost, values[broken.argmin()], values)
 
 
 def _watch(state: Pilot, broken: Bool[Array, " particles"]) -> Pilot:

@@ -111,6 +111,9 @@ class ParticleSystem:
         broken = jnp.isnan(log_weights) | self.chain.stuck(state.current)
         # A NaN becomes +inf, which a maximum is sure to keep. Neither is a weight.
         log_weights = jnp.where(broken, jnp.inf, log_weights)
+        if (strata := state.strata) is not None:
+            lost = (log_weights == jnp.inf) & strata.is_remote
+            log_weights, strata = jnp.where(lost, -jnp.inf, log_weights), strata.losing(lost)
         top = log_weights.max()
         fault = jnp.select([top == jnp.inf, top == -jnp.inf], [Status.NAN_SCORE, Status.EXTINCT])
 
@@ -122,7 +125,7 @@ class ParticleSystem:
             lambda: jax.lax.cond(top == jnp.inf, heaviest, lambda: state.offender), heaviest
         )
         log_weights -= top
-        logs, log_unit, strata = log_weights, jnp.zeros(()), state.strata
+        logs, log_unit = log_weights, jnp.zeros(())
         if strata is not None:
             boosts = strata.boosts(log_weights)
             logs += strata.log_weights + boosts
@@ -166,7 +169,9 @@ class ParticleSystem:
         broken = finished & (~(sizes < jnp.inf) | self.chain.stuck(state.current))
         counted = finished & (sizes > -jnp.inf) & ~broken
         logs = jnp.where(counted, sizes - state.log_products, -jnp.inf)
-        logs += state.strata.log_weights if state.strata else 0
+        if (strata := state.strata) is not None:
+            logs, strata = logs + strata.log_weights, strata.losing(broken)
+            broken &= ~strata.is_remote
         top = logs.max()
         terms = jnp.where(counted, signs * jnp.exp(logs - top), 0) / self.particles
         totals = sums_by_bin(terms, state.founders, self.particles)
@@ -176,7 +181,8 @@ class ParticleSystem:
             [state.fault, Status.EVALUATION_LIMIT, Status.NAN_SCORE, Status.EXTINCT],
         )
         bound = jnp.where(status == Status.OK, jnp.nan, jnp.inf)
-        doubt, of_starts = state.strata.judged(terms) if state.strata else (0, {})
+        log_size = state.log_scale + top + jnp.log(abs(terms).sum())
+        doubt, of_starts = strata.judged(terms, log_size) if strata else (0, {})
         outcome = Outcome(
             mantissa=terms.sum(),
             error=jnp.sqrt(self._variance(terms, totals)),

@@ -16,8 +16,9 @@ from jaxrare.markov.solving.states import BATCH, Kind, System
 from jaxrare.results.curve import TailCurve
 from jaxrare.results.outcome import Outcome
 
-# A curve of a large process has fewer points, so that it takes seconds at most.
-_STATES_IN_ALL, _FEWEST_POINTS, _MOST_POINTS = 2**19, 8, 32
+# A curve of a large process has fewer points, so that it costs only a few solutions.
+_STATES_IN_ALL, _FEWEST_POINTS, _MOST_POINTS = 2**19, 4, 32
+_TICKS_A_SOLUTION = 256
 
 
 def share_curve(solved: Solved, outcome: Outcome) -> TailCurve:
@@ -67,7 +68,9 @@ def time_curve(solved: Solved, horizon: float, outcome: Outcome) -> TailCurve:
 
 
 def _points(solved: Solved) -> int:
-    return int(np.clip(_STATES_IN_ALL // solved.states.size, _FEWEST_POINTS, _MOST_POINTS))
+    ticks = solved.solution.ticks
+    work = solved.states.size * (1 + len(ticks.arrivals) / _TICKS_A_SOLUTION if ticks else 1)
+    return int(np.clip(_STATES_IN_ALL // work, _FEWEST_POINTS, _MOST_POINTS))
 
 
 def _just_under(target: TargetSet) -> float:

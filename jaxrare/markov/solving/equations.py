@@ -14,7 +14,7 @@ from jaxrare.markov.solving.elimination import (
     elimination_cost,
 )
 from jaxrare.markov.solving.states import System
-from jaxrare.markov.solving.ticks import Erlang, Ticks, Uniformised
+from jaxrare.markov.solving.ticks import Erlang, Ticks, Uniformised, is_reversible, law_by_squaring
 from jaxrare.results.status import Status
 from jaxrare.runtime.run import PilotStopped
 
@@ -27,7 +27,7 @@ _MOST_TICKS, _FEWEST_PHASES, _MOST_PHASES, _PHASE_TOLERANCE = 2**15, 16, 2048, 1
 _BEYOND = 10
 # A class of states holds the long run if paths stay in it for about one over this many jumps.
 _FORGETTING = 1e-6
-_FAINT = 1e-280
+_FAINT, _MOST_DENSE, _SQUARING = 1e-280, 1024, 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,9 +92,8 @@ class ChanceInTime(_WithHomes):
         self._horizon, self._phases = horizon, _FEWEST_PHASES
 
     def __call__(self, system: System) -> Solution:
-        jumps = (system.moves.sum(1) + system.exits).max() * self._horizon
         # It is exact, and 40 times finer than Erlang's ticks for a pair of isomers.
-        if jumps <= _MOST_TICKS and jumps * system.moves.nnz <= _MOST_PRODUCTS:
+        if self._is_short(system):
             return self._over(Uniformised(system, self._horizon))
         _check_cost(system.moves)
         found = [self._erlang(system, self._phases)]
@@ -113,6 +112,10 @@ class ChanceInTime(_WithHomes):
         rounding = found[-1].rounding + abs(change) + abs(turn)
         return dataclasses.replace(found[-1], **better, rounding=rounding, ticks=found[0].ticks)
 
+    def _is_short(self, system: System) -> bool:
+        jumps = (system.moves.sum(1) + system.exits).max() * self._horizon
+        return jumps <= _MOST_TICKS and jumps * system.moves.nnz <= _MOST_PRODUCTS
+
     def _erlang(self, system: System, phases: int) -> Solution:
         ticks = Erlang(system, self._horizon, phases, self.homes)
         self.homes = ticks.factors.homes
@@ -130,8 +133,21 @@ class ExpectationInTime(ChanceInTime):
         super().__init__(horizon)
         self._in_logs = in_logs
 
+    def __call__(self, system: System) -> Solution:
+        if not system.leaks.any() and len(system.leaks) <= _MOST_DENSE:
+            law = law_by_squaring(system, self._horizon)
+            return self._mean(Solution(0.0, system.unknown, _SQUARING, law), system.heights, law)
+        # An Erlang horizon of any length would smear a fast oscillation flat, and seem exact.
+        if not self._is_short(system):
+            _check_cost(system.moves)
+            if not is_reversible(system.moves):
+                raise Unsolvable
+        return super().__call__(system)
+
     def _over(self, ticks: Ticks) -> Solution:
-        found, heights, law = super()._over(ticks), ticks.system.heights, ticks.last
+        return self._mean(super()._over(ticks), ticks.system.heights, ticks.last)
+
+    def _mean(self, found: Solution, heights: np.ndarray, law: np.ndarray) -> Solution:
         seen = np.append(law > 0, np.full(len(heights) - len(law), found.gap > 0))
         heights = np.where(seen, heights, -np.inf if self._in_logs else 0)
         unit = float(np.nan_to_num(np.nanmax(heights), neginf=0)) if self._in_logs else 0.0

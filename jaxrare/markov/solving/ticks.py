@@ -6,11 +6,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse, special, stats
+from scipy.sparse import csgraph
 
-from jaxrare.markov.solving.elimination import Elimination
+from jaxrare.markov.solving.elimination import Elimination, factored
 from jaxrare.markov.solving.states import System
 
 _NEGLIGIBLE = 1e-13
+# The first tick is this many halvings shorter than any wait, and than the horizon.
+_FINER = 36
 
 
 class Ticks(abc.ABC):
@@ -139,3 +142,33 @@ class Erlang(Ticks):
     def clock(self, random: np.random.Generator, ticks: int) -> np.ndarray:
         """Even times."""
         return (np.append(np.arange(ticks), ticks - 0.5) + 0.5) / self._speed
+
+
+def law_by_squaring(system: System, horizon: float) -> np.ndarray:
+    """The law at the horizon of a few states that are never left, from one very short tick."""
+    totals = system.moves.sum(1)
+    squarings = _FINER + max(math.frexp(totals.max() * horizon)[1], 0)
+    tick = math.ldexp(horizon, -squarings)
+    chances = system.moves.toarray() * tick + np.diag(1 - totals * tick)
+    for _ in range(squarings):
+        chances = chances @ chances
+        chances /= chances.sum(1, keepdims=True)
+    return system.starts @ chances
+
+
+def is_reversible(moves: sparse.csr_array) -> bool:
+    """Whether each class is in detailed balance, so that nothing oscillates.
+
+    The log of each rate over its reverse is then a difference of potentials.
+    """
+    labels, pairs = csgraph.connected_components(moves, connection="strong")[1], moves.tocoo()
+    inner = labels[pairs.row] == labels[pairs.col]
+    rows, columns, size = pairs.row[inner], pairs.col[inner], len(labels)
+    if not inner.any() or not (reverses := moves[columns, rows]).all():
+        return not inner.any()
+    rises, grounds = np.log(pairs.data[inner] / reverses), np.zeros(size)
+    grounds[np.unique(labels, return_index=True)[1]] = 1
+    links = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
+    laplacian = sparse.diags_array(links.sum(1) + grounds) - links
+    potentials = factored(laplacian).solve(np.bincount(columns, rises, size))
+    return np.allclose(potentials[columns] - potentials[rows], rises, rtol=0, atol=1e-4)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrare.markov.starts.wide import Rarity
+from jaxrare.markov.starts.wide import LOG_REMOTE, Rarity
 from jaxrare.primitives.bins import log_sums_by_bin
 from jaxrare.primitives.pytrees import pytree, take
 from jaxrare.results.status import Status
@@ -22,15 +22,20 @@ MOST_DOUBTFUL = 0.05
 
 @pytree
 class Strata:
-    """The log weight of each member now, and the rarity of its first state."""
+    """The log weight of each member now, and the rarity of its first state.
+
+    Attributes:
+        log_lost: The log of the chance of the remote first states whose paths have broken down.
+    """
 
     log_weights: Float[Array, " members"]
     first: Rarity
+    log_lost: Float[Array, ""]
 
     @classmethod
     def of(cls, rarity: Rarity | None) -> "Strata | None":
         """At the start."""
-        return None if rarity is None else cls(rarity.log_weights, rarity)
+        return None if rarity is None else cls(rarity.log_weights, rarity, jnp.log(0.0))
 
     def boosts(self, log_merits: Array) -> Float[Array, " members"]:
         """The log of each one's expected copies, over those by weight times merit alone."""
@@ -41,12 +46,24 @@ class Strata:
 
     def copied(self, parents: Array, boosts: Array) -> "Strata":
         """The copies, whose weights undo the boosts."""
-        return take(dataclasses.replace(self, log_weights=-boosts), parents)
+        return Strata(-boosts[parents], take(self.first, parents), self.log_lost)
 
-    def judged(self, terms: Array) -> tuple[Array, dict[str, Any]]:
+    @property
+    def is_remote(self) -> Array:
+        """Whose breakdown is no error, since no plain run would have met their first states."""
+        return self.first.log_weights < LOG_REMOTE
+
+    def losing(self, broken: Array) -> "Strata":
+        """With those of these members on record that are remote."""
+        logs = jnp.where(broken & self.is_remote, self.first.log_weights, -jnp.inf)
+        lost = jax.nn.logsumexp(logs) - jnp.log(len(logs))
+        return dataclasses.replace(self, log_lost=jnp.logaddexp(self.log_lost, lost))
+
+    def judged(self, terms: Array, log_value: Array) -> tuple[Array, dict[str, Any]]:
         """From each one's part in an estimate: a status, and the share of the rare starts."""
         shares = jnp.nan_to_num(abs(terms) / abs(terms).sum())
-        status = jnp.where(shares @ self.first.doubtful > MOST_DOUBTFUL, Status.RARE_START, 0)
+        doubtful = shares @ self.first.doubtful + jnp.exp(self.log_lost - log_value)
+        status = jnp.where(doubtful > MOST_DOUBTFUL, Status.RARE_START, 0)
         return status, {"rare_starts": shares @ (self._bands > 0)}
 
     @property

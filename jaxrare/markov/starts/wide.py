@@ -36,7 +36,8 @@ from jaxrare.runtime.settings import outside_transforms
 _REACH, _DISCRETE_REACH, _NEAR_THE_END = 8.0, 13.0, 7.3
 # Draws with less weight lie so far out in a tail that float32 rounds their chance by 1%.
 _LOG_COARSE = math.log(1e-3)
-_LOG_REMOTE = math.log(1e-6)
+# No plain run would meet a state with less weight than this.
+LOG_REMOTE = math.log(1e-6)
 _PRECISE_DRAWS, _PRECISE_KEPT, _MOST_NUMBERS = 2**14, 2**12, 2**24
 # The draws that are widened, and the turns that a loop of unknown length is taken to make.
 _REMEMBERED, _TURNS = 128, 6
@@ -95,7 +96,7 @@ class Widened:
         has_ended = Clock(self.model).durations(states) == jnp.inf
         undefined = has_nan(states) | (self.chain.stuck(states) & ~has_ended)
         logs = rarity.log_weights
-        dropped = undefined & (logs < _LOG_REMOTE)
+        dropped = undefined & (logs < LOG_REMOTE)
         states = choose(dropped, take(states, logs.argmax(keepdims=True)), states)
         return states, Rarity(jnp.where(dropped, -jnp.inf, logs), rarity.doubtful)
 
@@ -188,17 +189,17 @@ class _Widening(Rewriting):
         width = jnp.iinfo(drawn.dtype).bits
         if width < 32 or not drawn.size:
             return drawn, carried
-        reach, words = 6.2 if width == 32 else _REACH, drawn.astype(jnp.uint32)
+        words = drawn.astype(jnp.uint32)
         (spread, place), upper = self._choices(words), drawn >> (width - 1) == 1
         tail = jnp.where(upper, ~drawn, drawn)
         depths = -special.ndtri((tail.astype(float) + 0.5) * 2.0**-width)
         sides = jnp.where(upper, 1, -1)
-        normals = jnp.where(spread, sides * reach * place, sides * depths + self._own.shifts)
+        normals = jnp.where(spread, sides * _REACH * place, sides * depths + self._own.shifts)
         far = special.ndtr(-abs(normals)) * 2.0**width
         # The low bits stay random, since an integer is a remainder of them.
         low = jnp.exp2(jnp.floor(jnp.log2(far)).clip(12) - 12).round().astype(drawn.dtype) - 1
         tail = (far.astype(drawn.dtype) & ~low) | (tail & low)
-        logs = self._parts.at_points(normals.ravel(), reach)
+        logs = self._parts.at_points(normals.ravel(), _REACH)
         return self._weighed(drawn, jnp.where(normals > 0, ~tail, tail), carried, words, logs)
 
     def gamma(self, drawn: Array, shape: Array, carried: Any) -> tuple[Array, Any]:

@@ -32,6 +32,7 @@ from jaxrare.markov.steady_state.levels import Setting, optimal_design, pilot_de
 from jaxrare.markov.steady_state.recurrent import Design, RecurrentSplitting
 from jaxrare.markov.tilting.terms import mean_time_terms, steady_state_terms, tilted_engine
 from jaxrare.markov.wells.classes import Classes
+from jaxrare.markov.wells.cores import BROKEN
 from jaxrare.markov.wells.search import WellSearch
 from jaxrare.markov.wells.weighing import Weighing
 from jaxrare.primitives.counter import Counter
@@ -40,7 +41,7 @@ from jaxrare.results.curve import TailCurve
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status
-from jaxrare.runtime.controls import Limits, as_key, whole_number
+from jaxrare.runtime.controls import Limits, whole_number
 from jaxrare.runtime.settings import outside_transforms
 
 _COPIES, _LANES, _CAPACITY = 128, 256, 2**15
@@ -218,7 +219,7 @@ class LongRun:
             if classes.labels.min() < 0:
                 doubt = {"doubt": np.int32(Status.RARE_START)}
             elif classes.labels.max() > 0:
-                return self._by_classes(run, classes, search())
+                return self._by_classes(run, classes)
         if math.isnan(self.level) and len(search().wells) > 1:
             return doubt | self._weighed(run, search(), wide)
         terms = mean_time_terms if self.restarts else steady_state_terms
@@ -227,14 +228,15 @@ class LongRun:
         return doubt | self._splitting_pilots(run, key)
 
     def _part(
-        self, run: pilots.ChainRun, key: Array, plans: Callable[..., Any], **asked: Any
+        self, run: pilots.ChainRun, number: int, plans: Callable[..., Any], **asked: Any
     ) -> tuple[Outcome, dict[str, Any], dict[str, Any]]:
-        """Another question on the way to this one, with its own section of the checkpoint.
+        """Another question on the way to this one, whose ``number`` gives its key and its section
+        of the checkpoint.
 
         Returns its outcome, its details, and what its pilots found by ``plans(part, run, key)``.
         """
-        run.parts += 1
-        own = run.limits.checkpoint and run.limits.checkpoint.section(f" part {run.parts}.")
+        key = jax.random.fold_in(run.key, number)
+        own = run.limits.checkpoint and run.limits.checkpoint.section(f" part {number}.")
         plan = dataclasses.replace(run.left, relative_error=asked.pop("error"), checkpoint=own)
         part, (pilot_key, own_key) = (
             dataclasses.replace(self, plan=plan, **asked),
@@ -251,14 +253,12 @@ class LongRun:
             raise pilots.PilotStopped(outcome.status)
         return outcome, details, found
 
-    def _by_classes(
-        self, run: pilots.ChainRun, classes: Classes, search: WellSearch
-    ) -> dict[str, Any]:
+    def _by_classes(self, run: pilots.ChainRun, classes: Classes) -> dict[str, Any]:
         plans, wanted = functools.partial(LongRun._pilots, widens=False), self.plan.relative_error
         outcomes = []
         for label in range(classes.labels.max() + 1):
             asked = {"model": classes.model_of(self.model, label), "error": wanted and wanted / 2}
-            outcome, _, found = self._part(run, as_key(search.seed()), plans, **asked)
+            outcome, _, found = self._part(run, label, plans, **asked)
             outcomes.append(reciprocal(outcome) if self.restarts and "design" in found else outcome)
         outcome = chains.with_accuracy(classes.sum_of(outcomes, run.spent), wanted)
         chances = {"class_chances": np.bincount(classes.labels, classes.weights)}
@@ -278,7 +278,8 @@ class LongRun:
         def split(model: Any, coordinate: Any, threshold: float, restarts: bool) -> Outcome:
             asked = {"model": model, "coordinate": coordinate, "threshold": threshold}
             asked |= {"restarts": restarts, "error": each}
-            outcome, own, found = self._part(run, as_key(search.seed()), plans, **asked)
+            number = int(model.params.well * BROKEN + coordinate.place)
+            outcome, own, found = self._part(run, number, plans, **asked)
             details["learnt"] = np.asarray(details["learnt"] | own.get("learnt", False))
             if found and outcome.status == Status.EXTINCT:
                 # The pilot found a way. Its figure is a doubt, if the answer depends on it.

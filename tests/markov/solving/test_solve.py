@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 
 import jaxrare as rare
 from experiments.calibration import clocks, processes, starts
@@ -13,7 +13,7 @@ from experiments.calibration.bistable import schloegl, schloegl_share, schloegl_
 from experiments.calibration.chains import first
 from experiments.calibration.processes import MOLECULES, REPAIR, TANDEM, second_queue
 from jaxrare import Status
-from jaxrare.markov.solving import equations, samples, solve
+from jaxrare.markov.solving import equations, samples, solve, ticks
 from jaxrare.plot import paths as plots
 from tests.checks import assert_near, deviation
 
@@ -212,6 +212,35 @@ def test_the_state_at_a_time(time):
     huge = rare.path_expectation(0, process, log_observable=lambda n: 1000.0 + n, time=time)
     assert huge.log_value == pytest.approx(1000 + mean * (np.e - 1), abs=1e-3) and huge.ok
     assert huge.weights @ huge.samples == pytest.approx(mean * np.e, rel=0.05)
+
+
+def _ring(size):
+    """A timer that runs one way, beside a bit that flips so fast that the process is stiff."""
+
+    def jump(state, event):
+        return (state + jnp.eye(2, dtype=int)[event]) % jnp.array([size, 2])
+
+    return rare.JumpProcess(np.zeros(2, int), lambda _: jnp.array([100.0, 4000.0]), jump)
+
+
+def test_an_oscillation_is_not_smeared_flat():
+    estimate = rare.path_expectation(0, _ring(100), lambda state: state[0] < 20, time=10.0)
+    counts = np.arange(2000)
+    assert_solved(estimate, stats.poisson.pmf(counts, 1000) @ (counts % 100 < 20))
+
+
+def test_only_detailed_balance_allows_an_erlang_horizon():
+    around = np.roll(np.eye(5), 1, 1)
+    assert not ticks.is_reversible(sparse.csr_array(around))
+    assert not ticks.is_reversible(sparse.csr_array(2 * around + around.T))
+    assert ticks.is_reversible(sparse.csr_array((around + around.T) * np.arange(1, 6)))
+    assert ticks.is_reversible(sparse.csr_array(np.eye(5, k=1)))
+
+
+def test_a_rate_of_minus_zero_is_no_way_out():
+    pairs = rare.JumpProcess(2, lambda n: jnp.array([0.5 * n * (n - 1)]), lambda n, _: n - 2)
+    with pytest.warns(rare.UntrustedWarning, match="pilot_died"):
+        rare.hitting_probability(0, pairs, jnp.asarray, at_least=3, horizon=1.0)
 
 
 def test_a_process_may_end_by_itself_and_stay_there():

@@ -101,6 +101,26 @@ def test_a_branch_beyond_float32_in_a_function_is_warned_of():
     assert estimate.status == Status.RARE_START
 
 
+def test_precise_states_have_the_weights_of_those_that_they_replace():
+    wide = Widened.of(still(lambda key: jax.random.bernoulli(key, 1e-7)), jax.random.key(0))
+    states, rarity = jax.jit(Widened.first)(wide, new_seeds(jax.random.key(1), 2**14))
+    assert deviation(np.exp(rarity.log_weights, dtype=float) * states, 1e-7) < 4 * 2**0.5
+
+
+def test_a_rare_start_that_adds_a_little_is_kept_beside_a_learnt_coordinate():
+    odds = np.array([2, 1 / 19])
+    ask = clocks.asking(rare.hitting_probability, starts.queue(7e-8, "branch law", 1 / 3, 0.95))
+    estimate = ask(0, coordinate=starts.length, at_least=20, before=0, relative_error=0.01)
+    assert_near(estimate, (odds - 1) / (odds**20 - 1) @ [1, 7e-8])
+
+
+def test_euler_may_blow_up_where_no_plain_run_would_start():
+    chain = rare.SDE(jax.random.normal, lambda x: x - x**3, 0.5).chain(dt=0.05)
+    assert_near(rare.path_expectation(0, chain, lambda x: x > 0, steps=20), 0.5)
+    near = rare.hitting_probability(0, chain, lambda x: -abs(x), at_least=-0.1, horizon=20)
+    assert near.ok and near.value > 2 * stats.norm.cdf(0.1) - 1
+
+
 def test_a_rare_start_does_not_hide_a_rare_step():
     def step(key, state):
         return state | {"n": jax.random.bernoulli(key, jnp.where(state["faulty"], 0.5, 1e-5)) * 1}
