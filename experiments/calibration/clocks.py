@@ -156,7 +156,7 @@ def _sweep(coins: Any, spins: Any, xp: Any) -> Any:
     return spins
 
 
-def nucleation(paths: int = 8000) -> tuple[Ask, float]:
+def nucleation(paths: int = 4000) -> tuple[Ask, float]:
     """The heat-bath sweeps until a 12 by 12 Ising magnet has turned. The truth is by NumPy."""
     first, random, total = -np.ones((12, 12), int), np.random.default_rng(0), 0
     spins = np.broadcast_to(first, (paths, 12, 12)).astype(np.int8)
