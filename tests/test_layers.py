@@ -14,6 +14,7 @@ RE_EXPORTS = ["samplers", "tuning", "potentials", "theory", "copulas"]
 SCORES = [
     "counting",
     "questions",
+    "gradients",
     "truncations",
     "surrogates",
     "findings",

@@ -111,6 +111,13 @@ class Plan:
         kept = _OF_WALKS if stored.get("stages") == [""] else vars(plan).keys() - {"precision"}
         return replace(plan, **{n: stored[n] for n in kept if n in stored and not options.get(n)})
 
+    @classmethod
+    def for_aiming(cls, model: Model) -> "Plan":
+        """For a run that only fits a proposal, to a loss with no slope for walks by levels."""
+        plan = cls("importance", jnp.result_type(float).name)
+        plan = plan._sized(Question("mean"), model, Limits(thrifty=True), {})
+        return replace(plan, walks=0, batches=plan.batches // 6)
+
     @property
     def tolerated(self) -> float:
         """The relative error that is good enough, if none was asked for."""

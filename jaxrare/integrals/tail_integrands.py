@@ -17,6 +17,7 @@ from jaxrare.integrals.integrands import (
     log_indicator,
 )
 from jaxrare.integrals.sums import Sums
+from jaxrare.integrals.task import Parts, Rows
 from jaxrare.integrals.walked import Walked
 from jaxrare.primitives.masks import count
 from jaxrare.primitives.ordering import successor
@@ -234,3 +235,32 @@ class MeanBeyond(Integrand):
         rounded = jnp.hypot(self.scale * error, jnp.finfo(value.dtype).eps * value)
         roughness = error / jnp.maximum(1, abs(value) / self.scale)
         return Answer(value, rounded, 0.0, degrees, roughness)
+
+
+def tail_rows(rows: Rows, parts: Parts | None, walks: Any = None) -> Rows:
+    """The samples, weighted by their probability where they had been by the integrand.
+
+    Of a shortfall's, the highest are kept, with an atom at its quantile split. One at the
+    integrand's own level has no excess, so the walks stand for it.
+    """
+    if parts is None:
+        return rows
+    integrand = parts.integrand
+    logs = jnp.log(rows.weights) - integrand.log_value(rows.scores)
+    logs = jnp.where(rows.weights > 0, logs, -jnp.inf)
+    if not isinstance(integrand, Shortfall):
+        return replace(rows, weights=jax.nn.softmax(logs))
+    quantile = parts.details["quantile"]
+    masses = jnp.exp(logs + parts.log_total - integrand.log_tail)
+    on_level = walks.weights * (walks.scores == integrand.level)
+    both = replace(rows, weights=masses).joined(replace(walks, weights=on_level))
+    beyond, tied = (
+        both.weights * test for test in (both.scores > quantile, both.scores == quantile)
+    )
+    # A continuous score has one sample on the quantile, which stands for no more than itself.
+    share = jnp.maximum(1 - beyond.sum(), 0) / tied.sum()
+    share = jnp.where(
+        quantile > integrand.level, jnp.minimum(share, 1), share * (jnp.sum(tied > 0) > 1)
+    )
+    weights = beyond + tied * jnp.nan_to_num(share, posinf=0)
+    return replace(both, weights=weights / weights.sum())

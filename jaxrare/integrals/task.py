@@ -38,6 +38,10 @@ class Rows:
         """Where nothing was found."""
         return cls(jnp.zeros((1, inputs)), jnp.zeros(1), jnp.zeros(1))
 
+    def joined(self, other: "Rows") -> "Rows":
+        """These and then the others."""
+        return jax.tree.map(lambda *pair: jnp.concatenate(pair), self, other)
+
 
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -66,6 +70,7 @@ class Parts:
     Attributes:
         stands: The answer is that of the two parts, and not a bound from the walks.
         log_total: The log of the integral, of which the walks have the ``walks_share``.
+        log_cap: The log of the cap on a draw's weight, over that integral.
         latest: As ``Tally`` has it, for each device.
         draws: Their number.
         details: Those of the integrand's ``Answer``.
@@ -76,6 +81,7 @@ class Parts:
     found: Found
     mixture: Mixture
     log_total: Array
+    log_cap: Array
     walks_share: Any
     families: Any
     latest: Any

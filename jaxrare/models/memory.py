@@ -58,9 +58,14 @@ def work_of(jaxpr: Any) -> float:
     return total
 
 
+def batch_size(working: int) -> int:
+    """The samples that fit in memory at once, given a function's ``working_size``."""
+    return max(_MOST_NUMBERS // max(working, 1), 1)
+
+
 def in_batches(function: Callable[[Any], Any], samples: Any, working: int) -> Any:
     """``function(samples)``, given its ``working_size`` for each of them."""
-    number, most = len(jax.tree.leaves(samples)[0]), max(_MOST_NUMBERS // max(working, 1), 1)
+    number, most = len(jax.tree.leaves(samples)[0]), batch_size(working)
     if number <= most:
         return function(samples)
     # Equal batches share one copy of the code, so equal samples get equal results.

@@ -17,7 +17,7 @@ from jaxrare.models.counts import guarded
 from jaxrare.models.external import External, Handle, evaluate
 from jaxrare.models.functions import Function, Signature
 from jaxrare.models.inputs import InputMap
-from jaxrare.models.memory import in_batches, work_of
+from jaxrare.models.memory import batch_size, in_batches, work_of
 from jaxrare.models.outline import Outline
 from jaxrare.models.params import as_arguments, copied, packed, unpacked
 from jaxrare.primitives import noise
@@ -177,8 +177,11 @@ class Model:
             flags = self._lenient, self.nan == "raise" and not self._lenient
             scores, raised = evaluate(self._outside, variables, active, self._data, *flags)
             return scores, raised | lost | self._undefined(variables)
-        working = max(self._transform.working, self._score.working)
-        return in_batches(self._evaluate, states, working)
+        return in_batches(self._evaluate, states, self._working)
+
+    @property
+    def _working(self) -> int:
+        return max(self._transform.working, self._score.working)
 
     def check_threshold(self, threshold: float) -> None:
         """Refuse a threshold near which an integer score would be rounded."""
@@ -378,6 +381,11 @@ def call_work(model: Model) -> float:
     """About the numbers that one call writes, with its inputs."""
     functions = (function for function in (model._transform, model._score) if function.traces)
     return model.dimension + sum(work_of(function.traces[0].jaxpr) for function in functions)
+
+
+def most_at_once(model: Model) -> int:
+    """How many samples can be scored side by side."""
+    return batch_size(model._working)
 
 
 def caller_of(model: Model) -> Caller | None:

@@ -4,28 +4,25 @@ import math
 from dataclasses import replace
 from typing import Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy import special
 
 from jaxrare.findings import posterior
+from jaxrare.gradients import readings
+from jaxrare.gradients.attach import attach
 from jaxrare.integrals import attempts
 from jaxrare.integrals.attempts import Attempt
 from jaxrare.integrals.integrands import Likelihood
 from jaxrare.integrals.integrate import integrate
 from jaxrare.integrals.plan import MOST_POSTERIOR_INPUTS, Method, Plan, Question
-from jaxrare.integrals.stages import Stages
 from jaxrare.integrals.task import Rows, Task
 from jaxrare.models.asking import with_callers
-from jaxrare.models.derivatives import Linearisation, attach
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
-from jaxrare.primitives.pytrees import is_traced, pytree, static, take
+from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.primitives.tangents import held_constant
-from jaxrare.proposals.mixture import Mixture, log_normal
 from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate, Label
 from jaxrare.results.outcome import Outcome
@@ -188,15 +185,8 @@ def _attempt(
         elif estimate.status in _LIMITS:
             estimate = _with_the_climb_left(estimate, walks, model.size)
     if differentiable:
-        stream = None
-        if parts is not None:
-            # Where the walks hold more than a trace, they count too, and the samples serve.
-            batches = parts.draws / plan.batch * (parts.stands & (parts.walks_share < 1e-3))
-            key = Stages(run).keys["gradient"]
-            stream = _Stream(
-                parts.mixture, key, parts.log_total, batches.astype(np.int32), plan.batch
-            )
-        estimate = attach(estimate, given, 0.0, _linearise, rows, stream, in_logs=True)
+        reading = readings.Evidence(estimate.log_value)
+        estimate = attach(estimate, (given, 0.0), 1.0, reading, finished, (run, plan))
     return Attempt(estimate, Basis("evidence", estimate.relative_error, rows), finished.effort)
 
 
@@ -255,26 +245,3 @@ def _judge_digits(outcome: Outcome) -> Outcome:
     gap = jnp.finfo(jnp.result_type(float)).eps * abs(outcome.log_scale)
     coarse = (gap > _WIDEST_GAP) & (outcome.status < Status.EVALUATION_LIMIT)
     return replace(outcome, status=xp.where(coarse, Status.COARSE_LIKELIHOOD, outcome.status))
-
-
-@pytree
-class _Stream:
-    """As many draws again as gave an evidence, from the same law, for its gradient."""
-
-    proposal: Mixture
-    key: Array
-    log_evidence: Any
-    batches: Any
-    size: int = static()
-
-    def batch(self, index: Array) -> tuple[Array, Array]:
-        """States, and what turns their scores into the logs of weights with a mean of one."""
-        points, _ = self.proposal.draw(jax.random.fold_in(self.key, index), self.size)
-        return points.T, log_normal(points) - self.proposal.log_density(points) - self.log_evidence
-
-
-@jax.jit
-def _linearise(rows: Rows, stream: Any) -> Linearisation:
-    """``d log Z / d theta`` is the posterior mean of ``d log L / d theta``."""
-    weights = rows.weights / rows.weights.sum()
-    return Linearisation(rows.states, weights, weights, jnp.ones(()), stream=stream)

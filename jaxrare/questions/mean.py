@@ -6,16 +6,16 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from jaxrare.gradients import readings
+from jaxrare.gradients.attach import attach
 from jaxrare.integrals import attempts
 from jaxrare.integrals.attempts import Attempt
 from jaxrare.integrals.integrands import AboutPivot
 from jaxrare.integrals.integrate import integrate
 from jaxrare.integrals.plan import Method, Plan, Question
-from jaxrare.integrals.task import Task
+from jaxrare.integrals.task import Rows, Task
 from jaxrare.models.asking import with_callers
-from jaxrare.models.derivatives import Linearisation, attach
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
@@ -145,13 +145,16 @@ def _attempt(run: Run, plan: Plan, model: Any, estimator: Estimator, options: Op
         task = Task(model, 1.0, integrand, identity, walker, lambda _: None)
         finished = integrate(task, run, plan, options)
     assert finished.walks is not None
-    details, parts = finished.walks.details, finished.parts
+    details = finished.walks.details
     estimate = _estimate(finished.outcome, details["tail_slope"].mean(), finished.details())
     if differentiable:
         kept, signs = details["reservoir"], details.get("signs", np.ones(()))
-        walks = kept.walks.states, kept.walks.scores * signs[..., None], kept.log_weights
-        drawn = parts and (finished.rows, parts.integrand, parts.log_total, parts.stands)
-        estimate = attach(estimate, given, 0.0, _linearise, *walks, drawn, in_logs=False)
+        states, scores = kept.walks.states, kept.walks.scores * signs[..., None]
+        weights = jax.nn.softmax(kept.log_weights.ravel())
+        plain = Rows(states.reshape(len(weights), -1), scores.ravel(), weights)
+        estimate = attach(
+            estimate, (given, 0.0), 1.0, readings.Mean(0.0, plain), finished, (run, plan)
+        )
     return Attempt(estimate, _basis(finished.outcome), finished.effort)
 
 
@@ -187,30 +190,6 @@ def _estimate(outcome: Outcome, slope: Any, details: dict[str, Any]) -> Estimate
 def _basis(outcome: Outcome) -> Basis:
     xp: Any = jnp if is_traced(outcome) else np
     return Basis("mean", outcome.error * xp.exp(xp.asarray(outcome.log_scale, float)))
-
-
-@jax.jit
-def _linearise(states: Array, scores: Array, log_weights: Array, drawn: Any) -> Linearisation:
-    """``d E[s] / d theta = E[ds / d theta]``, over the walks that all runs kept.
-
-    The two parts give a second sample, in proportion to ``f = |s - pivot|``. With ``Z`` its mean,
-    that one counts by ``f / (Z + f)``, and the walks by the rest.
-    """
-    weights, first = jax.nn.softmax(log_weights.ravel()), scores.reshape(-1, scores.shape[-1])[0]
-    states, spread = states.reshape(len(weights), -1), jnp.nanmedian(abs(first - jnp.median(first)))
-    scale = jnp.where(spread > 0, spread, jnp.maximum(abs(first).max(), 1))
-    if drawn is not None:
-        rows, integrand, log_total, stands = drawn
-        of_walks, of_rows = (
-            jax.nn.sigmoid(log_total - integrand.log_value(own))
-            for own in (scores.ravel(), rows.scores)
-        )
-        weights = jnp.append(
-            weights * jnp.where(stands, of_walks, 1),
-            stands * rows.weights * jnp.nan_to_num(of_rows),
-        )
-        states = jnp.vstack([states, rows.states])
-    return Linearisation(states, weights, weights / weights.sum(), scale)
 
 
 def _tail_slope(key: Any, population: Population, plan: Limits) -> tuple[Any, Any]:

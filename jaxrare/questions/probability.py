@@ -7,15 +7,15 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.findings import boundary, events
+from jaxrare.findings import events
+from jaxrare.gradients import readings
+from jaxrare.gradients.attach import attach
 from jaxrare.integrals import attempts
 from jaxrare.integrals.attempts import Attempt
 from jaxrare.integrals.events import event_task
 from jaxrare.integrals.integrate import integrate
 from jaxrare.integrals.plan import Method, Plan, Question
-from jaxrare.integrals.task import Rows
 from jaxrare.models.asking import with_callers
-from jaxrare.models.derivatives import attach
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
@@ -123,13 +123,10 @@ def _attempt(
         estimate = replace(estimate, **events.traced_samples(finished, model))
     else:
         estimate = events.describe(estimate, finished, model, event)
-    rows = finished.rows
-    basis = Basis("tail", estimate.relative_error, rows, event.limit)
+    basis = Basis("tail", estimate.relative_error, finished.rows, event.limit)
     if differentiable:
-        sample = rows or Rows.none(model.dimension), event.sign, event.threshold
-        estimate = attach(
-            estimate, given, threshold, boundary.of_probability, *sample, in_logs=True
-        )
+        reading = readings.Tail(estimate.log_value, event.floor, None)
+        estimate = attach(estimate, (given, threshold), event.sign, reading, finished, (run, plan))
     return Attempt(estimate, basis, finished.effort)
 
 

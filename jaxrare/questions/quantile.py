@@ -6,7 +6,8 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.findings import boundary
+from jaxrare.gradients import readings
+from jaxrare.gradients.attach import attach
 from jaxrare.integrals import attempts
 from jaxrare.integrals.attempts import Attempt
 from jaxrare.integrals.integrate import integrate
@@ -14,7 +15,6 @@ from jaxrare.integrals.plan import Method, Plan, Question
 from jaxrare.integrals.tail_integrands import NearQuantile
 from jaxrare.integrals.task import Rows, Task
 from jaxrare.models.asking import with_callers
-from jaxrare.models.derivatives import attach
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
@@ -108,8 +108,8 @@ def _attempt(run: Run, plan: Plan, model: Any, tail: Any, sign: float, options: 
     outcome = replace(finished.outcome, mantissa=sign * value)
     estimate = Estimate("quantile", outcome, details=details | finished.details())
     if differentiable:
-        sample = finished.rows, sign, outcome.mantissa
-        estimate = attach(estimate, *given, boundary.of_quantile, *sample, in_logs=False)
+        reading = readings.Quantile(log_tail, value, None)
+        estimate = attach(estimate, given, sign, reading, finished, (run, plan))
     basis = Basis("quantile", error, finished.rows, outcome.mantissa)
     return Attempt(estimate, basis, finished.effort)
 

@@ -6,15 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from jaxrare.findings import boundary
+from jaxrare.gradients import readings
+from jaxrare.gradients.attach import attach
 from jaxrare.integrals.attempts import Attempt
 from jaxrare.integrals.integrate import integrate
 from jaxrare.integrals.plan import Plan
-from jaxrare.integrals.tail_integrands import MeanBeyond, Shortfall
-from jaxrare.integrals.task import Parts, Rows, Task
-from jaxrare.models.derivatives import Linearisation, attach
+from jaxrare.integrals.tail_integrands import MeanBeyond, Shortfall, tail_rows
+from jaxrare.integrals.task import Rows, Task
 from jaxrare.models.model import Model
 from jaxrare.models.probe import variables_of
 from jaxrare.models.rounding import Basis
@@ -80,7 +79,7 @@ def mean_beyond(
         pivot, xp = found["pivot"].mean(), jnp if is_traced(finished.outcome) else np
         if parts is not None:
             assert rows is not None
-            rows = _tail_rows(None, parts, rows, Rows.of(found["found"]))
+            rows = _tail_rows(rows, parts, Rows.of(found["found"]))
             if is_shortfall:
                 pivot = xp.where(parts.stands, parts.details["quantile"], pivot)
 
@@ -93,41 +92,17 @@ def mean_beyond(
         estimate = _with_samples(estimate, jax.device_get(rows), model)
     if differentiable:
         excess = finished.outcome.mantissa - (pivot if is_shortfall else integrand.threshold)
-        sample = rows, sign, excess, None if is_shortfall else integrand.threshold
-        estimate = attach(estimate, given, argument, _linearise, *sample, in_logs=False)
+        reading: readings.Reading
+        if is_shortfall:
+            reading = readings.Shortfall(integrand.log_tail, pivot, excess, Rows.of(found["found"]))
+        else:
+            log_mass = found["log_mass"].mean()
+            reading = readings.MeanGiven(log_mass, integrand.level, None, excess)
+        estimate = attach(estimate, (given, argument), sign, reading, finished, (run, plan))
     return Attempt(estimate, Basis("mean", outcome.error, rows), finished.effort)
 
 
-@piece()
-def _tail_rows(_: None, parts: Parts, rows: Rows, walks: Rows) -> Rows:
-    """The samples, weighted by their probability where they had been by the integrand.
-
-    Of a shortfall's, the highest are kept, with an atom at its quantile split. One at the
-    integrand's own level has no excess, so the walks stand for it.
-    """
-    integrand = parts.integrand
-    logs = jnp.log(rows.weights) - integrand.log_value(rows.scores)
-    logs = jnp.where(rows.weights > 0, logs, -jnp.inf)
-    if not isinstance(integrand, Shortfall):
-        return replace(rows, weights=jax.nn.softmax(logs))
-    quantile = parts.details["quantile"]
-    masses = jnp.exp(logs + parts.log_total - integrand.log_tail)
-    on_level = walks.weights * (walks.scores == integrand.level)
-    both = jax.tree.map(
-        lambda *pair: jnp.concatenate(pair),
-        replace(rows, weights=masses),
-        replace(walks, weights=on_level),
-    )
-    beyond, tied = (
-        both.weights * test for test in (both.scores > quantile, both.scores == quantile)
-    )
-    # A continuous score has one sample on the quantile, which stands for no more than itself.
-    share = jnp.maximum(1 - beyond.sum(), 0) / tied.sum()
-    share = jnp.where(
-        quantile > integrand.level, jnp.minimum(share, 1), share * (jnp.sum(tied > 0) > 1)
-    )
-    weights = beyond + tied * jnp.nan_to_num(share, posinf=0)
-    return replace(both, weights=weights / weights.sum())
+_tail_rows = piece()(tail_rows)
 
 
 def _with_samples(estimate: Estimate, rows: Rows, model: Model) -> Estimate:
@@ -137,15 +112,3 @@ def _with_samples(estimate: Estimate, rows: Rows, model: Model) -> Estimate:
     picks = np.searchsorted(totals, (np.arange(MOST_SAMPLES) + 0.5) / MOST_SAMPLES * totals[-1])
     samples = variables_of(model, take(rows.states, picks))
     return replace(estimate, samples=samples, weights=np.full(MOST_SAMPLES, 1 / MOST_SAMPLES))
-
-
-@jax.jit
-def _linearise(rows: Rows, sign: Any, excess: Array, threshold: Any) -> Linearisation:
-    """The mean of ``ds / d theta`` there, less ``excess`` times the change in ``log p``."""
-    states, weights = rows.states, rows.weights / rows.weights.sum()
-    scale = jnp.where(excess > 0, excess, 1)
-    if threshold is None:
-        return Linearisation(states, weights, weights, scale, -sign * excess)
-    of_log_p = boundary.of_probability(rows, sign, threshold)
-    coefficients = weights - sign * excess * of_log_p.coefficients
-    return Linearisation(states, coefficients, weights, scale, -sign * excess * of_log_p.slope)

@@ -58,6 +58,13 @@ class WideLaw:
         of_parts = jax.nn.softplus(power * self._log_odds)
         return jnp.where(self.edges == 0, -jnp.log(power) / 2, of_parts).sum()
 
+    def draw(self, key: Array, powers: Any, inputs: int) -> Points:
+        """An independent point at each power."""
+        if self.edges is None:
+            return noise.normal(key, (inputs, len(powers))) / jnp.sqrt(powers)
+        none = jnp.zeros((inputs, len(powers)), bool)
+        return self._draw(key, powers, none, none)
+
     def propose(
         self, key: Array, points: Points, power: Array, steps: Array, afresh: Any
     ) -> Proposed:
@@ -113,7 +120,7 @@ class WideLaw:
     def _draw(self, key: Array, power: Array, mended: Array, broken: Array) -> Points:
         """One uniform decides an input's side of its edge, and then its place on that side."""
         edges, true = self.edges[:, None], rare_chances(self.edges)[:, None]
-        wide = jax.nn.sigmoid(power * self._log_odds)[:, None]
+        wide = jax.nn.sigmoid(power * self._log_odds[:, None])
         uniforms = noise.uniform(key, mended.shape, stream=1)
         down = uniforms < wide
         places = jnp.where(down, uniforms / wide, (uniforms - wide) / (1 - wide))

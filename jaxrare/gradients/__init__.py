@@ -1,0 +1,1 @@
+"""Derivatives of the answers about a ``Model``."""

@@ -1,0 +1,196 @@
+"""Where no step moves, a derivative is a weighted sum of the score's own."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrare.gradients.laws import Laws
+from jaxrare.gradients.moving import Moving
+from jaxrare.gradients.readings import Evidence, Linear, Mean, Reading, Tail
+from jaxrare.integrals.task import Parts, Rows
+from jaxrare.models.model import Model, most_at_once
+from jaxrare.models.probe import scores_at, scores_of
+from jaxrare.primitives import noise
+from jaxrare.primitives.pytrees import pytree, take
+from jaxrare.proposals.trials import Batch, Drawing
+from jaxrare.results.derivative import NOISY, Slopes
+from jaxrare.runtime.pieces import branch, peek, piece, repeat
+
+# The samples are summed in so many groups, whose spread gives the error, if memory allows.
+_GROUPS, _FEWEST_GROUPS, _MOST_NUMBERS = 128, 16, 2**20
+# The samples that a run has kept are worth so many new batches.
+_KEPT = 2.0
+# The complement of a common event is looked for in so many batches.
+_COMPLEMENT_BATCHES = 32
+
+
+@pytree
+class Sums:
+    """Over batches, for each group of samples: its part of the gradient, and of the coefficients.
+
+    Attributes:
+        slope: That in the argument, and ``variance`` the square of the roughness.
+    """
+
+    gradients: Array
+    shares: Array
+    slope: Any
+    gain: Any
+    variance: Any
+    batches: Any
+
+
+def of_complement(
+    key: Array, model: Model, sign: Any, reading: Tail, rows: Rows
+) -> tuple[Tail, Rows]:
+    """Few samples of a common event lie near its boundary, so those of the rest take their place.
+
+    Each lane keeps one draw, picked by weight.
+    """
+    laws = Laws.of(model, len(rows.weights))
+
+    def add(carry: tuple[Array, Rows]) -> tuple[Array, Rows]:
+        states, log_masses = laws.draw(key, carry[0])
+        return _kept(reading, carry, key, states, scores_of(model, sign, states), log_masses)
+
+    def look(pair: tuple[Tail, Rows]) -> tuple[Tail, Rows]:
+        empty = jnp.int32(0), jax.tree.map(lambda leaf: jnp.zeros_like(leaf[: laws.size]), rows)
+        return _mirrored(reading, repeat(_COMPLEMENT_BATCHES, add, empty)[1], rows)
+
+    return branch(peek(reading.log_unit) > -0.7, look, (reading, rows))
+
+
+@piece()
+def _kept(
+    reading: Tail, carry: Any, key: Array, states: Array, scores: Array, log_masses: Array
+) -> tuple[Array, Rows]:
+    (index, old), size = carry, len(carry[1].weights)
+    masses = jnp.where(scores < reading.level, jnp.exp(log_masses), 0)[:size]
+    totals = old.weights + masses / _COMPLEMENT_BATCHES
+    marks = noise.uniform(jax.random.fold_in(key, index), (size,)) * totals
+    new = (masses > 0) & (marks >= old.weights)
+    states = jnp.where(new[:, None], states[:size], old.states)
+    return index + 1, Rows(states, jnp.where(new, -scores[:size], old.scores), totals)
+
+
+@piece(light=True)
+def _mirrored(reading: Tail, found: Rows, like: Rows) -> tuple[Tail, Rows]:
+    rows = jax.tree.map(lambda new, old: jnp.zeros_like(old).at[: len(new)].set(new), found, like)
+    return replace(reading, odds=rows.weights.sum() / jnp.exp(reading.log_unit)), rows
+
+
+@piece()
+def read(reading: Reading, rows: Rows, parts: Parts | None, batches: Any) -> tuple[Reading, Linear]:
+    """The reading, fitted to the rows, and its result. More draws allow a nearer boundary."""
+    reading = reading.fitted(rows, parts, (1 + batches / _KEPT) ** (-1 / 6))
+    return reading, reading.linear(rows, parts)
+
+
+def first_sums(moving: Moving | None, linear: Linear) -> Sums:
+    """Those of the samples that the run has kept."""
+    return _added(moving, None, linear)
+
+
+def with_draws(
+    sums: Sums, key: Array, model: Any, reading: Reading, rows: Rows, parts: Parts, plan: Any
+) -> Sums:
+    """Add batches from the proposal, each of which takes the place of the run's own draws.
+
+    Args:
+        model: The model, the sign, and the ``Moving`` if any.
+        plan: The size and the number of the batches.
+    """
+    (model, sign, moving), (size, batches) = model, plan
+    drawing, never = Drawing(size, isinstance(reading, Evidence)), jnp.inf + 0 * sign
+
+    def add(carry: tuple[Array, Sums]) -> tuple[Array, Sums]:
+        batch, key, plain_key = drawing.batch(parts.mixture, carry[0], never)
+        own = reading
+        if isinstance(reading, Mean):
+            own = replace(reading, plain=_plain(model, plain_key, batch.log_ratios))
+        linear = _of_batch(own, batch, scores_at(model, sign, batch.points), rows, parts)
+        return key, _added(moving, carry[1], linear)
+
+    return repeat(batches, add, (key, sums))[1]
+
+
+@piece(shared=False)
+def _plain(model: Model, key: Array, like: Array) -> Rows:
+    states = model.sample(key, len(like))
+    return Rows(states, scores_of(model, 1.0, states), jnp.ones_like(like))
+
+
+@piece()
+def _of_batch(reading: Reading, batch: Batch, scores: Array, rows: Rows, parts: Parts) -> Linear:
+    logs = parts.integrand.log_value(scores) + batch.log_ratios - parts.log_total
+    weights = jnp.nan_to_num(jnp.exp(jnp.minimum(logs, parts.log_cap))) / len(logs)
+    of_walks = take(rows, slice(parts.latest[0].size, None))
+    return reading.linear(Rows(batch.points.T, scores, weights).joined(of_walks), parts)
+
+
+@piece(shared=False)
+def _added(moving: Moving | None, sums: Sums | None, linear: Linear) -> Sums:
+    weight = _KEPT if sums is None else 1.0
+    gradients, shares = grouped(moving, linear.rows.states, linear.coefficients)
+    variance = weight * linear.roughness**2
+    new = Sums(gradients, shares, linear.slope, linear.gain, variance, 1.0)
+    new = jax.tree.map(lambda leaf: weight * leaf, new)
+    return new if sums is None else jax.tree.map(jnp.add, sums, new)
+
+
+def grouped(moving: Moving | None, states: Array, coefficients: Array) -> tuple[Array, Array]:
+    """Each group's sum of the coefficients times the score's gradient, and of the coefficients."""
+    size = moving.size if moving else 0
+    groups = min(max(_MOST_NUMBERS // max(size, 1), _FEWEST_GROUPS), _GROUPS)
+    # A row with no weight may be anywhere, and a NaN derivative there would spread.
+    safe = states[jnp.argmax(abs(coefficients))]
+    coefficients = jnp.pad(coefficients, (0, -len(states) % groups)).reshape(-1, groups).T
+    if moving is None:
+        return jnp.zeros((groups, 0)), coefficients.sum(1)
+    states = jnp.pad(states, [(0, -len(states) % groups), (0, 0)])
+    states = states.reshape(-1, groups, len(safe)).swapaxes(0, 1)
+    states = jnp.where(coefficients[..., None] == 0, safe, states)
+    numbers, side_by_side = moving.numbers, most_at_once(moving.model) // states.shape[1]
+    gradients = jax.lax.map(
+        lambda group: moving.gradient(numbers, *group),
+        (states, coefficients),
+        batch_size=min(1 << max(side_by_side.bit_length() - 1, 0), groups),
+    )
+    return gradients, coefficients.sum(1)
+
+
+@piece(light=True)
+def slopes_of(reading: Reading, sums: Sums) -> tuple[Slopes, Slopes, Array, Array]:
+    """The derivatives in the argument and in the numbers; the gain, and the roughness.
+
+    A gradient is judged by its length, since many of its entries may truly be zero.
+    """
+    gradients, roughness = sums.gradients / sums.batches, jnp.sqrt(sums.variance) / sums.batches
+    values, lengths = (
+        gradients.sum(0),
+        jnp.linalg.norm(gradients / abs(gradients).max(initial=1e-30), axis=1),
+    )
+    if reading.is_average:
+        errors = _lengths(gradients - sums.shares[:, None] / sums.shares.sum() * values)
+    else:
+        # The density rests on half as many samples as the mean of the slopes does.
+        errors = 1.5 * _lengths(gradients - values / len(gradients))
+    noisy = _lengths(errors) > NOISY * _lengths(values)
+    thin = lengths.sum() ** 2 < len(lengths) / 3 * jnp.sum(lengths**2)
+    thin |= roughness > 2 * NOISY
+    slope = sums.slope[None] / sums.batches
+    return (
+        Slopes.of(slope, roughness * abs(slope), abs(slope)),
+        Slopes(values, errors, *(jnp.broadcast_to(flag, values.shape) for flag in (noisy, thin))),
+        sums.gain / sums.batches,
+        roughness,
+    )
+
+
+def _lengths(columns: Array) -> Array:
+    """Along the first axis, with no square that overflows."""
+    unit = abs(columns).max(0, initial=1e-30)
+    return unit * jnp.linalg.norm(columns / unit, axis=0)

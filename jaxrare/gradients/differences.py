@@ -1,0 +1,252 @@
+"""A derivative that includes what moving steps carry: differences on the same draws.
+
+With ``D(h)`` the central difference of the payoff's mean, the estimate is Richardson's
+``(4 D(h) - D(2h)) / 3``. A step can be a small part of an answer and most of its derivative. So the
+size of the differences is explored as an integrand of its own, and a proposal is fitted to it.
+"""
+
+import dataclasses
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrare.gradients import changes as moves
+from jaxrare.gradients.changes import Changes
+from jaxrare.gradients.laws import Laws
+from jaxrare.gradients.steps import picked
+from jaxrare.integrals.integrands import Integrand, levels_at
+from jaxrare.integrals.integrate import integrate
+from jaxrare.integrals.plan import Plan
+from jaxrare.integrals.task import Parts, Rows, Task
+from jaxrare.models.model import Model, input_map
+from jaxrare.primitives.pytrees import is_traced, pytree
+from jaxrare.results.derivative import Slopes
+from jaxrare.runtime.controls import Limits
+from jaxrare.runtime.pieces import branch, peek, piece, repeat
+from jaxrare.runtime.run import Run
+
+MOST_NUMBERS, USUAL_BATCHES = 64, 24
+_RICHARDSON = np.array([-1, 7, 7, -1], np.float32) / 12
+# D(h) less D(2h).
+_GAP = np.array([-1, 1, 1, -1], np.float32) / 4
+# The draws are aimed again, up to so often, while an entry has this share of its size as its error.
+_MOST_AIMS, _ROUGH = 3, 0.025
+# The draws are taken to miss a place where one of them would carry this share of an entry.
+_HEAVY = 1 / 8
+_NO_CHANGE, _BULK = -1e6, 0.9
+
+
+@pytree
+class _Aim:
+    """What one aiming hands to the next.
+
+    Attributes:
+        sizes: The derivatives if no changes cancelled.
+    """
+
+    widths: Array
+    values: Array
+    errors: Array
+    sizes: Array
+    number: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Differences:
+    """The derivative of the payoff's mean.
+
+    Attributes:
+        rows: The run's samples as ``Linear`` has them, and ``parts`` its proposal if it has one.
+        plan: That of the runs that aim. ``batches`` of draws follow each.
+    """
+
+    key: Array
+    changes: Changes
+    rows: Rows
+    parts: Parts | None
+    plan: Plan
+    batches: Any
+
+    def slopes(self) -> Slopes:
+        """Each entry with its error."""
+        laws = self._laws()
+        states, log_masses, first = _with_own(
+            self.changes, *laws.draw(self.key, np.int32(0)), self.rows
+        )
+        draws = laws.size * (1 + len(laws.mixtures))
+        limits = moves.first_limits(draws, laws.size, len(states) - draws)
+        aim = replace(first, widths=self.changes.widths(states, log_masses, first.widths, limits))
+        aim = repeat(_MOST_AIMS, lambda aim: branch(peek(_is_rough(aim)), self._aimed, aim), aim)
+        return Slopes.of(aim.values, aim.errors, aim.sizes)
+
+    def _laws(self, *others: Parts | None) -> Laws:
+        mixtures = ((own.mixture, own.stands) for own in (self.parts, *others) if own is not None)
+        return Laws.of(self.changes.moving.model, self.plan.batch // 2, *mixtures)
+
+    def _aimed(self, aim: _Aim) -> _Aim:
+        keys, log_units, starts = _prepared(self.changes, aim, self.key)
+        one = jnp.result_type(float).type(1)
+        model = _Sizes(self.changes, aim.widths, log_units)
+        task = Task(model, one, _OfSizes(one), {}, _no_walker, lambda _: None)
+        found = integrate(task, Run(keys[0], Limits(thrifty=True)), self.plan, {})
+        laws = self._laws(found.parts)
+
+        states, log_masses = laws.draw(keys[1], np.int32(0))
+        none = np.zeros((2, len(states)), one.dtype)
+        widths = self.changes.widths(states, log_masses, starts, none)
+        # More draws pay for a smaller bias.
+        widths = widths * (USUAL_BATCHES / self.batches).clip(max=1) ** (1 / 8)
+
+        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _summed(self.changes, carry, widths, *laws.draw(keys[2], carry[0]))
+
+        start = jnp.int32(0), jnp.zeros((len(widths), 5))
+        sums = repeat(self.batches, add, start)[1] / self.batches
+        aimed = found.parts and (found.rows, found.parts.log_total)
+        walked = _walked(laws, self.changes.reading, self.rows, aimed)
+        return _finished(self.changes, aim, widths, sums, walked, self.batches)
+
+
+def _no_walker(*_: Any) -> None:
+    """The size of a change has no slope for walks by levels to climb."""
+
+
+@jax.tree_util.register_pytree_node_class
+class _Sizes(Model):
+    """A model of the same inputs, whose score is ``Changes.log_size``."""
+
+    nan, _outside = "safe", None
+
+    def __init__(self, changes: Changes, *settings: Array) -> None:
+        self._changes, self._settings = changes, settings
+
+    @property
+    def _inputs(self) -> Any:  # type: ignore[override]
+        return input_map(self._changes.moving.model)
+
+    def evaluate(self, states: Array, active: Array) -> tuple[Array, Array]:
+        logs = self._changes.log_size(jax.lax.stop_gradient(states), *self._settings)
+        return jnp.fmax(logs, _NO_CHANGE), jnp.zeros(len(states), bool)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self._changes, *self._settings), ()
+
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple[Any, ...], arrays: tuple[Any, ...]) -> "_Sizes":
+        return cls(*arrays)
+
+
+@pytree
+class _OfSizes(Integrand):
+    """``exp(score)``, most of whose integral lies beyond ``level``."""
+
+    level: Any
+
+    @property
+    def event(self) -> tuple[Any, Any]:
+        return 1.0, self.level
+
+    def log_value(self, scores: Array) -> Array:
+        return jnp.where(scores > _NO_CHANGE, scores, -jnp.inf)
+
+    def aimed(self, scores: Array, log_masses: Array) -> Self:
+        logs = log_masses + self.log_value(scores)
+        return replace(self, level=levels_at(scores, logs, jax.nn.logsumexp(logs) + np.log(_BULK)))
+
+
+def _is_rough(aim: _Aim) -> Any:
+    aim = aim if is_traced(aim) else jax.device_get(aim)
+    return (aim.number == 0) | (aim.errors > _ROUGH * aim.sizes).any()
+
+
+@piece(shared=False, light=True)
+def _with_own(
+    changes: Changes, states: Array, log_masses: Array, rows: Rows
+) -> tuple[Array, Array, _Aim]:
+    """Draws, followed by some of the run's own samples with no weight; and the first state."""
+    own, widths = picked(rows), moves.least_widths(changes.moving.numbers)
+    first = _Aim(widths, 0 * widths, 0 * widths, 0 * widths, jnp.int32(0))
+    return jnp.vstack([states, own]), jnp.append(log_masses, jnp.full(len(own), -jnp.inf)), first
+
+
+@piece(shared=False, light=True)
+def _prepared(changes: Changes, aim: _Aim, key: Array) -> tuple[list[Array], Array, Array]:
+    """Keys, units that give the rougher numbers more of the draws, and widths to start from."""
+    keys = [*jax.random.split(jax.random.fold_in(key, 1 + aim.number), 3)]
+    roughness = jnp.nan_to_num(aim.errors / aim.sizes, nan=1).clip(_ROUGH / 2, 2 * _ROUGH)
+    units = aim.sizes * aim.widths / roughness**2
+    units = jnp.where(units > 0, units, jnp.where(units.any(), units.max() / 1e3, 1))
+    starts = jnp.maximum(aim.widths / 32, moves.least_widths(changes.moving.numbers))
+    return keys, jnp.log(units), starts
+
+
+def _each(changes: Changes, widths: Array, states: Array, log_masses: Array, read: Any) -> Array:
+    """``read(cells, number, undefined)`` for each number, with the cells over its width."""
+    middle = changes.moving.scores(changes.moving.numbers, states)
+
+    def one(index: Array) -> Array:
+        moved = changes.scores(states, index, widths[index] * jnp.array([-2, -1, 1, 2]))
+        cells, _ = changes.cells(jnp.vstack([moved[:2], middle, moved[2:]]), log_masses)
+        return read(cells / widths[index], index, jnp.isnan(moved).any(0) & ~jnp.isnan(middle))
+
+    return jax.lax.map(one, jnp.arange(len(widths)))
+
+
+@piece(shared=False)
+def _summed(
+    changes: Changes, carry: tuple[Array, Array], widths: Array, states: Array, log_masses: Array
+) -> tuple[Array, Array]:
+    """Add a batch's estimate, its variance, its size, its gap, and its share of NaN scores."""
+
+    def read(cells: Array, _: Array, undefined: Array) -> Array:
+        terms, gaps = (jnp.sum(row[:, None] * cells, axis=0) for row in (_RICHARDSON, _GAP))
+        variance = jnp.sum((terms - terms.mean()) ** 2)
+        nan = jnp.sum(jax.nn.softmax(log_masses) * undefined)
+        return jnp.stack([terms.sum(), variance, abs(cells[1:3].sum(0)).sum() / 2, gaps.sum(), nan])
+
+    return carry[0] + 1, carry[1] + _each(changes, widths, states, log_masses, read)
+
+
+@piece()
+def _walked(laws: Laws, reading: Any, rows: Rows, aimed: Any) -> tuple[Array, Array, Array]:
+    """The samples of both runs, the log of the mass of each, and that of a draw in its place."""
+    logs = jnp.log(rows.weights) + reading.log_unit - reading.payoff(rows.scores[None])[1]
+    states = rows.states
+    if aimed is not None:
+        own, log_total = aimed
+        states = jnp.vstack([states, own.states])
+        logs = jnp.append(logs, jnp.log(own.weights) + log_total - own.scores)
+    return states, jnp.where(logs < jnp.inf, logs, -jnp.inf), laws.log_masses(states.T)
+
+
+@piece(shared=False)
+def _finished(
+    changes: Changes, last: _Aim, widths: Array, sums: Array, walked: Any, batches: Any
+) -> _Aim:
+    """What the runs' samples show in places that the draws miss is an error too.
+
+    So is the bias, which is about the square of the gap. Two aimings that agree are pooled.
+    """
+    (values, variances, sizes, gaps, nan), (states, log_masses, of_draws) = sums.T, walked
+
+    def missed(cells: Array, index: Array, _: Array) -> Array:
+        parts = abs(cells[1:3].sum(0)) / 2
+        heavy = jnp.log(parts / batches) + of_draws - log_masses > jnp.log(_HEAVY * sizes[index])
+        return jnp.sum(parts * heavy)
+
+    unseen = _each(changes, widths, states, log_masses, missed)
+    bias = gaps * jnp.fmin(2 * abs(gaps) / sizes, 1)
+    errors = jnp.hypot(jnp.sqrt(variances / batches), jnp.hypot(bias, unseen))
+    # An aiming that met less than another has missed something, unless its moves were shorter.
+    earlier = jnp.hypot(last.errors, jnp.maximum(sizes - last.sizes - errors, 0))
+    lacking = (widths >= last.widths) * jnp.maximum(last.sizes - sizes - last.errors, 0)
+    errors = jnp.hypot(errors, lacking)
+    agree = (last.number > 0) & (abs(last.values - values) < 3 * errors)
+    share = jnp.where(agree, 1 / (1 + (earlier / errors) ** 2), 0)
+    values = jnp.where(agree, values + share * (last.values - values), values)
+    errors = jnp.where(agree, jnp.hypot(share * earlier, (1 - share) * errors), errors)
+    return _Aim(widths, jnp.where(nan > _ROUGH, jnp.nan, values), errors, sizes, last.number + 1)

@@ -1,0 +1,223 @@
+"""Each answer's derivative in two forms: as a sum of the score's own, and as that of an integral.
+
+Scores, levels and answers are all in the direction of the question.
+"""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrare.gradients.boundary import Boundary, on_atom
+from jaxrare.integrals.tail_integrands import tail_rows
+from jaxrare.integrals.task import Parts, Rows
+from jaxrare.primitives.pytrees import pytree
+
+Scores = Float[Array, "moves draws"]
+
+
+@pytree
+class Linear:
+    """If no step moves, the tangent is ``sum(coefficients * ds) + slope * d(argument)``.
+
+    Attributes:
+        rows: Samples, each with its share of the probability that the answer is about.
+        roughness: The relative error of the density at a boundary, where one is needed.
+        gain: The change in the answer for a change in the integral of the payoff.
+        following: The coefficients by which a level follows the scores, if it does.
+    """
+
+    rows: Rows
+    coefficients: Array
+    slope: Any = 0.0
+    roughness: Any = 0.0
+    gain: Any = 1.0
+    following: Array | None = None
+
+
+@pytree
+class Reading:
+    """How an answer is read off the scores. It changes as ``E[payoff] / exp(log_unit)`` does."""
+
+    log_unit: Any
+
+    # The answer is a log. Its coefficients sum to one, and are not multiplied by a density.
+    in_logs: ClassVar[bool] = False
+    is_average: ClassVar[bool] = True
+
+    def fitted(self, rows: Rows, parts: Parts | None, narrowing: Any) -> Self:
+        """Ready for these rows, and for others like them."""
+        return self
+
+    def linear(self, rows: Rows, parts: Parts | None) -> Linear:
+        """From samples that are weighted by the integrand."""
+        raise NotImplementedError
+
+    def payoff(self, scores: Scores) -> tuple[Scores, Any]:
+        """Its values, and the log of a factor that those of each draw share."""
+        raise NotImplementedError
+
+
+@pytree
+class Evidence(Reading):
+    """``d log Z`` is the posterior mean of ``d log L``."""
+
+    in_logs = True
+
+    def linear(self, rows: Rows, parts: Parts | None) -> Linear:
+        """See ``Reading``."""
+        rows = _normalised(rows)
+        return Linear(rows, rows.weights)
+
+    def payoff(self, scores: Scores) -> tuple[Scores, Any]:
+        """The likelihood."""
+        top = jnp.nan_to_num(scores, nan=-jnp.inf).max(0)
+        return jnp.exp(scores - top), top
+
+
+@pytree
+class Mean(Reading):
+    """``d E[s] = E[ds]``, over ``plain`` samples of the inputs' law.
+
+    The two parts give a second sample, in proportion to ``f = |s - pivot|``. With ``Z`` its mean,
+    that one counts by ``f / (Z + f)``, and the plain one by the rest.
+    """
+
+    plain: Rows
+
+    def linear(self, rows: Rows, parts: Parts | None) -> Linear:
+        """See ``Reading``."""
+        both = _normalised(self.plain)
+        if parts is not None:
+            of_plain, of_rows = (
+                jax.nn.sigmoid(parts.log_total - parts.integrand.log_value(own.scores))
+                for own in (both, rows)
+            )
+            first = replace(both, weights=both.weights * jnp.where(parts.stands, of_plain, 1))
+            second = replace(rows, weights=parts.stands * rows.weights * jnp.nan_to_num(of_rows))
+            both = _normalised(first.joined(second))
+        return Linear(both, both.weights)
+
+    def payoff(self, scores: Scores) -> tuple[Scores, Any]:
+        """The score."""
+        return scores, 0.0
+
+
+@pytree
+class _AtLevel(Reading):
+    """An answer about the scores from ``level`` on, which have the chance ``exp(log_unit)``."""
+
+    level: Any
+    boundary: Boundary | None
+
+    is_average = False
+
+    def fitted(self, rows: Rows, parts: Parts | None, narrowing: Any) -> Self:
+        """The density of a common event changes as fast as that of its complement."""
+        odds = jnp.expm1(-self.log_unit).clip(1e-3, 1)
+        return replace(self, boundary=Boundary.of(rows, self.level, narrowing * odds))
+
+    def payoff(self, scores: Scores) -> tuple[Scores, Any]:
+        """The indicator."""
+        return jnp.where(jnp.isnan(scores), jnp.nan, scores >= self.level), 0.0
+
+
+@pytree
+class Tail(_AtLevel):
+    """The log of a probability. The argument is its threshold.
+
+    Attributes:
+        odds: If the rows are of the complement, with negated scores, its odds. Otherwise NaN.
+    """
+
+    odds: Any = jnp.nan
+
+    in_logs = True
+
+    def fitted(self, rows: Rows, parts: Parts | None, narrowing: Any) -> Self:
+        """See ``Reading``."""
+        level = jnp.where(jnp.isnan(self.odds), self.level, -self.level)
+        return replace(self, boundary=Boundary.of(rows, level, narrowing))
+
+    def linear(self, rows: Rows, parts: Parts | None) -> Linear:
+        """See ``Reading``."""
+        assert self.boundary is not None
+        (hazard, roughness), is_own = self.boundary.hazard(rows), jnp.isnan(self.odds)
+        hazard *= jnp.where(is_own, 1, self.odds)
+        coefficients, rows = hazard * self.boundary.coefficients(rows), _normalised(rows)
+        rows = replace(rows, weights=rows.weights * jnp.where(is_own, 1, self.odds))
+        return Linear(rows, coefficients, -hazard, roughness)
+
+
+@pytree
+class Quantile(_AtLevel):
+    """The argument is the log of the tail. On an atom, the quantile goes wherever the atom does."""
+
+    is_average = True
+
+    def linear(self, rows: Rows, parts: Parts | None) -> Linear:
+        """See ``Reading``."""
+        assert self.boundary is not None
+        (hazard, roughness), tied = self.boundary.hazard(rows), on_atom(rows, self.level)
+        coefficients = jnp.where(tied.any(), tied, self.boundary.coefficients(rows))
+        gain, roughness = jnp.where(tied.any(), 0, 1 / hazard), roughness * ~tied.any()
+        share = jnp.sum(rows.weights * (rows.scores >= self.level))
+        rows = replace(rows, weights=rows.weights / share)
+        return Linear(rows, coefficients, -gain, roughness, gain, coefficients)
+
+
+@pytree
+class Shortfall(Reading):
+    """The mean of ``ds`` beyond the quantile ``level``. The argument is the log of the tail.
+
+    Attributes:
+        excess: The shortfall less the quantile.
+        walks: Those by levels, for ``tail_rows``.
+    """
+
+    level: Any
+    excess: Any
+    walks: Rows
+
+    def linear(self, rows: Rows, parts: Parts | None) -> Linear:
+        """See ``Reading``."""
+        rows = _normalised(tail_rows(rows, parts, self.walks))
+        return Linear(rows, rows.weights, -self.excess, following=on_atom(rows, self.level))
+
+    def payoff(self, scores: Scores) -> tuple[Scores, Any]:
+        """The excess. The shortfall is least in the level there, so that may stay or follow."""
+        return jnp.maximum(scores - self.level, 0), 0.0
+
+
+@pytree
+class MeanGiven(_AtLevel):
+    """The mean of ``ds`` in an event, less the mean's ``excess`` times the change in ``log p``."""
+
+    excess: Any
+
+    def fitted(self, rows: Rows, parts: Parts | None, narrowing: Any) -> Self:
+        """See ``Reading``."""
+        own = self
+        if parts is not None:
+            logs = jnp.log(rows.weights) - parts.integrand.log_value(rows.scores)
+            log_share = jax.nn.logsumexp(logs, where=rows.weights > 0)
+            own = replace(self, log_unit=parts.log_total + log_share)
+        return _AtLevel.fitted(own, tail_rows(rows, parts), parts, narrowing)
+
+    def linear(self, rows: Rows, parts: Parts | None) -> Linear:
+        """See ``Reading``."""
+        assert self.boundary is not None
+        rows = _normalised(tail_rows(rows, parts))
+        hazard, roughness = self.boundary.hazard(rows)
+        coefficients = rows.weights - self.excess * hazard * self.boundary.coefficients(rows)
+        return Linear(rows, coefficients, self.excess * hazard, roughness)
+
+    def payoff(self, scores: Scores) -> tuple[Scores, Any]:
+        """The score less the mean, in the event."""
+        return jnp.where(scores < self.level, 0, scores - self.level - self.excess), 0.0
+
+
+def _normalised(rows: Rows) -> Rows:
+    return replace(rows, weights=rows.weights / rows.weights.sum())
