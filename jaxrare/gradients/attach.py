@@ -15,7 +15,7 @@ from jaxrare.gradients.changes import Changes
 from jaxrare.gradients.differences import MOST_NUMBERS, USUAL_BATCHES, Differences
 from jaxrare.gradients.laws import Laws
 from jaxrare.gradients.moving import Moving
-from jaxrare.gradients.readings import Evidence, Linear, Reading, Tail
+from jaxrare.gradients.readings import Evidence, Linear, Quantile, Reading, Tail
 from jaxrare.gradients.steps import has_steps
 from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.stages import Stages
@@ -23,7 +23,7 @@ from jaxrare.integrals.task import Finished, Parts, Rows
 from jaxrare.models.model import Model, is_external
 from jaxrare.primitives.pytrees import as_array, is_traced
 from jaxrare.primitives.tangents import held_constant, refused, zero_with
-from jaxrare.results.derivative import FIRST_ONLY, Slopes, with_derivative
+from jaxrare.results.derivative import FIRST_ONLY, NOISY, Slopes, with_derivative
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.pieces import branch, peek, piece
@@ -47,8 +47,8 @@ _OF_SCORE = (
 )
 _FEW = "Few samples carry it. Ask for a smaller relative_error, or use more walks."
 _OF_STEPS = (
-    "Few draws cross the steps that move with it, or the answer itself has a jump or an end "
-    "there. Ask for a smaller relative_error, or take differences between runs."
+    "Few draws cross the steps that move with it, the answer has a jump or an end there, or the "
+    "run has missed a part of the answer. Ask for a smaller relative_error, or use more walks."
 )
 # With a relative_error, a derivative makes this share as many draws as its run did.
 _SHARE, _WIDE = 1 / 5, 3072
@@ -150,7 +150,7 @@ class _Derivative:
             following = _following(moving, linear)
             changes, plan = Changes(moving, reading, following), Plan.for_aiming(self.model)
             found = Differences(keys[1], changes, linear.rows, self.parts, plan, self._batches())
-            return _of_answer(None, found.slopes(), following, *gain)
+            return _of_answer(reading, *found.slopes(), following, *gain)
 
         wanted = steps | peek(own.lost).any()
         found = branch(wanted, by_differences, own)
@@ -174,11 +174,11 @@ class _Derivative:
 
     def _delivered(self, slopes: Slopes, cause: str) -> Array:
         if not isinstance(self.reading, Tail):
-            return slopes.delivered(lambda: cause)
+            return slopes.delivered(cause)
         # One such start must not turn an optimiser's state into NaN.
         sure = self.reading.log_unit > _NEARLY_SURE
         cause = _SURE if not is_traced(sure) and sure else cause
-        checked = slopes.delivered(lambda: cause)
+        checked = slopes.delivered(cause)
         return jnp.where(sure, jnp.nan_to_num(slopes.values, posinf=0, neginf=0), checked)
 
 
@@ -207,9 +207,21 @@ def _following(moving: Moving, linear: Linear) -> Array:
 
 
 @piece(light=True)
-def _of_answer(_: None, found: Slopes, following: Array, gain: Array, roughness: Array) -> Slopes:
-    """From the derivative of the payoff's mean."""
-    change = jnp.where(gain == 0, 0, gain * found.values)
-    errors = jnp.where(gain == 0, 0, gain * found.errors)
-    errors = jnp.hypot(errors, jnp.where(gain == 1, 0, roughness * change))
-    return replace(Slopes.of(following + change, errors, abs(change)), thin=found.thin)
+def _of_answer(
+    reading: Reading, found: Slopes, divisor: Array, following: Array, gain: Array, roughness: Array
+) -> Slopes:
+    """From the derivative of the payoff's mean.
+
+    The gain is one over the divisor's mean, which the new draws have measured again. A density is
+    pooled with theirs. If they found more than the run did, the run has missed a part.
+    """
+    excess, spread = divisor[0] * gain - 1, divisor[1] * gain
+    roughness *= isinstance(reading, Quantile)
+    allowed = 3 * jnp.hypot(spread, roughness)
+    share = jnp.where(abs(excess) < allowed, 1 / (1 + (spread / roughness) ** 2), 0)
+    doubt = jnp.hypot(roughness * jnp.sqrt(1 - share), jnp.where(excess > allowed, excess, 0))
+    gain /= 1 + jnp.where(share > 0, share * excess, 0)
+    change, errors = (jnp.where(gain == 0, 0, gain * own) for own in (found.values, found.errors))
+    errors = jnp.hypot(errors, jnp.where(gain == 0, 0, doubt * change))
+    thin = (gain != 0) & (found.thin | (doubt > NOISY))
+    return replace(Slopes.of(following + change, errors, change), thin=thin)

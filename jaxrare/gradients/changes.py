@@ -21,7 +21,7 @@ _ALLOWED = np.array([0.3, 0.08], np.float32)
 _SURE, _SLIGHT = 3.5, 0.01
 # Before any draws are aimed, at most these shares of wide draws and of a run's own may jump.
 _OF_WIDE, _OF_OWN = 0.03, 0.3
-_ROUNDING, _UNDEFINED, _ENOUGH, _MOST_DOUBLINGS = 2.0**-17, 1e-3, 200, 80
+_ROUNDING, _UNDEFINED, _ENOUGH, _MOST_DOUBLINGS = 2.0**-21, 1e-3, 200, 80
 
 
 @pytree
@@ -47,18 +47,23 @@ class Changes:
 
         return jax.lax.map(shifted, shifts)
 
-    def cells(self, scores: Array, log_masses: Any) -> tuple[Cells, Cells]:
-        """The changes between successive moves, weighted; and those that are jumps.
+    def weights(self, logs: Array) -> Array:
+        """In the reading's unit."""
+        return jnp.nan_to_num(jnp.exp(jnp.minimum(logs - self.reading.log_unit, 60)))
+
+    def cells(self, scores: Array, log_masses: Any) -> tuple[Cells, Cells, Array]:
+        """The weighted changes between successive moves, which are jumps, and their rounding.
 
         A change is a jump if it alone stands out from the others of its draw.
         """
         values, logs = self.reading.payoff(scores)
-        weights = jnp.exp(jnp.minimum(logs + log_masses - self.reading.log_unit, 60))
         cells = jnp.diff(values, axis=0)
         cells = jnp.where(jnp.isfinite(cells), cells, 0)
         odd = abs(cells - (cells.sum(0) - cells.max(0) - cells.min(0)) / 2)
-        jumps = (odd > 0.7 * odd.sum(0)) & (odd > _ROUNDING * abs(values).max(0))
-        return cells * jnp.nan_to_num(weights), jumps
+        rounding = jnp.nan_to_num(_ROUNDING * abs(values).max(0) * (1 + abs(logs)), posinf=0)
+        jumps = (odd > 0.7 * odd.sum(0)) & (odd > 16 * rounding)
+        weights = self.weights(logs + log_masses) * cells.any(0)
+        return cells * weights, jumps, jnp.sum(rounding * weights)
 
     def log_size(self, states: Array, widths: Array, log_units: Array) -> Array:
         """The log of the sum of all changes over two widths, with each number's in its unit."""
@@ -89,12 +94,13 @@ class Changes:
                 width, inner, best, faults, turns = carry
                 outer = self.scores(states, index, 2 * width * both)
                 scores = jnp.stack([outer[0], inner[0], middle, inner[1], outer[1]])
-                cells, jumps = self.cells(scores, log_masses)
+                cells, jumps, rounding = self.cells(scores, log_masses)
                 masses = jnp.exp(log_masses - log_masses.max()) * ~jnp.isnan(middle)
                 undefined = jnp.sum(masses * jnp.isnan(outer)) > _UNDEFINED * masses.sum()
                 crowded = (jnp.sum(limits * jumps.any(0), axis=1) > 1).any()
                 # One uneven width may be chance.
-                faults = jnp.where(_is_uneven(cells, jumps) | crowded | undefined, faults + 1, 0)
+                is_long = _is_uneven(cells, jumps, rounding) | crowded | undefined
+                faults = jnp.where(is_long, faults + 1, 0)
                 best = jnp.where(faults == 0, width, best)
                 ended = (width > usual / 16) & (jnp.sum(cells.any(0)) > _ENOUGH)
                 faults = jnp.where(ended | (width > 2**12 * usual), 2, faults)
@@ -122,11 +128,11 @@ def first_limits(draws: int, wide: int, own: int) -> np.ndarray:
     return limits
 
 
-def _is_uneven(cells: Cells, jumps: Cells) -> Array:
+def _is_uneven(cells: Cells, jumps: Cells, rounding: Array) -> Array:
     """In the changes, in their sizes, or in the sizes of the jumps, which may be a small part."""
-    cells = cells / abs(cells).max().clip(1e-37)
-    kinds = jnp.stack([cells, abs(cells), abs(cells) * jumps])
+    unit = abs(cells).max().clip(1e-37)
+    kinds = jnp.stack([cells, abs(cells), abs(cells) * jumps]) / unit
     terms = jnp.sum(_SHAPES[:, None, :, None] * kinds, axis=2)
     sizes = abs(kinds).sum((1, 2)) / 4
-    allowed = _ALLOWED[:, None] * sizes + _SLIGHT * sizes[0]
+    allowed = _ALLOWED[:, None] * sizes + _SLIGHT * sizes[0] + rounding / unit
     return (abs(terms.sum(2)) > allowed + _SURE * jnp.linalg.norm(terms, axis=2)).any()

@@ -34,7 +34,7 @@ _RICHARDSON = np.array([-1, 7, 7, -1], np.float32) / 12
 # D(h) less D(2h).
 _GAP = np.array([-1, 1, 1, -1], np.float32) / 4
 # The draws are aimed again, up to so often, while an entry has this share of its size as its error.
-_MOST_AIMS, _ROUGH = 3, 0.025
+_MOST_AIMS, _ROUGH = 5, 0.025
 # The draws are taken to miss a place where one of them would carry this share of an entry.
 _HEAVY = 1 / 8
 _NO_CHANGE, _BULK = -1e6, 0.9
@@ -46,12 +46,14 @@ class _Aim:
 
     Attributes:
         sizes: The derivatives if no changes cancelled.
+        divisor: The mean of the reading's, and its error.
     """
 
     widths: Array
     values: Array
     errors: Array
     sizes: Array
+    divisor: Array
     number: Array
 
 
@@ -71,8 +73,8 @@ class Differences:
     plan: Plan
     batches: Any
 
-    def slopes(self) -> Slopes:
-        """Each entry with its error."""
+    def slopes(self) -> tuple[Slopes, Array]:
+        """Each entry with its error; and the mean of the reading's divisor with its own."""
         laws = self._laws()
         states, log_masses, first = _with_own(
             self.changes, *laws.draw(self.key, np.int32(0)), self.rows
@@ -81,7 +83,7 @@ class Differences:
         limits = moves.first_limits(draws, laws.size, len(states) - draws)
         aim = replace(first, widths=self.changes.widths(states, log_masses, first.widths, limits))
         aim = repeat(_MOST_AIMS, lambda aim: branch(peek(_is_rough(aim)), self._aimed, aim), aim)
-        return Slopes.of(aim.values, aim.errors, aim.sizes)
+        return Slopes.of(aim.values, aim.errors, aim.sizes), aim.divisor
 
     def _laws(self, *others: Parts | None) -> Laws:
         mixtures = ((own.mixture, own.stands) for own in (self.parts, *others) if own is not None)
@@ -101,14 +103,14 @@ class Differences:
         # More draws pay for a smaller bias.
         widths = widths * (USUAL_BATCHES / self.batches).clip(max=1) ** (1 / 8)
 
-        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             return _summed(self.changes, carry, widths, *laws.draw(keys[2], carry[0]))
 
-        start = jnp.int32(0), jnp.zeros((len(widths), 5))
-        sums = repeat(self.batches, add, start)[1] / self.batches
+        start = jnp.int32(0), jnp.zeros((len(widths), 5)), jnp.zeros(2)
+        sums = repeat(self.batches, add, start)
         aimed = found.parts and (found.rows, found.parts.log_total)
         walked = _walked(laws, self.changes.reading, self.rows, aimed)
-        return _finished(self.changes, aim, widths, sums, walked, self.batches)
+        return _finished(self.changes, aim, widths, sums, walked)
 
 
 def _no_walker(*_: Any) -> None:
@@ -169,7 +171,7 @@ def _with_own(
 ) -> tuple[Array, Array, _Aim]:
     """Draws, followed by some of the run's own samples with no weight; and the first state."""
     own, widths = picked(rows), moves.least_widths(changes.moving.numbers)
-    first = _Aim(widths, 0 * widths, 0 * widths, 0 * widths, jnp.int32(0))
+    first = _Aim(widths, 0 * widths, 0 * widths, 0 * widths, jnp.zeros(2), jnp.int32(0))
     return jnp.vstack([states, own]), jnp.append(log_masses, jnp.full(len(own), -jnp.inf)), first
 
 
@@ -190,7 +192,7 @@ def _each(changes: Changes, widths: Array, states: Array, log_masses: Array, rea
 
     def one(index: Array) -> Array:
         moved = changes.scores(states, index, widths[index] * jnp.array([-2, -1, 1, 2]))
-        cells, _ = changes.cells(jnp.vstack([moved[:2], middle, moved[2:]]), log_masses)
+        cells = changes.cells(jnp.vstack([moved[:2], middle, moved[2:]]), log_masses)[0]
         return read(cells / widths[index], index, jnp.isnan(moved).any(0) & ~jnp.isnan(middle))
 
     return jax.lax.map(one, jnp.arange(len(widths)))
@@ -198,9 +200,12 @@ def _each(changes: Changes, widths: Array, states: Array, log_masses: Array, rea
 
 @piece(shared=False)
 def _summed(
-    changes: Changes, carry: tuple[Array, Array], widths: Array, states: Array, log_masses: Array
-) -> tuple[Array, Array]:
-    """Add a batch's estimate, its variance, its size, its gap, and its share of NaN scores."""
+    changes: Changes, carry: tuple[Array, ...], widths: Array, states: Array, log_masses: Array
+) -> tuple[Array, ...]:
+    """Add one batch to their number, to the sums for each number, and to those of the divisor.
+
+    A number has its estimate, its variance, its size, its gap, and its share of NaN scores.
+    """
 
     def read(cells: Array, _: Array, undefined: Array) -> Array:
         terms, gaps = (jnp.sum(row[:, None] * cells, axis=0) for row in (_RICHARDSON, _GAP))
@@ -208,7 +213,11 @@ def _summed(
         nan = jnp.sum(jax.nn.softmax(log_masses) * undefined)
         return jnp.stack([terms.sum(), variance, abs(cells[1:3].sum(0)).sum() / 2, gaps.sum(), nan])
 
-    return carry[0] + 1, carry[1] + _each(changes, widths, states, log_masses, read)
+    values, logs = changes.reading.divisor(changes.moving.scores(changes.moving.numbers, states))
+    terms = jnp.nan_to_num(values * changes.weights(logs + log_masses))
+    divisor = jnp.stack([terms.sum(), jnp.sum((terms - terms.mean()) ** 2)])
+    new = 1, _each(changes, widths, states, log_masses, read), divisor
+    return tuple(map(jnp.add, carry, new))
 
 
 @piece()
@@ -224,14 +233,13 @@ def _walked(laws: Laws, reading: Any, rows: Rows, aimed: Any) -> tuple[Array, Ar
 
 
 @piece(shared=False)
-def _finished(
-    changes: Changes, last: _Aim, widths: Array, sums: Array, walked: Any, batches: Any
-) -> _Aim:
+def _finished(changes: Changes, last: _Aim, widths: Array, sums: Any, walked: Any) -> _Aim:
     """What the runs' samples show in places that the draws miss is an error too.
 
     So is the bias, which is about the square of the gap. Two aimings that agree are pooled.
     """
-    (values, variances, sizes, gaps, nan), (states, log_masses, of_draws) = sums.T, walked
+    (batches, each, divisor), (states, log_masses, of_draws) = sums, walked
+    values, variances, sizes, gaps, nan = each.T / batches
 
     def missed(cells: Array, index: Array, _: Array) -> Array:
         parts = abs(cells[1:3].sum(0)) / 2
@@ -249,4 +257,6 @@ def _finished(
     share = jnp.where(agree, 1 / (1 + (earlier / errors) ** 2), 0)
     values = jnp.where(agree, values + share * (last.values - values), values)
     errors = jnp.where(agree, jnp.hypot(share * earlier, (1 - share) * errors), errors)
-    return _Aim(widths, jnp.where(nan > _ROUGH, jnp.nan, values), errors, sizes, last.number + 1)
+    values = jnp.where(nan > _ROUGH, jnp.nan, values)
+    divisor = divisor.at[1].power(0.5) / batches
+    return _Aim(widths, values, errors, sizes, divisor, last.number + 1)

@@ -59,6 +59,11 @@ class Reading:
         """Its values, and the log of a factor that those of each draw share."""
         raise NotImplementedError
 
+    def divisor(self, scores: Array) -> tuple[Array, Any]:
+        """Likewise, a function whose mean the payoff's change is divided by; or zero."""
+        values, logs = self.payoff(scores[None])
+        return self.in_logs * values[0], logs
+
 
 @pytree
 class Evidence(Reading):
@@ -166,6 +171,13 @@ class Quantile(_AtLevel):
         share = jnp.sum(rows.weights * (rows.scores >= self.level))
         rows = replace(rows, weights=rows.weights / share)
         return Linear(rows, coefficients, -gain, roughness, gain, coefficients)
+
+    def divisor(self, scores: Array) -> tuple[Array, Any]:
+        """The density at the level, by differences."""
+        assert self.boundary is not None
+        width = self.boundary.near / 2
+        distances = abs(scores - self.level) / width
+        return jnp.select([distances < 1, distances < 2], [7, -1]) / (12 * width), 0.0
 
 
 @pytree

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from jaxrare.primitives.platforms import by_platform
 from jaxrare.primitives.pytrees import choose
@@ -56,6 +57,22 @@ def repeat(turns: Any, turn: Callable[[Any, T], T], start: T) -> T:
         lambda: jax.lax.fori_loop(jnp.int32(0), turns, traced, start),
         lambda: _in_blocks(lambda carry: carry[0] < turns, masked, (jnp.int32(0), start))[1],
     )
+
+
+def in_turn(compute: Callable[[], T]) -> T:
+    """``compute()``, which ``vmap`` runs for one member after another.
+
+    Side by side, every loop would copy its whole state in each turn, and every conditional would
+    take both branches. That makes a CPU several times slower. Nothing in it may be differentiated.
+    """
+    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def run(*values: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, values)
+
+    # A callback may count on one call for all members.
+    results = (run if closed.effects else sequential_vmap(run))(*closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _in_blocks(going: Callable[[T], Any], turn: Callable[[T], T], start: T) -> T:

@@ -1,6 +1,5 @@
 """An estimate's derivative: how it is attached, and whether it can be trusted."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -45,7 +44,7 @@ class Slopes:
         """The entries that say little or nothing."""
         return (self.noisy & self.thin) | ~jnp.isfinite(self.values + self.errors)
 
-    def delivered(self, cause: Callable[[], str]) -> Array:
+    def delivered(self, cause: str) -> Array:
         """The values, with a warning if they need one. Under a transform, lost ones are NaN."""
         if is_traced(self):
             return jnp.where(self.lost, jnp.nan, self.values)
@@ -58,13 +57,13 @@ class Slopes:
         name = "The derivative" + f" in number {worst} of {len(values)}" * (len(values) > 1)
         found = f"{values[worst]:.3g} with an error of {errors[worst]:.2g}"
         if not np.isfinite(values[worst] + errors[worst]):
-            warn(f"{name} is NaN or has no error bar. {cause()}", UntrustedWarning)
+            warn(f"{name} is NaN or has no error bar. {cause}", UntrustedWarning)
         elif lost.any():
-            warn(f"{name} is mostly noise: {found}. {cause()}", UntrustedWarning)
+            warn(f"{name} is mostly noise: {found}. {cause}", UntrustedWarning)
         else:
             warn(
-                "A derivative is mostly noise, since its terms nearly cancel, as they do at an "
-                "optimum. If its size matters, ask for a smaller relative_error."
+                "A derivative is mostly noise, since it is nearly zero or its terms cancel, as at "
+                "an optimum. If its size matters, ask for a smaller relative_error."
             )
         return self.values
 
