@@ -12,11 +12,10 @@ from jaxtyping import Array
 
 from jaxrare.gradients import averages
 from jaxrare.gradients.changes import Changes
-from jaxrare.gradients.differences import MOST_NUMBERS, USUAL_BATCHES, Differences
-from jaxrare.gradients.laws import Laws
+from jaxrare.gradients.differences import USUAL_BATCHES, Differences
 from jaxrare.gradients.moving import Moving
 from jaxrare.gradients.readings import Evidence, Linear, Quantile, Reading, Tail
-from jaxrare.gradients.steps import has_steps
+from jaxrare.gradients.steps import MOST_NUMBERS, has_steps
 from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.stages import Stages
 from jaxrare.integrals.task import Finished, Parts, Rows
@@ -50,8 +49,12 @@ _OF_STEPS = (
     "Few draws cross the steps that move with it, the answer has a jump or an end there, or the "
     "run has missed a part of the answer. Ask for a smaller relative_error, or use more walks."
 )
+_SURE = (
+    "The event nearly always happens, so its derivative is near zero. For its size, ask about "
+    "the opposite event."
+)
 # With a relative_error, a derivative makes this share as many draws as its run did.
-_SHARE, _WIDE = 1 / 5, 3072
+_SHARE, _FEWEST_ROWS = 1 / 5, 16
 # An event at least this likely has a derivative that is finite, and at worst zero.
 _NEARLY_SURE = -0.01
 
@@ -74,7 +77,8 @@ def attach(
     model, argument = given
     rows = finished.rows or Rows.none(model.dimension)
     reading = jax.tree.map(lambda leaf: as_array(leaf, jnp.result_type(float)), reading)
-    fixed = Stages(run[0]).keys["gradient"], sign, reading, rows, finished.parts
+    error = as_array(estimate.relative_error if reading.in_logs else 0, jnp.result_type(float))
+    fixed = Stages(run[0]).keys["gradient"], sign, reading, rows, finished.parts, error
     leaves, structure = jax.tree.flatten((jnp.asarray(argument, float), model, fixed))
     traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
     limits, plan = run[0].limits, run[1]
@@ -98,7 +102,7 @@ def attach(
 
 @dataclasses.dataclass(frozen=True)
 class _Derivative:
-    """What a run has left for its derivative."""
+    """What a run has left for its derivative. ``error`` is that of an answer in logs."""
 
     model: Model
     key: Array
@@ -106,6 +110,7 @@ class _Derivative:
     reading: Reading
     rows: Rows
     parts: Parts | None
+    error: Any
     limits: Limits
     plan: Plan
 
@@ -114,9 +119,12 @@ class _Derivative:
         keys, sign = jax.random.split(self.key, 4), jnp.asarray(self.sign, float)
         moving = Moving(self.model, sign, slots) if slots else None
         reading, rows, batches = self.reading, self.rows, self._further_batches()
-        if isinstance(reading, Tail) and len(rows.weights) >= 8 and not is_external(self.model):
-            reading, rows = averages.of_complement(keys[0], self.model, sign, reading, rows)
-            batches = None if batches is None else batches * jnp.isnan(reading.odds)
+        is_at_level = isinstance(reading, Tail | Quantile) and not is_external(self.model)
+        if is_at_level and len(rows.weights) >= _FEWEST_ROWS:
+            own: Any = reading, rows, self.parts
+            reading, rows = averages.with_other_rows(keys[0], self.model, sign, *own)
+            if batches is not None:
+                batches *= (rows.weights == self.rows.weights).all()
         reading, linear = averages.read(
             reading, rows, self.parts, 0 if batches is None else batches
         )
@@ -134,28 +142,33 @@ class _Derivative:
         self, keys: Array, moving: Moving, reading: Reading, linear: Linear, own: Slopes, gain: Any
     ) -> Array:
         """JAX's ``own`` derivative where that is enough, and otherwise differences."""
-        may_step, wide = moving.may_step(), None
-        if may_step:
-            wide = Laws.of(self.model, _WIDE).draw(keys[0], np.int32(0))[0]
-        steps = peek(has_steps(moving, linear.rows, wide))
-        on_host = not is_traced(steps)
-        if moving.size > MOST_NUMBERS and on_host and steps:
+        steps, on_host = has_steps(moving, linear.rows, keys[0]), not is_traced(own)
+        cause = _cause(linear, own) if on_host else ""
+        if steps is not None and moving.size > MOST_NUMBERS and on_host and steps:
             raise TypeError(_TOO_MANY.format(moving.size))
-        # Differences would double the time to compile a score that cannot step.
-        if moving.size > MOST_NUMBERS or not (may_step or on_host):
-            own = replace(own, values=jnp.where(steps, jnp.nan, own.values))
-            return self._delivered(own, _FEW if on_host and _is_finite(own) else _cause(linear))
+        # Under a transform, differences would double the time to compile a score that cannot step.
+        if steps is not None and (moving.size > MOST_NUMBERS or not on_host):
+            return self._delivered(
+                replace(own, values=jnp.where(steps, jnp.nan, own.values)), cause
+            )
+        if steps is not None and not steps and (self.parts is None or not own.lost.any()):
+            return self._delivered(own, cause)
 
         def by_differences(_: Slopes) -> Slopes:
             following = _following(moving, linear)
-            changes, plan = Changes(moving, reading, following), Plan.for_aiming(self.model)
+            changes, plan = Changes(moving, reading, following), self._aiming
             found = Differences(keys[1], changes, linear.rows, self.parts, plan, self._batches())
-            return _of_answer(reading, *found.slopes(), following, *gain)
+            roughness = gain[1] if isinstance(reading, Quantile) else self.error
+            return _of_answer(None, *found.slopes(), following, gain[0], roughness)
 
-        wanted = steps | peek(own.lost).any()
-        found = branch(wanted, by_differences, own)
-        is_stuck = on_host and not np.isfinite(gain[0])
-        return self._delivered(found, _NO_DENSITY if is_stuck else _OF_STEPS)
+        # A quantile on an atom feels no step, and one with no density has no derivative.
+        is_felt = peek(gain[0]) > 0
+        found = branch(is_felt, by_differences, own)
+        return self._delivered(found, _OF_STEPS if on_host and is_felt else cause)
+
+    @property
+    def _aiming(self) -> Plan:
+        return Plan.for_aiming(self.model, self.limits.each)
 
     def _further_batches(self) -> Array | None:
         """An evidence always makes as many draws again, since its samples are few beside them."""
@@ -168,7 +181,7 @@ class _Derivative:
 
     def _batches(self) -> Array:
         """For differences: the usual number, or as many draws as a relative_error has made."""
-        made = 0 if self.parts is None else self.parts.draws / Plan.for_aiming(self.model).batch
+        made = 0 if self.parts is None else self.parts.draws / self._aiming.batch
         made = made * (self.limits.relative_error is not None)
         return jnp.maximum(USUAL_BATCHES * self.limits.replicas, made).astype(jnp.int32)
 
@@ -182,19 +195,10 @@ class _Derivative:
         return jnp.where(sure, jnp.nan_to_num(slopes.values, posinf=0, neginf=0), checked)
 
 
-_SURE = (
-    "The event nearly always happens, so its derivative is near zero. For its size, ask about "
-    "the opposite event."
-)
-
-
-def _is_finite(slopes: Slopes) -> bool:
-    return bool(np.isfinite(slopes.values).all())
-
-
-def _cause(linear: Linear) -> str:
-    has_density = is_traced(linear) or np.isfinite(linear.coefficients).all()
-    return _OF_SCORE if has_density else _NO_DENSITY
+def _cause(linear: Linear, own: Slopes) -> str:
+    if np.isfinite(own.values).all():
+        return _FEW
+    return _OF_SCORE if np.isfinite(linear.coefficients).all() else _NO_DENSITY
 
 
 @piece(shared=False)
@@ -208,20 +212,18 @@ def _following(moving: Moving, linear: Linear) -> Array:
 
 @piece(light=True)
 def _of_answer(
-    reading: Reading, found: Slopes, divisor: Array, following: Array, gain: Array, roughness: Array
+    _: None, found: Slopes, divisor: Array, following: Array, gain: Array, roughness: Array
 ) -> Slopes:
     """From the derivative of the payoff's mean.
 
-    The gain is one over the divisor's mean, which the new draws have measured again. A density is
-    pooled with theirs. If they found more than the run did, the run has missed a part.
+    The gain is one over the divisor's mean, which the new draws have measured again. The two are
+    pooled. If they found more than the run did, the run has missed a part.
     """
     excess, spread = divisor[0] * gain - 1, divisor[1] * gain
-    roughness *= isinstance(reading, Quantile)
     allowed = 3 * jnp.hypot(spread, roughness)
     share = jnp.where(abs(excess) < allowed, 1 / (1 + (spread / roughness) ** 2), 0)
     doubt = jnp.hypot(roughness * jnp.sqrt(1 - share), jnp.where(excess > allowed, excess, 0))
     gain /= 1 + jnp.where(share > 0, share * excess, 0)
-    change, errors = (jnp.where(gain == 0, 0, gain * own) for own in (found.values, found.errors))
-    errors = jnp.hypot(errors, jnp.where(gain == 0, 0, doubt * change))
-    thin = (gain != 0) & (found.thin | (doubt > NOISY))
-    return replace(Slopes.of(following + change, errors, change), thin=thin)
+    change = gain * found.values
+    slopes = Slopes.of(following + change, jnp.hypot(gain * found.errors, doubt * change), change)
+    return replace(slopes, thin=found.thin | (doubt > 2 * NOISY))

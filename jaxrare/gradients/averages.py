@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrare.gradients.boundary import on_atom
 from jaxrare.gradients.laws import Laws
 from jaxrare.gradients.moving import Moving
-from jaxrare.gradients.readings import Evidence, Linear, Mean, Reading, Tail
+from jaxrare.gradients.readings import Evidence, Linear, Mean, Quantile, Reading, Tail
 from jaxrare.integrals.task import Parts, Rows
 from jaxrare.models.model import Model, most_at_once
 from jaxrare.models.probe import scores_at, scores_of
 from jaxrare.primitives import noise
-from jaxrare.primitives.pytrees import pytree, take
+from jaxrare.primitives.pytrees import choose, put, pytree, take
 from jaxrare.proposals.trials import Batch, Drawing
 from jaxrare.results.derivative import NOISY, Slopes
 from jaxrare.runtime.pieces import branch, peek, piece, repeat
@@ -23,8 +24,8 @@ from jaxrare.runtime.pieces import branch, peek, piece, repeat
 _GROUPS, _FEWEST_GROUPS, _MOST_NUMBERS = 128, 16, 2**20
 # The samples that a run has kept are worth so many new batches.
 _KEPT = 2.0
-# The complement of a common event is looked for in so many batches.
-_COMPLEMENT_BATCHES = 32
+# Other rows are looked for in so many batches.
+_OTHER_BATCHES = 32
 
 
 @pytree
@@ -43,43 +44,46 @@ class Sums:
     batches: Any
 
 
-def of_complement(
-    key: Array, model: Model, sign: Any, reading: Tail, rows: Rows
-) -> tuple[Tail, Rows]:
-    """Few samples of a common event lie near its boundary, so those of the rest take their place.
-
-    Each lane keeps one draw, picked by weight.
-    """
-    laws = Laws.of(model, len(rows.weights))
+def with_other_rows(
+    key: Array, model: Model, sign: Any, reading: Tail | Quantile, rows: Rows, parts: Parts | None
+) -> tuple[Any, Rows]:
+    """New draws in place of the rows, if the reading lacks some. Each lane keeps one, by weight."""
+    mixtures = [(parts.mixture, parts.stands)] if parts and isinstance(reading, Quantile) else []
+    laws = Laws.of(model, len(rows.weights) // (1 + len(mixtures)), *mixtures)
 
     def add(carry: tuple[Array, Rows]) -> tuple[Array, Rows]:
         states, log_masses = laws.draw(key, carry[0])
         return _kept(reading, carry, key, states, scores_of(model, sign, states), log_masses)
 
-    def look(pair: tuple[Tail, Rows]) -> tuple[Tail, Rows]:
-        empty = jnp.int32(0), jax.tree.map(lambda leaf: jnp.zeros_like(leaf[: laws.size]), rows)
-        return _mirrored(reading, repeat(_COMPLEMENT_BATCHES, add, empty)[1], rows)
+    def look(_: Any) -> tuple[Any, Rows]:
+        found = repeat(_OTHER_BATCHES, add, (jnp.int32(0), jax.tree.map(jnp.zeros_like, rows)))[1]
+        return _if_any(reading, found, rows)
 
-    return branch(peek(reading.log_unit) > -0.7, look, (reading, rows))
+    return branch(peek(_lacks(reading, rows)), look, (reading, rows))
+
+
+@piece(light=True)
+def _lacks(reading: Tail | Quantile, rows: Rows) -> Array:
+    return reading.lacks(rows)
 
 
 @piece()
 def _kept(
-    reading: Tail, carry: Any, key: Array, states: Array, scores: Array, log_masses: Array
+    reading: Tail | Quantile, carry: Any, key: Array, states: Array, scores: Array, logs: Array
 ) -> tuple[Array, Rows]:
-    (index, old), size = carry, len(carry[1].weights)
-    masses = jnp.where(scores < reading.level, jnp.exp(log_masses), 0)[:size]
-    totals = old.weights + masses / _COMPLEMENT_BATCHES
-    marks = noise.uniform(jax.random.fold_in(key, index), (size,)) * totals
-    new = (masses > 0) & (marks >= old.weights)
-    states = jnp.where(new[:, None], states[:size], old.states)
-    return index + 1, Rows(states, jnp.where(new, -scores[:size], old.scores), totals)
+    (index, whole), scores = carry, reading.kept(scores)
+    old, masses = take(whole, slice(len(scores))), jnp.where(jnp.isnan(scores), 0, jnp.exp(logs))
+    totals = old.weights + masses / _OTHER_BATCHES
+    marks = noise.uniform(jax.random.fold_in(key, index), totals.shape) * totals
+    new = choose((masses > 0) & (marks >= old.weights), Rows(states, scores, totals), old)
+    return index + 1, put(whole, jnp.arange(len(scores)), replace(new, weights=totals))
 
 
 @piece(light=True)
-def _mirrored(reading: Tail, found: Rows, like: Rows) -> tuple[Tail, Rows]:
-    rows = jax.tree.map(lambda new, old: jnp.zeros_like(old).at[: len(new)].set(new), found, like)
-    return replace(reading, odds=rows.weights.sum() / jnp.exp(reading.log_unit)), rows
+def _if_any(reading: Tail | Quantile, found: Rows, rows: Rows) -> tuple[Any, Rows]:
+    """A quantile that is on no atom keeps its rows."""
+    keeps = isinstance(reading, Quantile) & ~on_atom(found, reading.level).any()
+    return reading.given(found.weights.sum()), choose(keeps, rows, found)
 
 
 @piece()

@@ -19,9 +19,9 @@ _SHAPES = np.array([[-1 / 3, 0, 0, 1 / 3], [1 / 2, -1 / 2, -1 / 2, 1 / 2]], np.f
 _ALLOWED = np.array([0.3, 0.08], np.float32)
 # More than that counts from so many errors on, and in the jumps alone from this share of it all.
 _SURE, _SLIGHT = 3.5, 0.01
-# Before any draws are aimed, at most these shares of wide draws and of a run's own may jump.
+# At most these shares may jump: of wide draws, before any are aimed, and of a run's own samples.
 _OF_WIDE, _OF_OWN = 0.03, 0.3
-_ROUNDING, _UNDEFINED, _ENOUGH, _MOST_DOUBLINGS = 2.0**-21, 1e-3, 200, 80
+_ROUNDING, _UNDEFINED, _MOST_DOUBLINGS = 2.0**-21, 1e-3, 80
 
 
 @pytree
@@ -78,12 +78,20 @@ class Changes:
         return jax.lax.fori_loop(0, len(widths), add, jnp.full_like(middle, -jnp.inf))
 
     @piece(shared=False)
-    def widths(self, states: Array, log_masses: Array, starts: Array, limits: Array) -> Array:
+    def widths(self, draws: Any, own: Array, starts: Array, longest: Array, wide: Any) -> Array:
         """Double each width from its start, for as long as the changes stay even across it.
 
         Args:
-            limits: For two groups of the states, weights that make their jumps sum to at most one.
+            draws: States with the logs of their masses. A run's ``own`` samples have none.
+            wide: So many of the draws, the last, may seldom jump.
         """
+        states, (drawn, added) = jnp.vstack([draws[0], own]), (len(draws[0]), len(own))
+        log_masses, places = (
+            jnp.append(draws[1], jnp.full(added, -jnp.inf)),
+            jnp.arange(len(states)),
+        )
+        groups = jnp.stack([(places >= drawn - wide) & (places < drawn), places >= drawn])
+        most = jnp.array([_OF_WIDE * wide, _OF_OWN * added])
         numbers, both = self.moving.numbers, jnp.array([-1, 1])
         middle = self.moving.scores(numbers, states)
 
@@ -97,13 +105,14 @@ class Changes:
                 cells, jumps, rounding = self.cells(scores, log_masses)
                 masses = jnp.exp(log_masses - log_masses.max()) * ~jnp.isnan(middle)
                 undefined = jnp.sum(masses * jnp.isnan(outer)) > _UNDEFINED * masses.sum()
-                crowded = (jnp.sum(limits * jumps.any(0), axis=1) > 1).any()
+                crowded = (jnp.sum(groups & jumps.any(0), axis=1) > most).any()
                 # One uneven width may be chance.
                 is_long = _is_uneven(cells, jumps, rounding) | crowded | undefined
                 faults = jnp.where(is_long, faults + 1, 0)
-                best = jnp.where(faults == 0, width, best)
-                ended = (width > usual / 16) & (jnp.sum(cells.any(0)) > _ENOUGH)
-                faults = jnp.where(ended | (width > 2**12 * usual), 2, faults)
+                # Only a step, or a change that is lost in rounding, gains from a very long move.
+                gains = (width <= usual / 8) | jumps.any() | (abs(cells).sum() <= 64 * rounding)
+                best = jnp.where((faults == 0) & gains & (width <= longest[index]), width, best)
+                faults = jnp.where(width >= jnp.minimum(2**10 * usual, longest[index]), 2, faults)
                 return 2 * width, outer, best, faults, turns + 1
 
             start, none = starts[index], jnp.int32(0)
@@ -119,13 +128,6 @@ class Changes:
 def least_widths(numbers: Array) -> Array:
     """Some hundred floats."""
     return jnp.where(numbers == 0, 2.0**-24, jnp.maximum(2.0**-16 * abs(numbers), 2.0**-50))
-
-
-def first_limits(draws: int, wide: int, own: int) -> np.ndarray:
-    """For ``widths``, when the last of the draws are ``wide`` and a run's ``own`` states follow."""
-    limits = np.zeros((2, draws + own), jnp.result_type(float))
-    limits[0, draws - wide : draws], limits[1, draws:] = 1 / (_OF_WIDE * wide), 1 / (_OF_OWN * own)
-    return limits
 
 
 def _is_uneven(cells: Cells, jumps: Cells, rounding: Array) -> Array:

@@ -6,6 +6,7 @@ size of the differences is explored as an integrand of its own, and a proposal i
 """
 
 import dataclasses
+import functools
 from dataclasses import replace
 from typing import Any, Self
 
@@ -29,7 +30,7 @@ from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.pieces import branch, peek, piece, repeat
 from jaxrare.runtime.run import Run
 
-MOST_NUMBERS, USUAL_BATCHES = 64, 24
+USUAL_BATCHES = 24
 _RICHARDSON = np.array([-1, 7, 7, -1], np.float32) / 12
 # D(h) less D(2h).
 _GAP = np.array([-1, 1, 1, -1], np.float32) / 4
@@ -45,13 +46,17 @@ class _Aim:
     """What one aiming hands to the next.
 
     Attributes:
+        longest: A width that has proved too long is not tried again.
+        biases: The part of the errors that no more draws would lessen.
         sizes: The derivatives if no changes cancelled.
         divisor: The mean of the reading's, and its error.
     """
 
     widths: Array
+    longest: Array
     values: Array
     errors: Array
+    biases: Array
     sizes: Array
     divisor: Array
     number: Array
@@ -76,20 +81,22 @@ class Differences:
     def slopes(self) -> tuple[Slopes, Array]:
         """Each entry with its error; and the mean of the reading's divisor with its own."""
         laws = self._laws()
-        states, log_masses, first = _with_own(
-            self.changes, *laws.draw(self.key, np.int32(0)), self.rows
+        own, first = _begun(self.changes, self.rows)
+        draws, wide = laws.draw(self.key, np.int32(0)), np.int32(laws.size)
+        widths = self.changes.widths(draws, own, first.widths, first.longest, wide)
+        again = functools.partial(self._aimed, own)
+        aim = repeat(
+            _MOST_AIMS,
+            lambda aim: branch(peek(_is_rough(aim)), again, aim),
+            replace(first, widths=widths),
         )
-        draws = laws.size * (1 + len(laws.mixtures))
-        limits = moves.first_limits(draws, laws.size, len(states) - draws)
-        aim = replace(first, widths=self.changes.widths(states, log_masses, first.widths, limits))
-        aim = repeat(_MOST_AIMS, lambda aim: branch(peek(_is_rough(aim)), self._aimed, aim), aim)
         return Slopes.of(aim.values, aim.errors, aim.sizes), aim.divisor
 
     def _laws(self, *others: Parts | None) -> Laws:
         mixtures = ((own.mixture, own.stands) for own in (self.parts, *others) if own is not None)
         return Laws.of(self.changes.moving.model, self.plan.batch // 2, *mixtures)
 
-    def _aimed(self, aim: _Aim) -> _Aim:
+    def _aimed(self, own: Array, aim: _Aim) -> _Aim:
         keys, log_units, starts = _prepared(self.changes, aim, self.key)
         one = jnp.result_type(float).type(1)
         model = _Sizes(self.changes, aim.widths, log_units)
@@ -97,9 +104,8 @@ class Differences:
         found = integrate(task, Run(keys[0], Limits(thrifty=True)), self.plan, {})
         laws = self._laws(found.parts)
 
-        states, log_masses = laws.draw(keys[1], np.int32(0))
-        none = np.zeros((2, len(states)), one.dtype)
-        widths = self.changes.widths(states, log_masses, starts, none)
+        draws = laws.draw(keys[1], np.int32(0))
+        widths = self.changes.widths(draws, own, starts, aim.longest, np.int32(0))
         # More draws pay for a smaller bias.
         widths = widths * (USUAL_BATCHES / self.batches).clip(max=1) ** (1 / 8)
 
@@ -166,13 +172,11 @@ def _is_rough(aim: _Aim) -> Any:
 
 
 @piece(shared=False, light=True)
-def _with_own(
-    changes: Changes, states: Array, log_masses: Array, rows: Rows
-) -> tuple[Array, Array, _Aim]:
-    """Draws, followed by some of the run's own samples with no weight; and the first state."""
-    own, widths = picked(rows), moves.least_widths(changes.moving.numbers)
-    first = _Aim(widths, 0 * widths, 0 * widths, 0 * widths, jnp.zeros(2), jnp.int32(0))
-    return jnp.vstack([states, own]), jnp.append(log_masses, jnp.full(len(own), -jnp.inf)), first
+def _begun(changes: Changes, rows: Rows) -> tuple[Array, _Aim]:
+    """Some of the run's own samples, and the state before any aiming."""
+    widths = moves.least_widths(changes.moving.numbers)
+    zeros = [0 * widths] * 4
+    return picked(rows), _Aim(widths, widths + jnp.inf, *zeros, jnp.zeros(2), jnp.int32(0))
 
 
 @piece(shared=False, light=True)
@@ -247,16 +251,29 @@ def _finished(changes: Changes, last: _Aim, widths: Array, sums: Any, walked: An
         return jnp.sum(parts * heavy)
 
     unseen = _each(changes, widths, states, log_masses, missed)
-    bias = gaps * jnp.fmin(2 * abs(gaps) / sizes, 1)
-    errors = jnp.hypot(jnp.sqrt(variances / batches), jnp.hypot(bias, unseen))
+    biases = abs(gaps) * jnp.fmin(2 * abs(gaps) / sizes, 1)
+    errors = jnp.hypot(jnp.sqrt(variances / batches), jnp.hypot(biases, unseen))
     # An aiming that met less than another has missed something, unless its moves were shorter.
     earlier = jnp.hypot(last.errors, jnp.maximum(sizes - last.sizes - errors, 0))
     lacking = (widths >= last.widths) * jnp.maximum(last.sizes - sizes - last.errors, 0)
-    errors = jnp.hypot(errors, lacking)
-    agree = (last.number > 0) & (abs(last.values - values) < 3 * errors)
+    errors, is_later = jnp.hypot(errors, lacking), last.number > 0
+    agree = is_later & (abs(last.values - values) < 3 * errors)
     share = jnp.where(agree, 1 / (1 + (earlier / errors) ** 2), 0)
-    values = jnp.where(agree, values + share * (last.values - values), values)
+
+    def pooled(old: Array, new: Array) -> Array:
+        return jnp.where(agree, new + share * (old - new), new)
+
+    overshot = is_later & (widths > last.widths) & (errors > 4 * last.errors) & (last.sizes > 0)
+    is_longest = overshot | (is_later & (widths < last.widths))
+    biases = pooled(last.biases, biases)
     errors = jnp.where(agree, jnp.hypot(share * earlier, (1 - share) * errors), errors)
-    values = jnp.where(nan > _ROUGH, jnp.nan, values)
-    divisor = divisor.at[1].power(0.5) / batches
-    return _Aim(widths, values, errors, sizes, divisor, last.number + 1)
+    return _Aim(
+        widths=jnp.where(overshot, last.widths, widths),
+        longest=jnp.where(is_longest, 0.7 * jnp.maximum(widths, last.widths), last.longest),
+        values=jnp.where(nan > _ROUGH, jnp.nan, pooled(last.values, values)),
+        errors=jnp.maximum(errors, biases),
+        biases=biases,
+        sizes=pooled(last.sizes, sizes),
+        divisor=divisor.at[1].power(0.5) / batches,
+        number=last.number + 1,
+    )

@@ -141,6 +141,18 @@ class Tail(_AtLevel):
 
     in_logs = True
 
+    def lacks(self, rows: Rows) -> Array:
+        """Few samples of a common event lie near its boundary, so those of the rest serve."""
+        return self.log_unit > -0.7
+
+    def kept(self, scores: Array) -> Array:
+        """The scores of draws that can take the rows' place, and NaN for the others."""
+        return jnp.where(scores < self.level, -scores, jnp.nan)
+
+    def given(self, mass: Array) -> Self:
+        """For such rows, which have this probability."""
+        return replace(self, odds=mass / jnp.exp(self.log_unit))
+
     def fitted(self, rows: Rows, parts: Parts | None, narrowing: Any) -> Self:
         """See ``Reading``."""
         level = jnp.where(jnp.isnan(self.odds), self.level, -self.level)
@@ -162,12 +174,24 @@ class Quantile(_AtLevel):
 
     is_average = True
 
+    def lacks(self, rows: Rows) -> Array:
+        """The rows may all lie beyond a gap, above an atom that holds the quantile."""
+        return ~(rows.weights * (rows.scores <= self.level)).any()
+
+    def kept(self, scores: Array) -> Array:
+        """As for a ``Tail``."""
+        return jnp.where(scores == self.level, scores, jnp.nan)
+
+    def given(self, mass: Array) -> Self:
+        """As for a ``Tail``."""
+        return self
+
     def linear(self, rows: Rows, parts: Parts | None) -> Linear:
         """See ``Reading``."""
         assert self.boundary is not None
         (hazard, roughness), tied = self.boundary.hazard(rows), on_atom(rows, self.level)
         coefficients = jnp.where(tied.any(), tied, self.boundary.coefficients(rows))
-        gain, roughness = jnp.where(tied.any(), 0, 1 / hazard), roughness * ~tied.any()
+        gain, roughness = jnp.where(tied.any(), 0, 1 / hazard), jnp.where(tied.any(), 0, roughness)
         share = jnp.sum(rows.weights * (rows.scores >= self.level))
         rows = replace(rows, weights=rows.weights / share)
         return Linear(rows, coefficients, -gain, roughness, gain, coefficients)

@@ -11,11 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrare.gradients.laws import Laws
 from jaxrare.gradients.moving import Moving
 from jaxrare.integrals.task import Rows
 from jaxrare.runtime.pieces import piece
 
-_ROWS, _SUSPECTS, _HALVINGS = 1024, 8, 20
+# Differences can be had in so many numbers.
+MOST_NUMBERS = 64
+_ROWS, _WIDE, _SUSPECTS, _HALVINGS = 2**10, 2**13, 8, 20
 # The rate at an end is taken over this share of the move.
 _RIM = 1 / 8
 # The last move is this share of each number.
@@ -27,23 +30,30 @@ _ROUNDING, _RAMP = 2.0**-17, 2.0**-9
 _UNEXPLAINED = 0.02
 
 
-def picked(rows: Rows, number: int = _ROWS) -> Array:
-    """So many states, by weight."""
-    totals = jnp.cumsum(jnp.nan_to_num(rows.weights))
-    return rows.states[jnp.searchsorted(totals, (jnp.arange(number) + 0.5) / number * totals[-1])]
+def picked(rows: Rows) -> Array:
+    """Some states: half by weight, and half evenly, which favours where the run looked hard."""
+    weights, marks = jnp.nan_to_num(rows.weights), (jnp.arange(_ROWS // 2) + 0.5) / (_ROWS // 2)
+    totals = jnp.cumsum(jnp.stack([weights, weights > 0]), axis=1)
+    return rows.states[jax.vmap(lambda own: jnp.searchsorted(own, marks * own[-1]))(totals).ravel()]
 
 
 @piece(shared=False)
-def has_steps(moving: Moving, rows: Rows, wide: Array | None) -> Array:
-    """Look among the rows; and if the score may step, also among ``wide`` states and further."""
+def has_steps(moving: Moving, rows: Rows, key: Array) -> Array | None:
+    """``None`` if the score spells out a step and differences can be had, since any look may miss.
+
+    With too many numbers for those, this also looks far from the rows, and moves further.
+    """
+    may_step = moving.may_step()
+    if may_step and moving.size <= MOST_NUMBERS:
+        return None
     numbers, states = moving.numbers, picked(rows)
     # Uneven sizes keep two numbers from cancelling. None moves to zero, where a domain may end.
     uneven = jnp.where(numbers < 0, -1, 1) * (0.7 + 0.3 * jnp.sin(1 + jnp.arange(len(numbers))))
     own, large = uneven * jnp.where(numbers == 0, 1, abs(numbers)), uneven * abs(numbers).clip(1)
     size = abs(jnp.nan_to_num(moving.scores(numbers, states), posinf=0, neginf=0)).mean()
-    if wide is None:
+    if not may_step:
         return _jumps(moving, states, own, jnp.asarray(2.0**-4, float), size, _RAMP)
-    everywhere = jnp.vstack([states, wide])
+    everywhere = jnp.vstack([states, Laws.of(moving.model, _WIDE).draw(key, 0)[0]])
     found = jax.lax.map(
         lambda move: _jumps(moving, everywhere, *move, size, _ROUNDING),
         (jnp.stack([own, own, large, large]), jnp.exp2(jnp.array([-8.0, -3, -1, 3]))),

@@ -112,10 +112,11 @@ class Plan:
         return replace(plan, **{n: stored[n] for n in kept if n in stored and not options.get(n)})
 
     @classmethod
-    def for_aiming(cls, model: Model) -> "Plan":
+    def for_aiming(cls, model: Model, budget: int) -> "Plan":
         """For a run that only fits a proposal, to a loss with no slope for walks by levels."""
         plan = cls("importance", jnp.result_type(float).name)
-        plan = plan._sized(Question("mean"), model, Limits(thrifty=True), {})
+        limits = Limits(max_evaluations=max(budget, 4 * LEAST_FOR_WALKS), thrifty=True)
+        plan = plan._sized(Question("mean"), model, limits, {})
         return replace(plan, walks=0, batches=plan.batches // 6)
 
     @property

@@ -1,16 +1,20 @@
 """Read off a program whether its results can jump as some of its arguments move."""
 
+import inspect
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
+from jax.scipy import special
 
 # What a value does as the numbers move.
 _STAYS, _MOVES, _JUMPS = range(3)
 _STEPPED = frozenset({"floor", "ceil", "round", "sign", "rem", "atan2"})
 # Pivots change no solution, and a value that stops being finite is no step.
 _HARMLESS = frozenset({"lu", "is_finite"})
+_COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "sign"})
+_CONTINUOUS = {inspect.getsourcefile(inspect.unwrap(f)) for f in (special.ndtr, jax.nn.elu)}
 _LOOPS = frozenset({"scan", "while"})
 _CALLS = "jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "cond"
 
@@ -44,7 +48,7 @@ def _through(equation: Any, given: list[int]) -> list[int]:
     if name in _CALLS and inner:
         choice = [given[0] if name == "cond" else _STAYS] * len(results)
         return [*map(max, choice, *(_outputs(jaxpr, given) for jaxpr in inner))]
-    if name in _HARMLESS or (name == "ne" and equation.invars[0] is equation.invars[1]):
+    if _is_harmless(equation):
         return [most if _is_real(atom) or most == _JUMPS else _STAYS for atom in results]
     for jaxpr in inner:
         # In a loop, any real number may come to depend on any other.
@@ -53,6 +57,16 @@ def _through(equation: Any, given: list[int]) -> list[int]:
         most = _JUMPS
     counts = name in _LOOPS and most < _JUMPS
     return [most if _is_real(atom) else _STAYS if counts else _JUMPS for atom in results]
+
+
+def _is_harmless(equation: Any) -> bool:
+    """JAX's special functions and activations compare only to pick a formula or a branch."""
+    name, operands = equation.primitive.name, equation.invars
+    if name not in _COMPARISONS:
+        return name in _HARMLESS
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    is_nan_test = name == "ne" and operands[0] is operands[1]
+    return is_nan_test or any(frame.file_name in _CONTINUOUS for frame in frames)
 
 
 def _is_real(atom: Any) -> bool:

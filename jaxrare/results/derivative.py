@@ -62,8 +62,9 @@ class Slopes:
             warn(f"{name} is mostly noise: {found}. {cause}", UntrustedWarning)
         else:
             warn(
-                "A derivative is mostly noise, since it is nearly zero or its terms cancel, as at "
-                "an optimum. If its size matters, ask for a smaller relative_error."
+                f"A derivative is noisy, with an error of over {NOISY:.0%}. It is nearly zero, as "
+                "at an optimum, or the run is small. If its size matters, ask for a smaller "
+                "relative_error."
             )
         return self.values
 
