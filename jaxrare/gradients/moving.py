@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, score_of_one
 from jaxrare.models.probe import signed_scores
 from jaxrare.primitives.continuity import may_step
 from jaxrare.primitives.pytrees import pytree, static
@@ -48,7 +48,8 @@ class Moving:
         """JAX's own, of a weighted sum of scores."""
 
         def total(numbers: Array) -> Array:
-            return jnp.sum(self.sign * coefficients * self._plain(numbers, states))
+            scores, _ = self.at(numbers).evaluate(states, jnp.ones(len(states), bool))
+            return jnp.sum(self.sign * coefficients * scores)
 
         try:
             return jax.grad(total)(numbers)
@@ -58,14 +59,12 @@ class Moving:
 
     def may_step(self) -> bool:
         """Whether the score spells out anything that could jump, however seldom."""
-        shapes = (self.size,), (1, self.model.dimension)
+        shapes = (self.size,), (self.model.dimension,)
         arguments = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
-        return may_step(jax.make_jaxpr(self._plain)(*arguments).jaxpr, [True, False])
+        trace = jax.make_jaxpr(lambda numbers, state: score_of_one(self.at(numbers), state))
+        return may_step(trace(*arguments).jaxpr, [True, False])
 
     @property
     def _leaves(self) -> list[Array]:
         leaves = jax.tree.leaves(self.model)
         return [leaves[slot] for slot in self.slots]
-
-    def _plain(self, numbers: Array, states: Array) -> Array:
-        return self.at(numbers).evaluate(states, jnp.ones(len(states), bool))[0]

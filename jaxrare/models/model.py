@@ -383,6 +383,11 @@ def call_work(model: Model) -> float:
     return model.dimension + sum(work_of(function.traces[0].jaxpr) for function in functions)
 
 
+def score_of_one(model: Model, normals: Array) -> Array:
+    """A JAX score at one point, with none of the library's own code around it."""
+    return model._scored(model._variables(normals)[0])[0]
+
+
 def most_at_once(model: Model) -> int:
     """How many samples can be scored side by side."""
     return batch_size(model._working)

@@ -43,8 +43,6 @@ def _outputs(jaxpr: Any, inputs: list[int]) -> list[int]:
 def _through(equation: Any, given: list[int]) -> list[int]:
     name, most, results = equation.primitive.name, max(given), equation.outvars
     inner = [*core.jaxprs_in_params(equation.params)]
-    if name == "by_platform":
-        return _outputs(equation.params["accelerator"], given)
     if name in _CALLS and inner:
         choice = [given[0] if name == "cond" else _STAYS] * len(results)
         return [*map(max, choice, *(_outputs(jaxpr, given) for jaxpr in inner))]

@@ -53,20 +53,22 @@ class Slopes:
         )
         if not (lost.any() or noisy.any()):
             return self.values
-        worst = int(np.argmax(lost if lost.any() else noisy * errors))
-        name = "The derivative" + f" in number {worst} of {len(values)}" * (len(values) > 1)
+        with np.errstate(all="ignore"):
+            worst = np.argmax(np.where(lost, np.nan_to_num(errors / abs(values), nan=np.inf), -1))
+        places = np.array2string(np.flatnonzero(lost), separator=", ", threshold=16)
+        name = "The derivative" + f", in the numbers {places} of {len(lost)}," * (len(lost) > 1)
         found = f"{values[worst]:.3g} with an error of {errors[worst]:.2g}"
         if not np.isfinite(values[worst] + errors[worst]):
-            warn(f"{name} is NaN or has no error bar. {cause}", UntrustedWarning)
+            warn(f"{name} is NaN. {cause}", UntrustedWarning)
         elif lost.any():
-            warn(f"{name} is mostly noise: {found}. {cause}", UntrustedWarning)
+            warn(f"{name} is mostly noise: at worst {found}. {cause}", UntrustedWarning)
         else:
             warn(
                 f"A derivative is noisy, with an error of over {NOISY:.0%}. It is nearly zero, as "
                 "at an optimum, or the run is small. If its size matters, ask for a smaller "
                 "relative_error."
             )
-        return self.values
+        return jnp.where(np.isfinite(errors), self.values, jnp.nan)
 
 
 def with_derivative(estimate: Estimate, change: Array, moving: Any, in_logs: bool) -> Estimate:

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration.gradients import CASES
-from jaxrare.findings import boundary
+from jaxrare.gradients.boundary import Boundary
 from jaxrare.integrals.task import Rows
 from tests.checks import deviation
 from tests.integrals.events import ask, model, tail
@@ -27,10 +27,11 @@ def test_the_data_and_the_threshold(method):
     np.testing.assert_allclose(found[:, 1], -found[:, 0], rtol=1e-4)
 
 
-def test_a_true_zero_stays_zero_and_steps_give_nan():
+def test_a_true_zero_stays_zero_and_a_threshold_among_atoms_gives_nan():
     assert jax.grad(log_p)(0.0, name="shell") == 0
     assert jax.jacfwd(log_p)(0.0) == pytest.approx(float(jax.grad(log_p)(0.0)), rel=1e-4)
-    assert np.isnan(jax.grad(log_p, (0, 1))(0.0, 5.0, name="steps")).all()
+    with pytest.warns(rare.UntrustedWarning, match="NaN.*an atom or a gap"):
+        assert np.isnan(jax.grad(log_p, 1)(0.0, 5.0, name="steps"))
 
 
 def test_jit_vmap_closures_and_a_jump_that_moves():
@@ -44,8 +45,8 @@ def test_jit_vmap_closures_and_a_jump_that_moves():
     for (shift, door, _), gradient in zip(np.array(rows), found, strict=True):
         shares, levels = np.array([tail(door), tail(-door)]), np.array([3, 4]) - shift
         exact = shares @ stats.norm.pdf(levels) / (shares @ tail(levels))
-        assert gradient[0] == pytest.approx(exact, rel=0.15)
-        assert np.isnan(gradient[1]) and gradient[2] == 0
+        by_door = -stats.norm.pdf(door) * (tail(levels) @ [1, -1]) / (shares @ tail(levels))
+        np.testing.assert_allclose(gradient, [exact, by_door, 0], rtol=0.15)
 
 
 def test_a_quantile():
@@ -137,7 +138,8 @@ def test_a_heavy_draw_is_no_atom_but_tied_draws_are():
     scores, weights = stats.expon.ppf((np.arange(1000) + 0.5) / 1000), np.ones(1000)
 
     def hazard():
-        return -boundary.of_probability(Rows(scores[:, None], scores, weights), 1.0, 0.0).slope
+        rows = Rows(scores[:, None], scores, weights)
+        return Boundary.of(rows, 0.0).hazard(rows)[0]
 
     weights[200] = 40
     assert hazard() == pytest.approx(1, rel=0.1)
@@ -156,3 +158,28 @@ def test_a_score_with_only_a_reverse_derivative():
     slope = jax.grad(lambda t: rare.probability(0, moved.with_params(t), above=5.0).log_value)(0.0)
     # A gradient has a standard error of about 2.5%.
     assert slope == pytest.approx(stats.norm.pdf(5) / stats.norm.sf(5), rel=0.1)
+
+
+def test_a_smaller_error_gives_a_finer_derivative():
+    """By default the error is 2.5%."""
+    found = np.array([jax.grad(log_p)(0.0, seed=seed, relative_error=3e-4) for seed in range(6)])
+    assert deviation(found, HAZARD) < 4 and found.std() < 0.012 * HAZARD
+
+
+def test_a_common_event_and_a_nearly_sure_one():
+    found = np.array([jax.grad(log_p)(6.5, seed=seed) for seed in range(6)])
+    assert deviation(found, stats.norm.pdf(1.5) / tail(-1.5)) < 4 and found.std() < 0.01
+    sure = rare.Model(lambda u, margin: margin - u[0], 2, params=0.0)
+
+    def log_failure(margin):
+        model = sure.with_params(margin)
+        return rare.probability(0, model, below=0.0, method="splitting", walks=512).log_value
+
+    assert (abs(jax.jit(jax.vmap(jax.grad(log_failure)))(jnp.array([-6.7, -100.0]))) < 1e-6).all()
+
+
+def test_a_score_with_no_derivative_says_so():
+    root = rare.Model(lambda u, a: jnp.where(u[0] > 0, jnp.sqrt(a * u[0]), 0), 2, params=1.0)
+    with pytest.warns(rare.UntrustedWarning, match="score's own derivative is not finite"):
+        slope = jax.grad(lambda a: rare.mean(0, root.with_params(a), method="splitting").value)(1.0)
+    assert np.isnan(slope)
