@@ -58,12 +58,12 @@ class SDE:
             raise ValueError(f"dt must be a positive number; got {dt!r}.")
         if not (isinstance(substeps, numbers.Integral) and substeps >= 1):
             raise ValueError(f"substeps must be a whole number of at least 1; got {substeps!r}.")
-        scheme = _Euler(self.drift, self.diffusion, float(dt), int(substeps))
+        scheme = Euler(self.drift, self.diffusion, float(dt), int(substeps))
         return Chain(self.start, scheme, self.params)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Euler:
+class Euler:
     """A step that compares by value, so that equal chains share a compiled program."""
 
     drift: Callable[..., Any]

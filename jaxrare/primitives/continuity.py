@@ -14,7 +14,15 @@ _STEPPED = frozenset({"floor", "ceil", "round", "sign", "rem", "atan2"})
 # Pivots change no solution, and a value that stops being finite is no step.
 _HARMLESS = frozenset({"lu", "is_finite"})
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "sign"})
-_CONTINUOUS = {inspect.getsourcefile(inspect.unwrap(f)) for f in (special.ndtr, jax.nn.elu)}
+# Every function in these modules of JAX is continuous, and so are these others.
+_MODULES = {
+    inspect.getsourcefile(inspect.unwrap(member))
+    for member in (special.ndtr, special.logsumexp, jax.nn.elu)
+}
+_OTHERS = {
+    (inspect.getsourcefile(inspect.unwrap(member)), member.__name__)
+    for member in (jnp.hypot, jnp.nan_to_num)
+}
 _LOOPS = frozenset({"scan", "while"})
 _CALLS = "jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "cond"
 
@@ -63,8 +71,10 @@ def _is_harmless(equation: Any) -> bool:
     if name not in _COMPARISONS:
         return name in _HARMLESS
     frames = getattr(equation.source_info.traceback, "frames", ())
-    is_nan_test = name == "ne" and operands[0] is operands[1]
-    return is_nan_test or any(frame.file_name in _CONTINUOUS for frame in frames)
+    return (name == "ne" and operands[0] is operands[1]) or any(
+        frame.file_name in _MODULES or (frame.file_name, frame.function_name) in _OTHERS
+        for frame in frames
+    )
 
 
 def _is_real(atom: Any) -> bool:

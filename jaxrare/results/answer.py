@@ -1,12 +1,15 @@
 """The last step of every question."""
 
+import contextlib
 import inspect
 import math
+import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrare.primitives.counter import Counter
@@ -25,7 +28,12 @@ def deliver(estimate: Estimate, remedy: str = "") -> Estimate:
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Warn at the user's call."""
-    package = str(Path(__file__).parents[1])
+    # A derivative's warning passes through JAX.
+    package = (
+        str(Path(__file__).parents[1]),
+        f"{Path(jax.__file__).parent}{os.sep}",
+        contextlib.__file__,
+    )
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

@@ -75,8 +75,8 @@ def _refuse_derivatives(engine: Engine, key: Array, limits: Limits) -> None:
 
 _NO_DERIVATIVE = (
     "This question has no derivative. Only probability, quantile, mean and evidence of a Model "
-    "have one, and not with respect to levels= or with truncation=; so has a JumpProcess that is "
-    "small enough to solve. Take differences between runs, or pass its arguments through "
+    "have one, and not with respect to levels= or with truncation=; and an SDE or a JumpProcess "
+    "has one in its params. Take differences between runs, or pass its arguments through "
     "jax.lax.stop_gradient."
 )
 

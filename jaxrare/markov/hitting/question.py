@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrare.markov import chains
 from jaxrare.markov.chain import Chain
+from jaxrare.markov.derivatives import unless_solved
 from jaxrare.markov.hitting.run import Hitting
 from jaxrare.markov.hitting.scale import Scaled
 from jaxrare.markov.jump_process import JumpProcess
@@ -21,6 +22,7 @@ from jaxrare.runtime.settings import own_settings
 
 
 @own_settings
+@unless_solved
 def hitting_probability(
     key: Any,
     chain: Chain | JumpProcess,

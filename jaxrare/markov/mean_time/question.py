@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 from jaxrare.markov.chain import Chain
+from jaxrare.markov.derivatives import unless_solved
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.solving.gradients import differentiable
 from jaxrare.markov.solving.solve import Solved
@@ -17,6 +18,7 @@ _QUESTION = "mean_hitting_time"
 
 
 @own_settings
+@unless_solved
 def mean_hitting_time(
     key: Any,
     chain: Chain | JumpProcess,

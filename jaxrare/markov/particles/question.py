@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrare.markov import chains
 from jaxrare.markov.chain import Chain, measure
+from jaxrare.markov.derivatives import by_differences
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.particles import potentials
 from jaxrare.markov.particles.potential_pilot import PotentialPilot
@@ -34,6 +35,7 @@ _STEPS = 32
 
 
 @own_settings
+@by_differences
 def path_expectation(
     key: Any,
     chain: Chain | JumpProcess,

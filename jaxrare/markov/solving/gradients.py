@@ -19,22 +19,19 @@ from jaxrare.markov.jump_process import JumpProcess, jump_chain, rates_of, succe
 from jaxrare.markov.solving.solve import Solved
 from jaxrare.markov.solving.states import BATCH
 from jaxrare.primitives.pytrees import is_traced
-from jaxrare.primitives.tangents import held_constant, is_real, refused, undefined, zero_with
+from jaxrare.primitives.tangents import held_constant, is_real, refused, zero_with
+from jaxrare.results.derivative import with_derivative
 from jaxrare.results.estimate import Estimate
 
 # The largest change in the log of a rate.
 _STEP = 1e-3
-_UNSOLVED = (
-    "This run has no derivative, since its process was sampled. Only a JumpProcess with a fixed "
-    "start or a discrete law, and few enough states to be solved has one. Take differences."
-)
 _FIRST_ONLY = "The answer for a JumpProcess has only a first derivative, and only in its params."
 
 
 def differentiable(
     model: Any, coordinate: Any, answer: Callable[[Any], tuple[Estimate, Solved | None]]
 ) -> Estimate:
-    """``answer(model)``, with a derivative if the params of a process are under ``jax.grad``."""
+    """``answer(model)``, with a derivative if it solves a process under ``jax.grad``."""
     if not (isinstance(model, JumpProcess) and is_traced(model.params)):
         return answer(model)[0]
     held = held_constant(model)
@@ -46,11 +43,11 @@ def differentiable(
     refused(closures, _FIRST_ONLY)
     with jax.core.eval_context():
         estimate, solved = answer(held)
+    if solved is None:
+        return estimate
     leaves = jax.tree.leaves(model.params)
 
     def rule(primals: list[Any], tangents: list[Any]) -> Array:
-        if solved is None:
-            raise TypeError(_UNSOLVED)
         guard = refused(primals, _FIRST_ONLY)
         moving = {i: t for i, t in zip(traced, tangents, strict=True) if t is not None}
         with jax.core.eval_context():
@@ -58,12 +55,9 @@ def differentiable(
         return sum((((slopes[i] + guard) * t).sum() for i, t in moving.items()), jnp.zeros(()))
 
     traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf) and is_real(leaf)]
-    change, nan = zero_with(rule, [leaves[index] for index in traced]), undefined(leaves)
-    value = {"mantissa": 1.0 * estimate._outcome.mantissa}
-    value["log_scale"] = estimate._outcome.log_scale + change
+    change = zero_with(rule, [leaves[index] for index in traced])
     estimate = dataclasses.replace(estimate, curve=None, time_curve=None)
-    estimate = jax.tree.map(lambda leaf: leaf + nan if is_real(leaf) else leaf, estimate)
-    return dataclasses.replace(estimate, _outcome=dataclasses.replace(estimate._outcome, **value))
+    return with_derivative(estimate, change, leaves, in_logs=True)
 
 
 def _reads(process: JumpProcess, coordinate: Any, states: Any) -> Any:

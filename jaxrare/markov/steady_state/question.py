@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 from jaxrare.markov.chain import Chain
+from jaxrare.markov.derivatives import unless_solved
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.solving.gradients import differentiable
 from jaxrare.markov.solving.solve import Solved
@@ -16,6 +17,7 @@ _QUESTION = "steady_state_probability"
 
 
 @own_settings
+@unless_solved
 def steady_state_probability(
     key: Any,
     chain: Chain | JumpProcess,
