@@ -1,5 +1,6 @@
 """What the suite changes in order to compile less. The notebooks run without any of it."""
 
+import contextlib
 import functools
 import gc
 
@@ -23,6 +24,16 @@ def keep_less_with_each_program():
         # A program that is lowered in the midst of another would be inserted into it.
         mlir.make_ir_context = lambda: shared() if ir.Context.current is None else fresh()
         _jax.set_tracebacks_enabled(False)
+
+
+@contextlib.contextmanager
+def with_tracebacks():
+    """As outside the suite."""
+    if _KNOWN:
+        jaxlib._jax.set_tracebacks_enabled(True)
+    yield
+    if _KNOWN:
+        jaxlib._jax.set_tracebacks_enabled(False)
 
 
 def leave_single_operations_plain():

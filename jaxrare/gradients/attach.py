@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxrare.gradients import averages
@@ -21,13 +20,12 @@ from jaxrare.integrals.stages import Stages
 from jaxrare.integrals.task import Finished, Parts, Rows
 from jaxrare.models.model import Model, is_external
 from jaxrare.primitives.pytrees import as_array, is_traced
-from jaxrare.primitives.tangents import held_constant, refused, zero_with
-from jaxrare.results.derivative import FIRST_ONLY, NOISY, Slopes, with_derivative
+from jaxrare.results.derivative import NOISY, Slopes, with_derivative
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.pieces import branch, peek, piece
+from jaxrare.runtime.rules import zero_with_gradient
 from jaxrare.runtime.run import Run
-from jaxrare.runtime.settings import leaving_transforms, plain_settings
 
 _OUTSIDE = (
     "An external score has no derivative with respect to its data. Write it in JAX, or take "
@@ -79,24 +77,15 @@ def attach(
     reading = jax.tree.map(lambda leaf: as_array(leaf, jnp.result_type(float)), reading)
     error = as_array(estimate.relative_error if reading.in_logs else 0, jnp.result_type(float))
     fixed = Stages(run[0]).keys["gradient"], sign, reading, rows, finished.parts, error
-    leaves, structure = jax.tree.flatten((jnp.asarray(argument, float), model, fixed))
-    traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
     limits, plan = run[0].limits, run[1]
 
-    @plain_settings()
-    def rule(primals: list[Any], tangents: list[Any]) -> Array:
-        guard, values = refused(primals, FIRST_ONLY), dict(zip(traced, primals, strict=True))
-        moving = {i: t for i, t in zip(traced, tangents, strict=True) if t is not None}
-        own = held_constant([values.get(*pair) for pair in enumerate(leaves)])
-        _, model, fixed = jax.tree.unflatten(structure, own)
-        slots = tuple(index - 1 for index in moving if index)
+    def gradient(held: Any, places: tuple[int, ...]) -> Array:
+        slots = tuple(place - 1 for place in places if place)
         if slots and is_external(model):
             raise TypeError(_OUTSIDE)
-        with leaving_transforms(own, True):
-            gradient = _Derivative(model, *fixed, limits, plan).gradient(0 in moving, slots)
-        return jnp.sum((gradient + guard) * ravel_pytree([*moving.values()])[0])
+        return _Derivative(held[1], *held[2], limits, plan).gradient(0 in places, slots)
 
-    change = zero_with(rule, [leaves[index] for index in traced])
+    change = zero_with_gradient(gradient, (jnp.asarray(argument, float), model, fixed))
     return with_derivative(estimate, change, given, reading.in_logs)
 
 

@@ -15,6 +15,7 @@ from jaxrare.integrals.task import Parts, Rows
 from jaxrare.models.model import Model, most_at_once
 from jaxrare.models.probe import scores_at, scores_of
 from jaxrare.primitives import noise
+from jaxrare.primitives.masks import length
 from jaxrare.primitives.pytrees import choose, put, pytree, take
 from jaxrare.proposals.trials import Batch, Drawing
 from jaxrare.results.derivative import NOISY, Slopes
@@ -178,11 +179,11 @@ def slopes_of(reading: Reading, sums: Sums) -> tuple[Slopes, Slopes, Array, Arra
         jnp.linalg.norm(gradients / abs(gradients).max(initial=1e-30), axis=1),
     )
     if reading.is_average:
-        errors = _lengths(gradients - sums.shares[:, None] / sums.shares.sum() * values)
+        errors = length(gradients - sums.shares[:, None] / sums.shares.sum() * values)
     else:
         # The density rests on half as many samples as the mean of the slopes does.
-        errors = 1.5 * _lengths(gradients - values / len(gradients))
-    noisy = _lengths(errors) > NOISY * _lengths(values)
+        errors = 1.5 * length(gradients - values / len(gradients))
+    noisy = length(errors) > NOISY * length(values)
     thin = lengths.sum() ** 2 < len(lengths) / 3 * jnp.sum(lengths**2)
     thin |= roughness > 2 * NOISY
     slope = sums.slope[None] / sums.batches
@@ -192,9 +193,3 @@ def slopes_of(reading: Reading, sums: Sums) -> tuple[Slopes, Slopes, Array, Arra
         sums.gain / sums.batches,
         roughness,
     )
-
-
-def _lengths(columns: Array) -> Array:
-    """Along the first axis, with no square that overflows."""
-    unit = abs(columns).max(0, initial=1e-30)
-    return unit * jnp.linalg.norm(columns / unit, axis=0)

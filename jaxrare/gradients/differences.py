@@ -24,6 +24,7 @@ from jaxrare.integrals.integrate import integrate
 from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.task import Parts, Rows, Task
 from jaxrare.models.model import Model, input_map
+from jaxrare.primitives.masks import length
 from jaxrare.primitives.pytrees import is_traced, pytree
 from jaxrare.results.derivative import Slopes
 from jaxrare.runtime.controls import Limits
@@ -208,20 +209,23 @@ def _summed(
 ) -> tuple[Array, ...]:
     """Add one batch to their number, to the sums for each number, and to those of the divisor.
 
-    A number has its estimate, its variance, its size, its gap, and its share of NaN scores.
+    A number has its estimate, its error, its size, its gap, and its share of NaN scores.
     """
 
     def read(cells: Array, _: Array, undefined: Array) -> Array:
         terms, gaps = (jnp.sum(row[:, None] * cells, axis=0) for row in (_RICHARDSON, _GAP))
-        variance = jnp.sum((terms - terms.mean()) ** 2)
+        error = length(terms - terms.mean())
         nan = jnp.sum(jax.nn.softmax(log_masses) * undefined)
-        return jnp.stack([terms.sum(), variance, abs(cells[1:3].sum(0)).sum() / 2, gaps.sum(), nan])
+        return jnp.stack([terms.sum(), error, abs(cells[1:3].sum(0)).sum() / 2, gaps.sum(), nan])
 
     values, logs = changes.reading.divisor(changes.moving.scores(changes.moving.numbers, states))
     terms = jnp.nan_to_num(values * changes.weights(logs + log_masses))
-    divisor = jnp.stack([terms.sum(), jnp.sum((terms - terms.mean()) ** 2)])
-    new = 1, _each(changes, widths, states, log_masses, read), divisor
-    return tuple(map(jnp.add, carry, new))
+    divisor = jnp.stack([terms.sum(), length(terms - terms.mean())])
+    new = _each(changes, widths, states, log_masses, read), divisor
+    return carry[0] + 1, *(
+        (old + own).at[..., 1].set(jnp.hypot(old, own)[..., 1])
+        for old, own in zip(carry[1:], new, strict=True)
+    )
 
 
 @piece()
@@ -243,7 +247,7 @@ def _finished(changes: Changes, last: _Aim, widths: Array, sums: Any, walked: An
     So is the bias, which is about the square of the gap. Two aimings that agree are pooled.
     """
     (batches, each, divisor), (states, log_masses, of_draws) = sums, walked
-    values, variances, sizes, gaps, nan = each.T / batches
+    values, noise, sizes, gaps, nan = each.T / batches
 
     def missed(cells: Array, index: Array, _: Array) -> Array:
         parts = abs(cells[1:3].sum(0)) / 2
@@ -252,7 +256,7 @@ def _finished(changes: Changes, last: _Aim, widths: Array, sums: Any, walked: An
 
     unseen = _each(changes, widths, states, log_masses, missed)
     biases = abs(gaps) * jnp.fmin(2 * abs(gaps) / sizes, 1)
-    errors = jnp.hypot(jnp.sqrt(variances / batches), jnp.hypot(biases, unseen))
+    errors = jnp.hypot(noise, jnp.hypot(biases, unseen))
     # An aiming that met less than another has missed something, unless its moves were shorter.
     earlier = jnp.hypot(last.errors, jnp.maximum(sizes - last.sizes - errors, 0))
     lacking = (widths >= last.widths) * jnp.maximum(last.sizes - sizes - last.errors, 0)
@@ -274,6 +278,6 @@ def _finished(changes: Changes, last: _Aim, widths: Array, sums: Any, walked: An
         errors=jnp.maximum(errors, biases),
         biases=biases,
         sizes=pooled(last.sizes, sizes),
-        divisor=divisor.at[1].power(0.5) / batches,
+        divisor=divisor / batches,
         number=last.number + 1,
     )

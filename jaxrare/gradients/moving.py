@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxrare.models.model import Model, score_of_one
 from jaxrare.models.probe import signed_scores
 from jaxrare.primitives.continuity import may_step
-from jaxrare.primitives.pytrees import pytree, static
+from jaxrare.primitives.pytrees import pytree, static, with_leaves
 
 
 @pytree
@@ -33,12 +33,8 @@ class Moving:
 
     def at(self, numbers: Array) -> Model:
         """The model with other values."""
-        (leaves, structure), (flat, unravel) = (
-            jax.tree.flatten(self.model),
-            ravel_pytree(self._leaves),
-        )
-        new = dict(zip(self.slots, unravel(numbers.astype(flat.dtype)), strict=True))
-        return jax.tree.unflatten(structure, [new.get(*pair) for pair in enumerate(leaves)])
+        flat, unravel = ravel_pytree(self._leaves)
+        return with_leaves(self.model, self.slots, unravel(numbers.astype(flat.dtype)))
 
     def scores(self, numbers: Array, states: Array) -> Array:
         """With the model's rule for NaN."""

@@ -24,14 +24,15 @@ from jaxrare.markov.chain import GuardedStep
 from jaxrare.markov.jump_process import JumpProcess
 from jaxrare.markov.sde import Euler
 from jaxrare.primitives.continuity import may_step
-from jaxrare.primitives.pytrees import is_traced, pytree, take
-from jaxrare.primitives.tangents import held_constant, refused, zero_with
-from jaxrare.results.derivative import FIRST_ONLY, NOISY, Slopes, with_derivative
+from jaxrare.primitives.pytrees import is_traced, pytree, take, with_leaves
+from jaxrare.primitives.tangents import held_constant, refused
+from jaxrare.results.derivative import NOISY, Slopes, with_derivative
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import as_key
 from jaxrare.runtime.pieces import branch, peek, repeat
-from jaxrare.runtime.settings import leaving_transforms, plain_settings
+from jaxrare.runtime.rules import zero_with_gradient
+from jaxrare.runtime.settings import leaving_transforms
 
 P = ParamSpec("P")
 
@@ -94,23 +95,12 @@ def _closures(model: Any, named: dict[str, Any]) -> Any:
 
 
 def _attached(estimate: Estimate, ask: Any, key: Array, model: Any) -> Estimate:
-    leaves, structure = jax.tree.flatten((model, key, estimate._outcome))
-    traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
-    in_logs = estimate._log_ceiling is not None
+    def gradient(held: Any, slots: tuple[int, ...]) -> Array:
+        middle = dataclasses.replace(estimate, _outcome=held[2])
+        return _Sides(ask, held[1], held[0], slots, middle).slopes().delivered(_CAUSE)
 
-    @plain_settings()
-    def rule(primals: list[Any], tangents: list[Any]) -> Array:
-        guard, values = refused(primals, FIRST_ONLY), dict(zip(traced, primals, strict=True))
-        moving = {i: t for i, t in zip(traced, tangents, strict=True) if t is not None}
-        own = held_constant([values.get(*pair) for pair in enumerate(leaves)])
-        model, key, outcome = jax.tree.unflatten(structure, own)
-        with leaving_transforms(own, True):
-            middle = dataclasses.replace(estimate, _outcome=outcome)
-            gradient = _Sides(ask, key, model, [*moving], middle).slopes().delivered(_CAUSE)
-        return jnp.sum((gradient + guard) * ravel_pytree([*moving.values()])[0])
-
-    change = zero_with(rule, [leaves[index] for index in traced])
-    return with_derivative(estimate, change, model.params, in_logs)
+    change = zero_with_gradient(gradient, (model, key, estimate._outcome))
+    return with_derivative(estimate, change, model.params, estimate._log_ceiling is not None)
 
 
 @pytree
@@ -140,7 +130,7 @@ class _Sides:
     ask: Any
     key: Array
     model: Any
-    slots: list[int]
+    slots: tuple[int, ...]
     middle: Estimate
 
     def slopes(self) -> Slopes:
@@ -196,9 +186,7 @@ class _Sides:
 
     def _at(self, key: Array, values: list[Array]) -> Array:
         """NaN where the process cannot be made, or the run fails or is far dearer."""
-        leaves, structure = jax.tree.flatten(self.model)
-        new = dict(zip(self.slots, values, strict=True))
-        moved = jax.tree.unflatten(structure, [new.get(*pair) for pair in enumerate(leaves)])
+        moved = with_leaves(self.model, self.slots, values)
         controls = {"checkpoint": None}
         if not is_traced(spent := self.middle.evaluations) and "max_evaluations" not in (
             self.ask.keywords
@@ -220,11 +208,10 @@ class _Sides:
         """Counts make an answer a staircase in a number that is rounded, or compared with them."""
         if not isinstance(step := chains.steps_of(self.model).step, GuardedStep):
             return [True] * len(self.slots)
-        leaves, structure = jax.tree.flatten(self.model)
+        leaves = jax.tree.leaves(self.model)
 
         def read(*values: Any) -> Any:
-            new = dict(zip(self.slots, values, strict=True))
-            own = jax.tree.unflatten(structure, [new.get(*pair) for pair in enumerate(leaves)])
+            own = with_leaves(self.model, self.slots, values)
             state = take(chains.steps_of(own).begin(np.zeros((1, 2), np.uint32)), 0)
             return state, step.rates(state, own.params), step.jump(state, jnp.int32(0), own.params)
 

@@ -23,7 +23,6 @@ _OTHERS = {
     (inspect.getsourcefile(inspect.unwrap(member)), member.__name__)
     for member in (jnp.hypot, jnp.nan_to_num)
 }
-_LOOPS = frozenset({"scan", "while"})
 _CALLS = "jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "cond"
 
 
@@ -50,19 +49,35 @@ def _outputs(jaxpr: Any, inputs: list[int]) -> list[int]:
 
 def _through(equation: Any, given: list[int]) -> list[int]:
     name, most, results = equation.primitive.name, max(given), equation.outvars
-    inner = [*core.jaxprs_in_params(equation.params)]
+    params, inner = equation.params, [*core.jaxprs_in_params(equation.params)]
     if name in _CALLS and inner:
         choice = [given[0] if name == "cond" else _STAYS] * len(results)
         return [*map(max, choice, *(_outputs(jaxpr, given) for jaxpr in inner))]
     if _is_harmless(equation):
         return [most if _is_real(atom) or most == _JUMPS else _STAYS for atom in results]
+    if name == "while":
+        tests, body = params["cond_nconsts"], params["body_jaxpr"].jaxpr
+        carried = _settled(body, given[tests:], params["body_nconsts"], len(results))
+        (going,) = _outputs(params["cond_jaxpr"].jaxpr, given[:tests] + carried)
+        return [max(going, own) for own in carried]
+    if name == "scan" and "num_carry" in params:
+        return _settled(inner[0], given, params["num_consts"], params["num_carry"])
     for jaxpr in inner:
-        # In a loop, any real number may come to depend on any other.
+        # Any real argument of an unknown call may come to depend on any other.
         most = max(most, *_outputs(jaxpr, [_MOVES * _is_real(atom) for atom in jaxpr.invars]))
     if name in _STEPPED or (name == "sort" and len(given) > 1):
         most = _JUMPS
-    counts = name in _LOOPS and most < _JUMPS
-    return [most if _is_real(atom) else _STAYS if counts else _JUMPS for atom in results]
+    return [most if _is_real(atom) else _JUMPS for atom in results]
+
+
+def _settled(body: Any, given: list[int], first: int, carried: int) -> list[int]:
+    """The results of a loop that carries so many of its arguments, from the ``first`` on."""
+    for _ in range(_JUMPS * carried + 1):
+        results, old = _outputs(body, given), given[first : first + carried]
+        if (new := [*map(max, old, results)]) == old:
+            break
+        given = given[:first] + new + given[first + carried :]
+    return new + results[carried:]
 
 
 def _is_harmless(equation: Any) -> bool:

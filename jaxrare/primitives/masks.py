@@ -95,3 +95,9 @@ def _golden_order(size: int) -> Int[Array, " size"]:
         np.arange(*ends) * stride % size for ends in ((0, size, 8192), (min(size, 8192),))
     )
     return (jnp.asarray(coarse, jnp.int32)[:, None] + fine.astype(np.int32)).ravel()[:size] % size
+
+
+def length(columns: Array) -> Array:
+    """The Euclidean norm along the first axis, with no square that overflows or underflows."""
+    unit = abs(columns).max(0, initial=1e-37)
+    return unit * jnp.linalg.norm(columns / unit, axis=0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -96,6 +96,12 @@ def take(tree: T, rows: Any) -> T:
 def put(tree: T, rows: Array, values: T) -> T:
     """Overwrite rows of every leaf. A row index past the end writes nothing."""
     return jax.tree.map(lambda leaf, new: leaf.at[rows].set(new, mode="drop"), tree, values)
+
+
+def with_leaves(tree: T, places: Sequence[int], values: Sequence[Any]) -> T:
+    """The tree with other leaves at some places."""
+    (leaves, structure), new = jax.tree.flatten(tree), dict(zip(places, values, strict=True))
+    return jax.tree.unflatten(structure, [new.get(*pair) for pair in enumerate(leaves)])
 
 
 def choose(mask: ArrayLike, chosen: T, otherwise: T) -> T:

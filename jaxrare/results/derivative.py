@@ -16,7 +16,6 @@ from jaxrare.results.status import UntrustedWarning
 
 # A derivative with a larger relative error is noisy.
 NOISY = 0.08
-FIRST_ONLY = "jaxrare gives first derivatives only. For a second, take differences of the first."
 
 
 @pytree

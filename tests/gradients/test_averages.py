@@ -9,14 +9,22 @@ from experiments.calibration.gradients import CASES
 from jaxrare.gradients.boundary import Boundary
 from jaxrare.integrals.task import Rows
 from tests.checks import deviation
-from tests.integrals.events import ask, model, tail
+from tests.integrals.events import ask, tail
 from tests.released.runs import FORMULA
 
 HAZARD = stats.norm.pdf(5) / tail(5)
 
 
-def log_p(shift, above=5.0, name="plane", seed=0, **options):
-    return ask(name, seed, shift, above=above, **options).log_value
+PLANE = rare.Model(lambda u, p: u[:4].sum() / 2 + p[0], 6, params=(0.0, 0.0))
+
+
+def log_p(shift, above=5.0, unused=0.0, seed=0, **options):
+    return _of_plane(shift, above, unused, seed, **options).log_value
+
+
+def _of_plane(shift, above=5.0, unused=0.0, seed=0, **options):
+    plane = PLANE.with_params((shift, unused))
+    return rare.probability(seed, plane, above=above, walks=8192, **options)
 
 
 @pytest.mark.parametrize("method", ["auto", "splitting"])
@@ -28,10 +36,10 @@ def test_the_data_and_the_threshold(method):
 
 
 def test_a_true_zero_stays_zero_and_a_threshold_among_atoms_gives_nan():
-    assert jax.grad(log_p)(0.0, name="shell") == 0
+    assert jax.grad(log_p, 2)(0.0, 5.0, 1.0) == 0
     assert jax.jacfwd(log_p)(0.0) == pytest.approx(float(jax.grad(log_p)(0.0)), rel=1e-4)
     with pytest.warns(rare.UntrustedWarning, match="NaN.*an atom or a gap"):
-        assert np.isnan(jax.grad(log_p, 1)(0.0, 5.0, name="steps"))
+        assert np.isnan(jax.grad(lambda level: ask("steps", above=level).log_value)(5.0))
 
 
 def test_jit_vmap_closures_and_a_jump_that_moves():
@@ -51,7 +59,7 @@ def test_jit_vmap_closures_and_a_jump_that_moves():
 
 def test_a_quantile():
     def quantile(shift, chance):
-        return rare.quantile(0, model("plane", shift), tail=chance, walks=8192).value
+        return rare.quantile(0, PLANE.with_params((shift, 0.0)), tail=chance, walks=8192).value
 
     by_shift, by_tail = jax.grad(quantile, (0, 1))(0.0, tail(5))
     assert by_shift == pytest.approx(1, abs=1e-3)
@@ -65,8 +73,8 @@ def test_integrals(name, options):
 
 
 def test_other_members_have_no_derivative():
-    assert np.isnan(jax.grad(lambda shift: ask("plane", shift=shift).relative_error)(0.0))
-    assert np.isnan(jax.grad(lambda shift: ask("plane", shift=shift).samples.mean())(0.0))
+    assert np.isnan(jax.grad(lambda shift: _of_plane(shift).relative_error)(0.0))
+    assert np.isnan(jax.grad(lambda shift: _of_plane(shift).samples.mean())(0.0))
 
 
 def _chain(drift):
@@ -104,6 +112,7 @@ def test_sensitivities_to_each_input(method):
         assert (found[f"{kind}_error"] < 0.1 * exact.max()).all()
 
 
+@pytest.mark.filterwarnings("ignore:A derivative is noisy")
 def test_the_gradient_at_an_optimum_is_near_zero_and_not_nan():
     data = np.random.default_rng(0).normal(0.5, 0.3, 10)
 

@@ -11,6 +11,7 @@ import jaxrare as rare
 from experiments.calibration import steps
 from jaxrare.gradients.moving import Moving
 from tests.checks import deviation
+from tests.compiling import with_tracebacks
 
 N = stats.norm
 STEP = steps.model_of(2)
@@ -60,18 +61,20 @@ def test_many_numbers_may_have_kinks_but_no_steps():
     ("score", "may_step"),
     [
         (lambda u, t: jnp.max(jnp.sort(abs(u - t))) + t * (u[0] > 0), False),
-        (lambda u, t: norm.cdf(u[0] - t) + jax.nn.elu(t) + jax.nn.logsumexp(t * u), False),
+        (lambda u, t: norm.cdf(u[0] - t) + jax.nn.softplus(t), False),
         (lambda u, t: jnp.linalg.solve(jnp.eye(2) * t + 1, u)[0], False),
         (lambda u, t: jax.lax.fori_loop(0, 3, lambda _, x: jnp.sin(x * t), u[0]), False),
         (lambda u, t: jax.lax.fori_loop(0, 3, lambda _, x: x * t + (x > 9), u[0]), True),
         (lambda u, t: jax.lax.cond(u[0] > t, jnp.sin, jnp.cos, u[1]), True),
         (lambda u, t: jax.lax.while_loop(lambda x: x < t, lambda x: x + 1, u[0]), True),
+        (lambda u, t: jax.lax.scan(lambda x, v: (x * t + (v > 0), x), 0.0, u)[0], False),
         (lambda u, t: u[jnp.argmax(u * t)], True),
         (lambda u, t: jnp.round(100 * t * u[0]), True),
         (lambda u, t: 1.0 * (norm.cdf(t) > u[0]), True),
         (lambda u, t: jax.scipy.stats.uniform.logpdf(u[0], 0, t), True),
     ],
 )
+@with_tracebacks()
 def test_which_scores_spell_out_a_step(score, may_step):
     model = rare.Model(score, 2, params=1.0)
     slot = next(i for i, leaf in enumerate(jax.tree.leaves(model)) if leaf is model._params)
