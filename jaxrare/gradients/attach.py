@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.gradients import averages
+from jaxrare.gradients.boundary import measured
 from jaxrare.gradients.changes import Changes
 from jaxrare.gradients.differences import USUAL_BATCHES, Differences
 from jaxrare.gradients.moving import Moving
-from jaxrare.gradients.readings import Evidence, Linear, Quantile, Reading, Tail
+from jaxrare.gradients.readings import AtLevel, Evidence, Linear, Quantile, Reading, Tail
 from jaxrare.gradients.steps import MOST_NUMBERS, has_steps
 from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.stages import Stages
@@ -51,8 +52,8 @@ _SURE = (
     "The event nearly always happens, so its derivative is near zero. For its size, ask about "
     "the opposite event."
 )
-# With a relative_error, a derivative makes this share as many draws as its run did.
-_SHARE, _FEWEST_ROWS = 1 / 5, 16
+# With a relative_error, a derivative makes this share as many draws as its run did; or this one.
+_SHARE, _OF_EVIDENCE, _FEWEST_ROWS = 1 / 5, 0.6, 16
 # An event at least this likely has a derivative that is finite, and at worst zero.
 _NEARLY_SURE = -0.01
 
@@ -114,6 +115,8 @@ class _Derivative:
             reading, rows = averages.with_other_rows(keys[0], self.model, sign, *own)
             if batches is not None:
                 batches *= (rows.weights == self.rows.weights).all()
+        if isinstance(reading, AtLevel):
+            rows = measured(self.model, rows, reading.edge)
         reading, linear = averages.read(
             reading, rows, self.parts, 0 if batches is None else batches
         )
@@ -160,12 +163,12 @@ class _Derivative:
         return Plan.for_aiming(self.model, self.limits.each)
 
     def _further_batches(self) -> Array | None:
-        """An evidence always makes as many draws again, since its samples are few beside them."""
+        """An evidence always makes further draws, since its samples are few beside them."""
         is_evidence = isinstance(self.reading, Evidence)
         is_wanted = is_evidence or self.limits.relative_error is not None
         if self.parts is None or not is_wanted or is_external(self.model):
             return None
-        batches = self.parts.draws / self.plan.batch * (1 if is_evidence else _SHARE)
+        batches = self.parts.draws / self.plan.batch * (_OF_EVIDENCE if is_evidence else _SHARE)
         return jnp.asarray(batches * self.parts.stands).astype(jnp.int32)
 
     def _batches(self) -> Array:

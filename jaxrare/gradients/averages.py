@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.gradients.boundary import on_atom
+from jaxrare.gradients.boundary import Measured, measured, on_atom
 from jaxrare.gradients.laws import Laws
 from jaxrare.gradients.moving import Moving
 from jaxrare.gradients.readings import Evidence, Linear, Mean, Quantile, Reading, Tail
@@ -116,8 +116,10 @@ def with_draws(
         own = reading
         if isinstance(reading, Mean):
             own = replace(reading, plain=_plain(model, plain_key, batch.log_ratios))
-        linear = _of_batch(own, batch, scores_at(model, sign, batch.points), rows, parts)
-        return key, _added(moving, carry[1], linear)
+        new = _of_batch(None, batch, scores_at(model, sign, batch.points), rows, parts)
+        if isinstance(rows, Measured):
+            new = measured(model, new, None, rows.usual)
+        return key, _added(moving, carry[1], _linear(own, new, parts))
 
     return repeat(batches, add, (key, sums))[1]
 
@@ -129,11 +131,16 @@ def _plain(model: Model, key: Array, like: Array) -> Rows:
 
 
 @piece()
-def _of_batch(reading: Reading, batch: Batch, scores: Array, rows: Rows, parts: Parts) -> Linear:
+def _of_batch(_: None, batch: Batch, scores: Array, rows: Rows, parts: Parts) -> Rows:
     logs = parts.integrand.log_value(scores) + batch.log_ratios - parts.log_total
     weights = jnp.nan_to_num(jnp.exp(jnp.minimum(logs, parts.log_cap))) / len(logs)
-    of_walks = take(rows, slice(parts.latest[0].size, None))
-    return reading.linear(Rows(batch.points.T, scores, weights).joined(of_walks), parts)
+    of_walks = take(Rows(rows.states, rows.scores, rows.weights), slice(parts.latest[0].size, None))
+    return Rows(batch.points.T, scores, weights).joined(of_walks)
+
+
+@piece()
+def _linear(reading: Reading, rows: Rows, parts: Parts) -> Linear:
+    return reading.linear(rows, parts)
 
 
 @piece(shared=False)

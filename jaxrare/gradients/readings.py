@@ -111,13 +111,18 @@ class Mean(Reading):
 
 
 @pytree
-class _AtLevel(Reading):
+class AtLevel(Reading):
     """An answer about the scores from ``level`` on, which have the chance ``exp(log_unit)``."""
 
     level: Any
     boundary: Boundary | None
 
     is_average = False
+
+    @property
+    def edge(self) -> Any:
+        """The level, in the direction of the rows."""
+        return self.level
 
     def fitted(self, rows: Rows, parts: Parts | None, narrowing: Any) -> Self:
         """The density of a common event changes as fast as that of its complement."""
@@ -130,7 +135,7 @@ class _AtLevel(Reading):
 
 
 @pytree
-class Tail(_AtLevel):
+class Tail(AtLevel):
     """The log of a probability. The argument is its threshold.
 
     Attributes:
@@ -153,23 +158,27 @@ class Tail(_AtLevel):
         """For such rows, which have this probability."""
         return replace(self, odds=mass / jnp.exp(self.log_unit))
 
+    @property
+    def edge(self) -> Any:
+        """See ``AtLevel``."""
+        return jnp.where(jnp.isnan(self.odds), self.level, -self.level)
+
     def fitted(self, rows: Rows, parts: Parts | None, narrowing: Any) -> Self:
         """See ``Reading``."""
-        level = jnp.where(jnp.isnan(self.odds), self.level, -self.level)
-        return replace(self, boundary=Boundary.of(rows, level, narrowing))
+        return replace(self, boundary=Boundary.of(rows, self.edge, narrowing))
 
     def linear(self, rows: Rows, parts: Parts | None) -> Linear:
         """See ``Reading``."""
         assert self.boundary is not None
-        (hazard, roughness), is_own = self.boundary.hazard(rows), jnp.isnan(self.odds)
+        (hazard, roughness, shares), is_own = self.boundary.read(rows), jnp.isnan(self.odds)
         hazard *= jnp.where(is_own, 1, self.odds)
-        coefficients, rows = hazard * self.boundary.coefficients(rows), _normalised(rows)
+        coefficients, rows = hazard * shares, _normalised(rows)
         rows = replace(rows, weights=rows.weights * jnp.where(is_own, 1, self.odds))
         return Linear(rows, coefficients, -hazard, roughness)
 
 
 @pytree
-class Quantile(_AtLevel):
+class Quantile(AtLevel):
     """The argument is the log of the tail. On an atom, the quantile goes wherever the atom does."""
 
     is_average = True
@@ -189,8 +198,8 @@ class Quantile(_AtLevel):
     def linear(self, rows: Rows, parts: Parts | None) -> Linear:
         """See ``Reading``."""
         assert self.boundary is not None
-        (hazard, roughness), tied = self.boundary.hazard(rows), on_atom(rows, self.level)
-        coefficients = jnp.where(tied.any(), tied, self.boundary.coefficients(rows))
+        (hazard, roughness, shares), tied = self.boundary.read(rows), on_atom(rows, self.level)
+        coefficients = jnp.where(tied.any(), tied, shares)
         gain, roughness = jnp.where(tied.any(), 0, 1 / hazard), jnp.where(tied.any(), 0, roughness)
         share = jnp.sum(rows.weights * (rows.scores >= self.level))
         rows = replace(rows, weights=rows.weights / share)
@@ -228,7 +237,7 @@ class Shortfall(Reading):
 
 
 @pytree
-class MeanGiven(_AtLevel):
+class MeanGiven(AtLevel):
     """The mean of ``ds`` in an event, less the mean's ``excess`` times the change in ``log p``."""
 
     excess: Any
@@ -240,14 +249,14 @@ class MeanGiven(_AtLevel):
             logs = jnp.log(rows.weights) - parts.integrand.log_value(rows.scores)
             log_share = jax.nn.logsumexp(logs, where=rows.weights > 0)
             own = replace(self, log_unit=parts.log_total + log_share)
-        return _AtLevel.fitted(own, tail_rows(rows, parts), parts, narrowing)
+        return AtLevel.fitted(own, tail_rows(rows, parts), parts, narrowing)
 
     def linear(self, rows: Rows, parts: Parts | None) -> Linear:
         """See ``Reading``."""
         assert self.boundary is not None
         rows = _normalised(tail_rows(rows, parts))
-        hazard, roughness = self.boundary.hazard(rows)
-        coefficients = rows.weights - self.excess * hazard * self.boundary.coefficients(rows)
+        hazard, roughness, shares = self.boundary.read(rows)
+        coefficients = rows.weights - self.excess * hazard * shares
         return Linear(rows, coefficients, self.excess * hazard, roughness)
 
     def payoff(self, scores: Scores) -> tuple[Scores, Any]:

@@ -19,6 +19,7 @@ from jaxrare.integrals.rest import rest_of
 from jaxrare.integrals.stages import Late, Stages
 from jaxrare.integrals.task import Finished, Task
 from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.loops import in_turn
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.proposals.trials import Drawing, Fitted
 from jaxrare.results.outcome import Outcome
@@ -42,6 +43,14 @@ def integrate(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
     """The answer by the plan's method."""
     if plan.method == "splitting":
         return _by_splitting(task, run, plan, options)
+    limits = run.limits
+    # Each stage keeps a CPU busy by itself. Under jit even a constant is traced.
+    if is_traced(jnp.zeros(())) and limits.mesh is None and not limits.hardware.is_accelerator:
+        return in_turn(lambda: _by_importance(task, run, plan, options))
+    return _by_importance(task, run, plan, options)
+
+
+def _by_importance(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
     if is_traced((task.model, task.integrand, run.key)):
         driver.refuse_host_controls(run.limits)
     task, stages = replace(task, sign=jnp.result_type(float).type(task.sign)), Stages(run)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxrare.integrals.attempts import Effort
 from jaxrare.integrals.integrands import Integrand
-from jaxrare.primitives.pytrees import is_traced, pytree
+from jaxrare.primitives.pytrees import is_traced, pytree, static
 from jaxrare.proposals.mixture import Found, Mixture
 from jaxrare.results.estimate import Label
 from jaxrare.results.outcome import Outcome
@@ -89,7 +89,7 @@ class Parts:
     details: Any
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Finished:
     """An attempt's answer. It has no ``parts`` if the walks by levels gave it alone."""
 
@@ -97,7 +97,7 @@ class Finished:
     walks: Result | None
     rows: Rows | None
     parts: Parts | None = None
-    effort: Effort | None = None
+    effort: Effort | None = static(default=None)
 
     def details(self) -> dict[str, Any]:
         """Which term was the larger. Under a transform that is only known on the device."""

@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.loops import in_turn
-from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.primitives.pytrees import is_traced, pytree, take
 from jaxrare.primitives.tangents import refused
 from jaxrare.primitives.watch import WATCH
 from jaxrare.results.outcome import Outcome, pool
@@ -34,7 +33,7 @@ MOST_DETAILS = 16
 Stored = tuple[Checkpoint, str, bool]
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Result:
     """Independent runs and their average.
 
@@ -126,14 +125,10 @@ def _run_traced(program: compiled.Fused, key: Array, limits: Limits) -> Result:
     def finish(replica: Any) -> Any:
         return program.report(program.advance(program.start(key, replica), None, budget)[0])
 
-    def replicas() -> Any:
-        if limits.replicas == 1:
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], finish(np.int32(0)))
-        return jax.lax.map(finish, jnp.arange(limits.replicas, dtype=jnp.int32))
-
-    # An engine that splits has enough walks or draws to keep a CPU busy by itself.
-    is_wide = getattr(program.engine, "splits", False) and limits.mesh is None
-    reports = in_turn(replicas) if is_wide and not limits.hardware.is_accelerator else replicas()
+    if limits.replicas == 1:
+        reports = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], finish(np.int32(0)))
+    else:
+        reports = jax.lax.map(finish, jnp.arange(limits.replicas, dtype=jnp.int32))
     if limits.mesh is not None:
         reports = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), reports)
     runs, details = reports

@@ -143,12 +143,25 @@ def test_the_kinks_of_a_maximum_are_no_steps():
     np.testing.assert_allclose(jax.grad(log_tail)(shifts), exact, atol=0.1 * exact[0])
 
 
+def test_failure_modes_in_very_different_units():
+    """One window on the score for both modes makes the second entry 15 times too large."""
+    pair = rare.Model(
+        lambda u, a: jnp.max((u[:2] + a - 4) * jnp.array([1, 100])), 6, params=np.zeros(2)
+    )
+
+    def log_tail(shifts, seed):
+        return rare.probability(seed, pair.with_params(shifts), above=0.0, walks=8192).log_value
+
+    found = np.array([jax.grad(log_tail)(pair.params, seed) for seed in range(6)])
+    assert max(deviation(own, stats.norm.pdf(4) / tail(4) / 2) for own in found.T) < 5
+
+
 def test_a_heavy_draw_is_no_atom_but_tied_draws_are():
     scores, weights = stats.expon.ppf((np.arange(1000) + 0.5) / 1000), np.ones(1000)
 
     def hazard():
         rows = Rows(scores[:, None], scores, weights)
-        return Boundary.of(rows, 0.0).hazard(rows)[0]
+        return Boundary.of(rows, 0.0).read(rows)[0]
 
     weights[200] = 40
     assert hazard() == pytest.approx(1, rel=0.1)
