@@ -84,7 +84,7 @@ def attach(
         slots = tuple(place - 1 for place in places if place)
         if slots and is_external(model):
             raise TypeError(_OUTSIDE)
-        return _Derivative(held[1], *held[2], limits, plan).gradient(0 in places, slots)
+        return _Derivative(limits, plan, held[1], *held[2]).gradient(0 in places, slots)
 
     change = zero_with_gradient(gradient, (jnp.asarray(argument, float), model, fixed))
     return with_derivative(estimate, change, given, reading.in_logs)
@@ -94,6 +94,8 @@ def attach(
 class _Derivative:
     """What a run has left for its derivative. ``error`` is that of an answer in logs."""
 
+    limits: Limits
+    plan: Plan
     model: Model
     key: Array
     sign: Any
@@ -101,8 +103,6 @@ class _Derivative:
     rows: Rows
     parts: Parts | None
     error: Any
-    limits: Limits
-    plan: Plan
 
     def gradient(self, of_argument: bool, slots: tuple[int, ...]) -> Array:
         """In the argument if that is asked for, and then in the model's leaves in ``slots``."""

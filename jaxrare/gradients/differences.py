@@ -113,7 +113,7 @@ class Differences:
         def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             return _summed(self.changes, carry, widths, *laws.draw(keys[2], carry[0]))
 
-        start = jnp.int32(0), jnp.zeros((len(widths), 5)), jnp.zeros(2)
+        start: Any = jnp.int32(0), jnp.zeros((len(widths), 5)), jnp.zeros(2)
         sums = repeat(self.batches, add, start)
         aimed = found.parts and (found.rows, found.parts.log_total)
         walked = _walked(laws, self.changes.reading, self.rows, aimed)
@@ -176,8 +176,8 @@ def _is_rough(aim: _Aim) -> Any:
 def _begun(changes: Changes, rows: Rows) -> tuple[Array, _Aim]:
     """Some of the run's own samples, and the state before any aiming."""
     widths = moves.least_widths(changes.moving.numbers)
-    zeros = [0 * widths] * 4
-    return picked(rows), _Aim(widths, widths + jnp.inf, *zeros, jnp.zeros(2), jnp.int32(0))
+    zero, pair = 0 * widths, jnp.zeros(2)
+    return picked(rows), _Aim(widths, widths + jnp.inf, zero, zero, zero, zero, pair, jnp.int32(0))
 
 
 @piece(shared=False, light=True)

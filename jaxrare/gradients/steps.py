@@ -55,7 +55,7 @@ def has_steps(moving: Moving, rows: Rows, key: Array) -> Array | None:
         return _jumps(moving, states, own, jnp.asarray(2.0**-4, float), size, _RAMP)
     everywhere = jnp.vstack([states, Laws.of(moving.model, _WIDE).draw(key, 0)[0]])
     found = jax.lax.map(
-        lambda move: _jumps(moving, everywhere, *move, size, _ROUNDING),
+        lambda move: _jumps(moving, everywhere, move[0], move[1], size, _ROUNDING),
         (jnp.stack([own, own, large, large]), jnp.exp2(jnp.array([-8.0, -3, -1, 3]))),
     )
     return found.any() | _is_unexplained(moving, states, 2.0**-8 * own, size)

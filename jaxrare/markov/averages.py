@@ -117,7 +117,9 @@ class Averages:
         seeds, zero = new_seeds(key, shape[0]), jnp.int32(0)
         times = None if self.deadlines is None else jnp.zeros(shape)
         scores = Scores(jnp.full(shape, -jnp.inf, float), jnp.zeros(shape, jnp.int32), zero, times)
-        firsts = self.widened and self.widened.first(offset(seeds[0], jnp.arange(self.capacity)))
+        firsts: Any = self.widened and self.widened.first(
+            offset(seeds[0], jnp.arange(self.capacity))
+        )
         queue = Queue.idle(self._work(seeds, zero, firsts), self.lanes, scores)
         return AveragesState(seeds, zero, queue, Counter.of(), Counter.of(), firsts)
 
@@ -182,7 +184,9 @@ class Averages:
             in_time = scores.times[0, :, None] <= self.deadlines
             hits = curves.log_table(ratios[0] * real[0], jobs, in_time) + log_means[0]
             # Beside a small chance, each path counts as one failure.
-            misses = curves.log_table(-jnp.expm1(log_means[0]) * real[0], jobs, in_time & False)
+            misses = curves.log_table(
+                -jnp.expm1(log_means[0].clip(max=0)) * real[0], jobs, in_time & False
+            )
             details["by_time"] = jnp.logaddexp(hits, misses)
         if self.samples:
             kept, made = self._replay(state, jnp.where(known & real[0], ratios[0], 0))

@@ -84,7 +84,7 @@ def unless_solved(question: Callable[P, Estimate]) -> Callable[P, Estimate]:
 
 def _closures(model: Any, named: dict[str, Any]) -> Any:
     """What the model and the readings of its state close over."""
-    chain, seeds = chains.steps_of(model), np.zeros((1, 2), np.uint32)
+    chain, seeds = chains.steps_of(model), jnp.zeros((1, 2), jnp.uint32)
     readings = (named.get(name) for name in ("coordinate", "observable", "log_observable"))
 
     def read() -> Any:
@@ -187,7 +187,7 @@ class _Sides:
     def _at(self, key: Array, values: list[Array]) -> Array:
         """NaN where the process cannot be made, or the run fails or is far dearer."""
         moved = with_leaves(self.model, self.slots, values)
-        controls = {"checkpoint": None}
+        controls: dict[str, Any] = {"checkpoint": None}
         if not is_traced(spent := self.middle.evaluations) and "max_evaluations" not in (
             self.ask.keywords
         ):
