@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrare.gradients.boundary import Measured, measured, on_atom
+from jaxrare.gradients.boundary import ATOM, Measured, measured
 from jaxrare.gradients.laws import Laws
 from jaxrare.gradients.moving import Moving
 from jaxrare.gradients.readings import Evidence, Linear, Mean, Quantile, Reading, Tail
@@ -82,9 +82,10 @@ def _kept(
 
 @piece(light=True)
 def _if_any(reading: Tail | Quantile, found: Rows, rows: Rows) -> tuple[Any, Rows]:
-    """A quantile that is on no atom keeps its rows."""
-    keeps = isinstance(reading, Quantile) & ~on_atom(found, reading.level).any()
-    return reading.given(found.weights.sum()), choose(keeps, rows, found)
+    """A quantile that is on no atom keeps its rows. A few draws may tie with it by rounding."""
+    mass = found.weights.sum()
+    keeps = isinstance(reading, Quantile) & ~(jnp.log(mass / ATOM) > reading.log_unit)
+    return reading.given(mass), choose(keeps, rows, found)
 
 
 @piece()

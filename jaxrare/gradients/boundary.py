@@ -27,7 +27,7 @@ from jaxrare.runtime.pieces import piece
 # The density is read from this share of the event, nearest the boundary, and ``g`` from this one.
 _FOR_DENSITY, _FOR_MEAN = 0.4, 0.8
 # A score that this share of the event has in common is an atom, and there is no density.
-_ATOM = 0.02
+ATOM = 0.02
 # Nor can the density be read if one sample has this share of the weight.
 _HEAVIEST = 0.2
 # Gradients whose logs are this near the usual one share a unit.
@@ -84,8 +84,8 @@ class Boundary:
         ends = narrowing * jnp.array([_FOR_DENSITY, _FOR_MEAN])
         near, far = ordered[jnp.searchsorted(jnp.cumsum(masses), ends)]
         # One heavy draw is no atom.
-        totals = jnp.cumsum(jnp.minimum(masses, _ATOM / 4))
-        shares = narrowing * (jnp.arange(0, _FOR_DENSITY, _ATOM / 2) + _ATOM / 4)
+        totals = jnp.cumsum(jnp.minimum(masses, ATOM / 4))
+        shares = narrowing * (jnp.arange(0, _FOR_DENSITY, ATOM / 2) + ATOM / 4)
         marks = ordered[jnp.searchsorted(totals, shares * totals[-1])]
         # A gap above the threshold, or an atom, leaves no density there.
         dense = (marks[2:] > marks[:-2]).all() & (marks[0] < near / 3) & jnp.isfinite(near)
@@ -119,7 +119,7 @@ class Boundary:
 def on_atom(rows: Rows, level: Any) -> Array:
     """The weights, with a sum of one, of the samples on an atom at a level; or zeros."""
     tied = jnp.where(rows.scores == level, rows.weights, 0) / rows.weights.sum()
-    is_atom = jnp.minimum(tied, _ATOM / 4).sum() > _ATOM
+    is_atom = jnp.minimum(tied, ATOM / 4).sum() > ATOM
     return jnp.where(is_atom, tied / tied.sum(), 0)
 
 
