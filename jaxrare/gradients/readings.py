@@ -229,10 +229,12 @@ class Shortfall(Reading):
     def linear(self, rows: Rows, parts: Parts | None) -> Linear:
         """See ``Reading``."""
         rows = _normalised(tail_rows(rows, parts, self.walks))
-        return Linear(rows, rows.weights, -self.excess, following=on_atom(rows, self.level))
+        tied = on_atom(rows, self.level)
+        following = jnp.where(tied.any(), tied, rows.weights)
+        return Linear(rows, rows.weights, -self.excess, following=following)
 
     def payoff(self, scores: Scores) -> tuple[Scores, Any]:
-        """The excess. The shortfall is least in the level there, so that may stay or follow."""
+        """The excess. The shortfall is least in the level there, so it may follow the scores."""
         return jnp.maximum(scores - self.level, 0), 0.0
 
 

@@ -193,6 +193,7 @@ def test_a_control_variate_takes_out_most_of_the_error():
     assert np.mean(np.square(pulls)) < stats.chi2.ppf(0.005, 16) / 16
 
 
+@pytest.mark.filterwarnings("ignore:A derivative is noisy")
 def test_a_gradient_is_as_fine_as_all_of_the_draws():
     """The score's slope in its width has a deviation of 14, so 512 samples would give 0.6."""
     slope = jax.grad(lambda width: ask(method="auto", width=width).log_value)(0.1)
