@@ -182,18 +182,16 @@ def slopes_of(reading: Reading, sums: Sums) -> tuple[Slopes, Slopes, Array, Arra
     A gradient is judged by its length, since many of its entries may truly be zero.
     """
     gradients, roughness = sums.gradients / sums.batches, jnp.sqrt(sums.variance) / sums.batches
-    values, lengths = (
-        gradients.sum(0),
-        jnp.linalg.norm(gradients / abs(gradients).max(initial=1e-30), axis=1),
-    )
+    values, lengths = gradients.sum(0), length(gradients.T)
+    lengths /= lengths.max()
     if reading.is_average:
         errors = length(gradients - sums.shares[:, None] / sums.shares.sum() * values)
     else:
         # The density rests on half as many samples as the mean of the slopes does.
         errors = 1.5 * length(gradients - values / len(gradients))
-    noisy = length(errors) > NOISY * length(values)
-    thin = lengths.sum() ** 2 < len(lengths) / 3 * jnp.sum(lengths**2)
-    thin |= roughness > 2 * NOISY
+    is_rough = roughness > 2 * NOISY
+    noisy = (length(errors) > NOISY * length(values)) | (is_rough & (not reading.is_average))
+    thin = (lengths.sum() ** 2 < len(lengths) / 3 * jnp.sum(lengths**2)) | is_rough
     slope = sums.slope[None] / sums.batches
     return (
         Slopes.of(slope, roughness * abs(slope), abs(slope)),

@@ -49,7 +49,8 @@ def measured(model: Model, rows: Rows, threshold: Any, usual: Any = None) -> Mea
     """The unit is one near the usual gradient, and everywhere if the boundary has no other."""
     if not has_gradients(model, len(rows.weights)):
         return Measured(rows.states, rows.scores, rows.weights)
-    logs = jnp.log(length(gradients_at(model, 1.0, rows.states.T, None)[1]))
+    # XLA would take seconds to fold the lengths of gradients that it knows to be constant.
+    logs = jnp.log(length(gradients_at(model, 1.0, rows.states.T, None)[1] + 0 * rows.states.T))
     if usual is None:
         known = jnp.isfinite(logs) & (rows.weights > 0) & (rows.scores >= threshold)
         depths = jnp.where(known, (rows.scores - threshold) * jnp.exp(-logs), 0)

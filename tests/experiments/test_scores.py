@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from experiments.calibration import integrals, probabilities, reliability
+from experiments.calibration import integrals, probabilities, reliability, steps
 from experiments.walter_means import heavy_spike, pareto, spike
 from experiments.walter_ties import diffusion, diffusion_counts, diffusion_estimates
 
@@ -35,6 +35,11 @@ def test_figure4():
 def test_calibration(experiment):
     (row,) = quick(experiment)
     assert abs(row["bias, in s.e."]) < 4 and row["warned"] == 0
+
+
+def test_a_derivative_through_a_rare_step():
+    (row,) = quick(steps)
+    assert row["worst"] < 0.05 and row["warned"] == 0
 
 
 def test_the_default_rule_finds_the_spike_and_the_classical_one_does_not():
