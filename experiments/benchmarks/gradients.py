@@ -1,4 +1,4 @@
-"""The warm time of an answer about a smooth score with its gradient, over that of the value alone."""
+"""The warm time of a smooth score's answer with its gradient, over that of the value alone."""
 
 import functools
 import time
