@@ -54,6 +54,8 @@ _SURE = (
 )
 # With a relative_error, a derivative makes this share as many draws as its run did; or this one.
 _SHARE, _OF_EVIDENCE, _FEWEST_ROWS = 1 / 5, 0.6, 16
+# Below this relative_error, differences make more draws in proportion, up to so many times.
+_USUAL_ERROR, _MOST_FINER = 2e-3, 64
 # An event at least this likely has a derivative that is finite, and at worst zero.
 _NEARLY_SURE = -0.01
 
@@ -172,10 +174,13 @@ class _Derivative:
         return jnp.asarray(batches * self.parts.stands).astype(jnp.int32)
 
     def _batches(self) -> Array:
-        """For differences: the usual number, or as many draws as a relative_error has made."""
+        """For differences. A value may need few draws for its relative_error, and a step many."""
+        usual, wanted = USUAL_BATCHES * self.limits.replicas, self.limits.relative_error
+        if wanted is None:
+            return jnp.int32(usual)
         made = 0 if self.parts is None else self.parts.draws / self._aiming.batch
-        made = made * (self.limits.relative_error is not None)
-        return jnp.maximum(USUAL_BATCHES * self.limits.replicas, made).astype(jnp.int32)
+        finer = np.clip(_USUAL_ERROR / wanted, 1, _MOST_FINER)
+        return jnp.maximum(usual * finer, made).astype(jnp.int32)
 
     def _delivered(self, slopes: Slopes, cause: str) -> Array:
         if not isinstance(self.reading, Tail):

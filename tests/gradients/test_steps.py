@@ -29,6 +29,19 @@ def test_a_step_of_one_in_a_million(name):
     assert deviation(ratios, 1) < 6 and ratios.std() < 0.04 and not warned.any()
 
 
+def test_a_smaller_error_gives_a_finer_derivative():
+    """By default the error is 0.4%."""
+
+    def cost(distance, seed):
+        model = STEP.with_params((distance, 1e6, 10.0, 0.0))
+        return rare.mean(seed, model, relative_error=2e-4).value
+
+    errors = (
+        np.array([jax.grad(cost)(4.2, seed) for seed in range(3)]) / (10 - 1e6 * N.pdf(4.2)) - 1
+    )
+    assert np.sqrt(np.mean(errors**2)) < 0.003
+
+
 def test_a_step_that_its_number_hardly_moves():
     found = slope(lambda u, t: t + u[1] + 1e9 * (u[0] > 4.5 + t / 1000), 1.0)
     # The error is about 0.5%.
