@@ -111,6 +111,14 @@ class Plan:
         kept = _OF_WALKS if stored.get("stages") == [""] else vars(plan).keys() - {"precision"}
         return replace(plan, **{n: stored[n] for n in kept if n in stored and not options.get(n)})
 
+    @classmethod
+    def for_aiming(cls, model: Model, budget: int) -> "Plan":
+        """For a run that only fits a proposal, to a loss with no slope for walks by levels."""
+        plan = cls("importance", jnp.result_type(float).name)
+        limits = Limits(max_evaluations=max(budget, 4 * LEAST_FOR_WALKS), thrifty=True)
+        plan = plan._sized(Question("mean"), model, limits, {})
+        return replace(plan, walks=0, batches=plan.batches // 6)
+
     @property
     def tolerated(self) -> float:
         """The relative error that is good enough, if none was asked for."""

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxrare.integrals.attempts import Effort
 from jaxrare.integrals.integrands import Integrand
-from jaxrare.primitives.pytrees import is_traced, pytree
+from jaxrare.primitives.pytrees import is_traced, pytree, static
 from jaxrare.proposals.mixture import Found, Mixture
 from jaxrare.results.estimate import Label
 from jaxrare.results.outcome import Outcome
@@ -37,6 +37,10 @@ class Rows:
     def none(cls, inputs: int) -> "Rows":
         """Where nothing was found."""
         return cls(jnp.zeros((1, inputs)), jnp.zeros(1), jnp.zeros(1))
+
+    def joined(self, other: "Rows") -> "Rows":
+        """These and then the others."""
+        return jax.tree.map(lambda *pair: jnp.concatenate(pair), self, other)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +70,7 @@ class Parts:
     Attributes:
         stands: The answer is that of the two parts, and not a bound from the walks.
         log_total: The log of the integral, of which the walks have the ``walks_share``.
+        log_cap: The log of the cap on a draw's weight, over that integral.
         latest: As ``Tally`` has it, for each device.
         draws: Their number.
         details: Those of the integrand's ``Answer``.
@@ -76,6 +81,7 @@ class Parts:
     found: Found
     mixture: Mixture
     log_total: Array
+    log_cap: Array
     walks_share: Any
     families: Any
     latest: Any
@@ -83,7 +89,7 @@ class Parts:
     details: Any
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Finished:
     """An attempt's answer. It has no ``parts`` if the walks by levels gave it alone."""
 
@@ -91,7 +97,7 @@ class Finished:
     walks: Result | None
     rows: Rows | None
     parts: Parts | None = None
-    effort: Effort | None = None
+    effort: Effort | None = static(default=None)
 
     def details(self) -> dict[str, Any]:
         """Which term was the larger. Under a transform that is only known on the device."""

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.pytrees import is_traced, take
+from jaxrare.primitives.pytrees import is_traced, pytree, take
 from jaxrare.primitives.tangents import refused
 from jaxrare.primitives.watch import WATCH
 from jaxrare.results.outcome import Outcome, pool
@@ -33,7 +33,7 @@ MOST_DETAILS = 16
 Stored = tuple[Checkpoint, str, bool]
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Result:
     """Independent runs and their average.
 
@@ -74,8 +74,8 @@ def _refuse_derivatives(engine: Engine, key: Array, limits: Limits) -> None:
 
 _NO_DERIVATIVE = (
     "This question has no derivative. Only probability, quantile, mean and evidence of a Model "
-    "have one, and not with respect to levels= or with truncation=; so has a JumpProcess that is "
-    "small enough to solve. Take differences between runs, or pass its arguments through "
+    "have one, and not with respect to levels= or with truncation=; and an SDE or a JumpProcess "
+    "has one in its params. Take differences between runs, or pass its arguments through "
     "jax.lax.stop_gradient."
 )
 
