@@ -33,6 +33,8 @@ RENAMED = {
 # The fields that nothing reads now, and those that were added. Zeros mean that they are not in use.
 DROPPED = re.compile(r"\b(triples|held|spread|cooling|cuts_listed|tabled|reservoir)\b")
 ADDED = re.compile(r"\b(found|remainder|hits|lonely)\b")
+# What those versions did not record of a run.
+_LATER = "laws", "code", "pilot code"
 _WITH_PLAN = "probability", "quantile", "mean", "evidence"
 
 
@@ -45,7 +47,7 @@ def migrated(content: dict[str, Any]) -> Sections:
     else:
         entries[stage] = {name: content[name] for name in ("finished", "state")}
     identity = dict(content["identity"])
-    sections = {"": {"identity": identity, "entries": entries, "unknown": ["laws", "code"]}}
+    sections = {"": {"identity": identity, "entries": entries, "unknown": [*_LATER]}}
     if identity.get("question") in _WITH_PLAN:
         for step in _STEPS:
             step(sections)

@@ -117,6 +117,15 @@ STORED_RUNS = RUNS | {
         lambda **controls: beam.failure(given=beam.MODEL, **controls),
         beam.MARGIN.cdf(-beam.MARGIN.var()),
     ),
+    "random_start": _run(
+        rare.path_expectation,
+        stats.norm.sf(2),
+        rare.Chain(jax.random.normal, lambda key, x: x + jax.random.normal(key)),
+        _beyond_six,
+        steps=8,
+        particles=1024,
+        pilot_particles=256,
+    ),
     "surrogate": Run(simulated, beam.TRUTH),
     "outside": Run(lambda **controls: simulated_with_params(walks=512, **controls), beam.TRUTH),
 }

@@ -72,7 +72,7 @@ def leaps_of(result: Result, engine: BranchingPaths, target: TargetSet) -> Leaps
     """What the run says that a state is worth: one over the chance of rising so far."""
     xp: Any = jnp if is_traced(result.runs) else np
     shares, levels = result.details["stage_probabilities"][0], result.details["levels"][0]
-    nats = xp.cumsum(xp.append(0, -xp.log(xp.where(shares > 0, shares, 1))))
+    nats = _nats(shares, xp)
     # A path passes a level by rising strictly above it, or by arriving.
     above = xp.minimum(xp.nextafter(levels, 2), NEARLY_ONE)
     real, paths = levels.dtype, engine.paths * len(result.runs.status)
@@ -81,10 +81,15 @@ def leaps_of(result: Result, engine: BranchingPaths, target: TargetSet) -> Leaps
     return Leaps(engine.chain, target, engine.coordinate, *worths, *limits)
 
 
+def _nats(shares: Any, xp: Any) -> Any:
+    """Minus the log of the chance of passing no level, the first, and so on."""
+    return xp.pad(-xp.log(xp.where(shares > 0, shares, 1)), (1, 0)).cumsum()
+
+
 def _largest_leaps(details: dict[str, Any], xp: Any) -> Any:
     """The most nats that a sample path gains in one move, on average over the paths."""
     shares = details["stage_probabilities"][0]
-    nats = xp.cumsum(xp.append(0, -xp.log(xp.where(shares > 0, shares, 1))))
+    nats = _nats(shares, xp)
     levels = xp.where(shares > 0, details["levels"][0], xp.inf)
     gained = nats[xp.searchsorted(levels, details["coordinates"][0])]
     return xp.diff(xp.maximum.accumulate(gained, axis=1)).max(1).mean()

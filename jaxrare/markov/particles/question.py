@@ -133,7 +133,8 @@ def path_expectation(
 
         def with_pilot() -> dict[str, Any]:
             behaviour = source.fingerprint(**chains.reading("coordinate", coordinate))
-            return identity() | {"pilot_particles": size, "pilot": behaviour}
+            own = {"pilot_particles": size, "pilot code": behaviour.pop("code")}
+            return identity() | own | {"pilot": behaviour}
 
         key, pilot_key = jax.random.split(key)
         # A file of format version 1 holds no pilot, only readings of the potential that it learnt.
