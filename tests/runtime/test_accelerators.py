@@ -41,8 +41,9 @@ def test_a_question_is_right_and_seldom_waits(name, most_waits):
     assert 100 < row["waits for the host"] < most_waits
     assert row["conditionals, CUDA"] == row["loose products"] == 0
     assert row["most in one stage"] <= 100 and (row["solver calls"] > 0) == (name == "evidence")
-    # A steady state adds each path's time to its root, of which there are thousands.
-    assert row["float scatters"] == (name == "steady_state")
+    # A steady state adds the time of each path that ends to its root, and to a cell of its curve.
+    # There are thousands of both.
+    assert row["float scatters"] == 2 * (name == "steady_state")
 
 
 def test_a_count_is_right_and_waits_a_few_times_for_each_sweep():

@@ -205,7 +205,9 @@ class RecurrentSplitting:
         rate_variance = family_variance(rates - longer * rates.mean(), self.copies)
         rate_error = jnp.sqrt(rate_variance) / rates.sum()
         time_error = jnp.sqrt(family_variance(visits, design.roots)) / visits.sum()
-        excess = variance / visits.sum() ** 2 / (rate_error**2 + time_error**2)
+        # Roots fall unevenly on the copies, which shows if they all score about the same.
+        expected = rate_error**2 + time_error**2 + 1 / design.roots
+        excess = variance / visits.sum() ** 2 / expected
         origins = compare_origins(cycles.origins.states, cycles.peaks, cycles.kept)
         # Among common states a learnt coordinate is nearly flat, so its top cycles mean nothing.
         shifted = (origins["origin_shift"] > _MOST_SHIFT) & (
