@@ -94,7 +94,8 @@ class Chain:
 
     def durations(self, states: Any) -> Float[Array, " lanes"]:
         """The time spent in each state."""
-        duration = self.duration or (lambda *_: 1.0)
+        if (duration := self.duration) is None:
+            return jnp.ones(len(jax.tree.leaves(states)[0]))
         return measure("duration", lambda state: duration(state, *self._extra), states)
 
     def complaint(self, state: Any) -> str | None:

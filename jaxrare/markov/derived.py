@@ -50,7 +50,7 @@ class Clock:
         """The mean wait in each state, which has less variance than a drawn one."""
         if isinstance(self.model, JumpProcess):
             waits = 1 / abs(rates_of(self.model, states).sum(1))
-        elif self.model is None or self.model.duration is None:
+        elif self.model is None:
             waits = jnp.ones(len(jax.tree.leaves(states)[0]))
         else:
             waits = self.model.durations(states)

@@ -202,10 +202,8 @@ class BranchingPaths:
         log_passed, weights = state.log_shares.sum(), state.weights
         shares = state.survivors / self.paths
         if state.weighed is None:
-            totals, mass = (
-                jnp.bincount(state.founders, length=self.paths) / self.paths,
-                jnp.ones(()),
-            )
+            totals = jnp.bincount(state.founders, length=self.paths) / self.paths
+            mass = jnp.ones(())
         else:
             totals = sums_by_bin(weights, state.founders, self.paths) / self.paths
             shares, mass = jnp.exp(state.log_shares).clip(max=1) * (shares > 0), weights.mean()

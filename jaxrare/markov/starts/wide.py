@@ -92,7 +92,7 @@ class Widened:
 
     def first(self, seeds: Seeds) -> tuple[Any, Rarity]:
         """A first state for each seed. Where the model is undefined, a remote one has no weight."""
-        states, rarity = self._drawn(seeds)
+        states, rarity = self._from_mixture(seeds)
         has_ended = Clock(self.model).durations(states) == jnp.inf
         undefined = has_nan(states) | (self.chain.stuck(states) & ~has_ended)
         logs = rarity.log_weights
@@ -100,7 +100,7 @@ class Widened:
         states = choose(dropped, take(states, logs.argmax(keepdims=True)), states)
         return states, Rarity(jnp.where(dropped, -jnp.inf, logs), rarity.doubtful)
 
-    def _drawn(self, seeds: Seeds) -> tuple[Any, Rarity]:
+    def _from_mixture(self, seeds: Seeds) -> tuple[Any, Rarity]:
         if isinstance(laws := self.chain.own_start, Laws):
             states, logs, doubtful = jax.vmap(lambda key: _from_laws(laws, key))(_keys(seeds))
             return _definite(states), Rarity(logs, doubtful)

@@ -58,10 +58,9 @@ class Classes:
         _, firsts, twins = np.unique(keys_of(keys), return_index=True, return_inverse=True)
         masses, labels, searches = np.bincount(twins, weights), np.full(len(firsts), -1), [first]
         is_remote = masses < _REMOTE * size
-        for used in (
-            firsts < max(_FIRST_STATES, size * (len(firsts) < _FIRST_STATES)),
-            firsts >= 0,
-        ):
+        everyone = np.ones(len(firsts), bool)
+        early = everyone if len(firsts) < _FIRST_STATES else firsts < _FIRST_STATES
+        for used in (early, everyone):
             for label in range(_MOST_CLASSES):
                 if not len(left := np.flatnonzero(used & (labels < 0))):
                     break
