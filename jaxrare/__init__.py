@@ -18,6 +18,7 @@ from jaxrare.markov.steady_state.question import steady_state_probability
 from jaxrare.models.external import external
 from jaxrare.models.model import Model
 from jaxrare.models.numpyro_models import from_numpyro
+from jaxrare.models.seeds import Seed
 from jaxrare.questions.evidence import evidence
 from jaxrare.questions.increasing_walks import increasing_walks
 from jaxrare.questions.mean import mean
@@ -37,6 +38,7 @@ __all__ = [
     "Model",
     "NanScoreError",
     "PathMaximum",
+    "Seed",
     "Status",
     "StorageError",
     "Truncation",

@@ -35,6 +35,8 @@ from jaxrare.walks.splitting import Options
 _WALKS_SHARE, _MOST_BATCHES = 0.55, 2**22
 # An event whose weights are nearly even gets this share of the usual batches.
 _FEWEST = 0.55
+# The usual batches give an error of 0.5% at about this relative variance of a draw.
+_USUAL_VARIANCE = 10
 # Faults of the walks that no draw can mend.
 _LASTING = Status.COARSE_INPUT, Status.COARSE_SCORE
 
@@ -116,7 +118,8 @@ def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> 
     wanted = None if limits.relative_error is None else real(limits.relative_error)
     most = np.int32(min(plan.batches * limits.replicas, _MOST_BATCHES))
     fewest = real(_FEWEST if integrand.is_indicator else 1)
-    usual, draws = _usual_draws(None, fitted, (fewest, most), allowed, real(each), wanted)
+    batches = fewest, most, real(plan.luck)
+    usual, draws = _usual_draws(None, fitted, batches, allowed, real(each), wanted)
     if limits.checkpoint and allowed:
         # The draws so far were capped for this number, whatever the limits are now.
         draws = real(stages.run.setting("cap", np.asarray(draws)))
@@ -153,9 +156,10 @@ def _usual_draws(
 
     Those are rounded to a power of two, so that a budget which is nearly enough keeps the cap.
     """
-    fewest, most = batches
-    usual = jnp.ceil(most * jnp.clip(fitted.moment - 1, fewest, 1)).astype(jnp.int32)
-    drawn = most
+    fewest, most, luck = batches
+    more = jnp.clip((fitted.moment - 1) / _USUAL_VARIANCE, 1, luck)
+    usual = jnp.ceil(most * more * jnp.clip(fitted.moment - 1, fewest, 1)).astype(jnp.int32)
+    drawn = most = (most * more).astype(jnp.int32)
     if wanted is not None:
         needed = jnp.maximum(fitted.moment - 1, 1 / 4) / wanted**2 / each
         usual = drawn = jnp.minimum(needed + 2, most).astype(jnp.int32)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 
-from jaxrare.models.model import Model, call_work, input_map, is_external
+from jaxrare.models.model import Model, call_work, input_map, is_external, is_random
 from jaxrare.models.precision import begins_wide
 from jaxrare.models.probe import has_gradients
 from jaxrare.primitives.counter import LARGEST
@@ -27,6 +27,8 @@ _LEAST_BUDGET, _LEAST_WALKS = 256, 64
 _WALKS, _CALLS_A_WALK, _MOST_NUMBERS = 2**13, 80, 2**22
 # The usual batches for an event or a loss, and for an evidence.
 _BATCHES, _POSTERIOR_BATCHES = 24, 64
+# A random score may take so many times as many.
+_LUCK = 16
 # From this relative error up, a quarter of the usual sizes are enough.
 _ROUGH = 0.01
 # Nested walks go through about so many rounds, and three more for each input, on so many calls.
@@ -74,6 +76,7 @@ class Plan:
         runs: The independent populations on each device, by levels and by cooling.
         lanes: The searches for modes that go side by side.
         batch: The draws of one step on each device, and ``batches`` their usual number.
+        luck: For a random score, whose draws seldom fail, they may grow by this factor.
         spent: The evaluations of the attempts before this one.
     """
 
@@ -91,6 +94,7 @@ class Plan:
     batches: int = 0
     spent: int = 0
     cools: bool = False
+    luck: int = 1
 
     @classmethod
     def of(
@@ -165,6 +169,7 @@ class Plan:
         each = limits.each
         budget = (5 << each.bit_length()) // 8
         rough = (limits.relative_error or 0) >= _ROUGH and name != "evidence"
+        rough &= not is_random(model)
         usual = _WALKS // (4 if outside or rough else 1)
         growth = 1 if outside else limits.hardware.growth(4 * usual * inputs)
         size = min(usual, max(_MOST_NUMBERS // inputs, usual // 4)) * growth
@@ -214,6 +219,7 @@ class Plan:
             lanes=lanes,
             batch=max(limits.share(batch) // 16 * 16, 16),
             batches=batches,
+            luck=_LUCK if is_random(model) and not outside else 1,
         )
 
 

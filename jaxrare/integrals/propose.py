@@ -1,5 +1,6 @@
 """The proposal: modes that are read off the explorers' samples, and normal laws fitted to them."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,14 +13,16 @@ from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.stages import Stages
 from jaxrare.integrals.task import Task
 from jaxrare.integrals.walked import pooled_masses
+from jaxrare.models.model import is_random
 from jaxrare.models.probe import Points, gradient_cost, has_gradients
 from jaxrare.primitives.masks import count
 from jaxrare.primitives.pytrees import take
 from jaxrare.proposals.high_peaks import HighPeaks
 from jaxrare.proposals.mixture import Found
 from jaxrare.proposals.peaks import Peaks
-from jaxrare.proposals.sample import Sample
+from jaxrare.proposals.sample import Sample, trust
 from jaxrare.proposals.search import Search
+from jaxrare.proposals.softening import effective_size
 from jaxrare.proposals.trials import Drawing, Fitted, Trials
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.pieces import piece
@@ -27,6 +30,8 @@ from jaxrare.runtime.pieces import piece
 # The search may make this share of the calls that are left, and the trials then this one.
 _SEARCH_SHARE, _TRIALS_SHARE = 0.4, 0.3
 _STARTS, _FITTED_ROWS = 2**13, 2**11
+# So many effective near misses of a random score stand in for a search.
+_FEWEST_NEAR = 32
 # Among many inputs it keeps so many peaks, from so many calls.
 _HIGH_PEAKS, _HIGH_SEARCH = 3, 2**17
 
@@ -63,9 +68,11 @@ def propose(
     found = stages.single("search", search)
     drawing = Drawing(plan.batch, integrand.is_posterior)
     allowance = stages.allowance(_TRIALS_SHARE)
-    tried = stages.single(
-        "trials", Trials(model, task.sign, integrand, found.mixture, halves, allowance, drawing)
-    )
+    softens = is_random(model) and not integrand.is_posterior
+    trials = Trials(model, task.sign, integrand, found.mixture, halves, allowance, drawing, softens)
+    tried = stages.single("trials", trials)
+    if softens:
+        found, tried["fitted"] = _with_luck(integrand, found, tried, halves)
     if task.needs_level:
         integrand = _gridded(explored, tried["scores"], tried["log_ratios"])
     return found, tried["fitted"], integrand
@@ -87,6 +94,30 @@ def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any]:
     order = np.argsort(np.hstack([np.arange(len(own)) for _, own in sources]), kind="stable")
     log_mass = jnp.where(explored.integrand.is_indicator, Sample.pooled(halves).log_total, -jnp.inf)
     return halves, (side, level, points, side * scores >= level, order.astype(np.int32), log_mass)
+
+
+@piece(light=True)
+def _with_luck(integrand: Any, found: Found, tried: Any, halves: Any) -> tuple[Found, Fitted]:
+    """For a random score: the near misses vouch for the modes, and the hits for the variance.
+
+    Noise keeps a search from its design points, and leaves the walks few families.
+    """
+    scores, fitted, size = tried["scores"], tried["fitted"], float(len(tried["scores"]))
+    logs = jnp.where(jnp.isnan(scores), -jnp.inf, integrand.log_value(scores)) + tried["log_ratios"]
+    hits, near = effective_size(logs), size / fitted.moment
+    own = Sample.of(jnp.zeros((1, len(logs))), logs - np.log(size), logs, logs > 0)
+    totals, sizes = zip(*((one.log_total, one.size) for one in (own, *halves)), strict=True)
+    totals = jnp.stack(totals)
+    log_total = jax.nn.logsumexp(totals + jnp.log(trust(totals, jnp.stack(sizes))))
+    vouches = (near >= _FEWEST_NEAR) & ~found.saw_enough
+    found = replace(
+        found,
+        saw_enough=found.saw_enough | vouches,
+        hits=jnp.where(vouches, near.astype(found.hits.dtype), found.hits),
+        lonely=jnp.where(vouches, 1 / near, found.lonely),
+    )
+    log_total = jnp.where(log_total > -jnp.inf, log_total, fitted.log_total)
+    return found, Fitted(fitted.mixture, size / hits.clip(1), log_total)
 
 
 @piece(light=True)

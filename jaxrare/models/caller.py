@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import operator
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,8 +16,10 @@ import numpy as np
 
 from jaxrare.models import dispatch
 from jaxrare.models.call_log import CallLog
-from jaxrare.models.log_columns import columns_of, samples_of
+from jaxrare.models.log_columns import columns_of, output_names, samples_of
+from jaxrare.models.outputs import Form
 from jaxrare.models.recheck import Focus, Witness
+from jaxrare.models.systems import System
 from jaxrare.primitives.pytrees import take
 from jaxrare.primitives.watch import WATCH
 from jaxrare.results.status import StorageError
@@ -29,6 +32,7 @@ class Batch:
     """The samples that a program wants scored, as the host has them.
 
     Attributes:
+        shape: That of one sample's score.
         lenient: An exception counts as NaN.
         nan_ends: A NaN ends the run, so one from the log is tried again.
     """
@@ -36,6 +40,7 @@ class Batch:
     variables: Any
     active: np.ndarray
     params: tuple[Any, ...]
+    shape: tuple[int, ...]
     lenient: bool
     nan_ends: bool
 
@@ -62,6 +67,8 @@ class Caller:
         poke: It has the model send an empty batch, which is enough to confirm stored calls.
         made: The calls that it has made, and ``failures`` those without a score that ended nothing.
         first_failure: The sample of one of those, and what happened.
+        system: That of a score with several limit states. ``make_system`` gives it, from their
+            form and their values at the first sample that is sent.
     """
 
     settings: Any
@@ -76,6 +83,8 @@ class Caller:
     failures: int = 0
     first_failure: tuple[Any, str] | None = None
     is_cut: bool = False
+    system: System | None = None
+    make_system: Callable[[Form, np.ndarray], System] | None = None
     # An exception cannot cross compiled code, so it waits here for the end of the chunk.
     error: BaseException | None = None
 
@@ -86,31 +95,38 @@ class Caller:
         self._witnesses: list[Witness] = []
         self._claimant: Path | None = None
         # Calls of a chunk that the deadline may cut, and those of one that it cut earlier.
-        self._unsettled: dict[tuple[float, ...], float] = {}
-        self._spare: dict[tuple[float, ...], float] = {}
+        self._unsettled: dict[tuple[float, ...], Any] = {}
+        self._spare: dict[tuple[float, ...], Any] = {}
+        # The call that showed a system's form. It is kept once it is asked for.
+        self._first: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def log(self) -> CallLog | None:
         """That of the score."""
         return self.settings.log
 
+    def outputs(self, names: list[str]) -> list[str] | None:
+        """The log's columns for a system's limit states, beside those of these names."""
+        return self.system and output_names(self.system.form.example, names)  # type: ignore[return-value]
+
     def scores(self, batch: Batch) -> tuple[np.ndarray, bool]:
         """The scores of the active lanes, and whether the batch was given up."""
-        scores = np.full(batch.active.shape, np.nan)
+        scores = np.full((len(batch.active), *batch.shape), np.nan)
         if WATCH.period not in (None, self._error_period):
             self.error = None  # It was left by a run under jit, or by one that was interrupted.
         try:
             if not self._is_lost():
                 with self._confirming:
                     self._confirm(batch)
-                self._call(batch, self._recall(batch, scores), scores)
+                if batch.active.any():
+                    self._call(batch, self._recall(batch, scores), scores)
             if WATCH.interrupted:
                 raise KeyboardInterrupt
         except BaseException as error:
             if not self._has_failed:
                 self._error_period, self.error = WATCH.period, error
             return scores, True
-        if self.is_kept:
+        if self.is_kept and batch.active.any():
             self._note(batch, scores)
         return scores, self._is_lost()
 
@@ -118,7 +134,8 @@ class Caller:
         """The calls to repeat, and those that are not yet part of the run's state."""
         calls = self._spare | self._unsettled
         rows, scores = np.array([*calls]), np.array([*calls.values()])
-        return {"witnesses": [*map(vars, self._witnesses)], "inputs": rows, "scores": scores}
+        kept = {"witnesses": [*map(vars, self._witnesses)], "inputs": rows, "scores": scores}
+        return kept | ({"scales": self.system.scales} if self.system else {})
 
     def resume(self, kept: Any, path: Path) -> None:
         """Take up what a checkpoint has kept, or raise if the score has changed since."""
@@ -155,36 +172,58 @@ class Caller:
         old, inputs, focus = self._witnesses, batch.inputs, self.focus
         if old and focus.level is not None:
             inputs = np.vstack([*(w.inputs for w in old), inputs])
-            scores = np.append([w.score for w in old], scores)
+            scores = np.concatenate([[w.score for w in old], scores])
         elif old and (batch.lenient or (focus.on_bulk and old[0].score)):
             return
         self._witnesses = focus.witnesses(inputs, scores, len(old) > 1) or old
 
     def _confirm(self, batch: Batch) -> None:
+        if self.make_system and not self.system and not self._read_form(batch):
+            return
         claimant, self._claimant = self._claimant, None
         claims = self._witnesses if claimant else []
         if self.log is not None and (claims or not self._log_is_trusted):
-            inputs, scores, _ = self.log.table(batch.columns[0], batch.columns[1][0])
+            names, rows = batch.columns
+            inputs, scores, _ = self.log.table(names, rows[0], self.outputs(names))
             for witness in [] if self._log_is_trusted else self.focus.witnesses(inputs, scores):
                 self._repeat(batch, witness.as_printed(inputs, scores), f"log {self.log.path}")
             self._log_is_trusted = True
-            claims = [w for w in claims if w.score not in scores[(inputs == w.inputs).all(1)]]
+            claims = [w for w in claims if w.score not in scores[(inputs == w.inputs).all(1)].tolist()]
         for witness in claims:
             self._repeat(batch, witness, f"checkpoint {claimant}")
 
-    def _repeat(self, batch: Batch, witness: Witness, source: str) -> None:
-        settings = self.settings
-        task = dispatch.Task(settings.function, batch.params, self.deadline, False)
+    def _read_form(self, batch: Batch) -> bool:
+        """Make a first call, since only that tells what a score returns. False if time is up."""
+        assert self.make_system is not None
+        if (found := self._one(batch, batch.inputs[0], _with_form)) is None:
+            return False
+        self.system = system = self.make_system(*found)
+        self.focus = Focus(0.0, operator.gt if system.strict else operator.ge, joined=system.score)
+        self._first = batch.inputs[0], found[1]
+        return True
 
-        def call(row: np.ndarray) -> float:
-            sample = samples_of(row[None], batch.variables)
-            job = (sample, (1,)) if settings.batched else (take(sample, 0), ())
-            ((_, fetch),) = dispatch.results(task, [job], settings.executor, bool)
-            if isinstance(result := _fetched(fetch, job[0]), dispatch.Skipped):
-                self.is_cut = True
+    def _one(self, batch: Batch, row: np.ndarray, read: Any) -> Any:
+        """One call that no program has asked for; ``None`` if the time is up."""
+        settings, sample = self.settings, samples_of(row[None], batch.variables)
+        task = dispatch.Task(settings.function, batch.params, self.deadline, False, read)
+        job = (sample, (1,)) if settings.batched else (take(sample, 0), ())
+        ((_, fetch),) = dispatch.results(task, [job], settings.executor, bool)
+        if isinstance(result := _fetched(fetch, job[0]), dispatch.Skipped):
+            self.is_cut = True
+            return None
+        self.made += 1
+        return result
+
+    @property
+    def _read(self) -> Any:
+        return self.system and self.system.form.flat
+
+    def _repeat(self, batch: Batch, witness: Witness, source: str) -> None:
+        def call(row: np.ndarray) -> Any:
+            if (result := self._one(batch, row, self._read)) is None:
                 return witness.score
-            self.made, self.repeats = self.made + 1, self.repeats + 1
-            return float(result.item())
+            self.repeats += 1
+            return result.astype(float).reshape(np.shape(witness.score)).tolist()
 
         if news := witness.refuted_by(call):
             sample = take(samples_of(witness.inputs[None], batch.variables), 0)
@@ -197,17 +236,26 @@ class Caller:
     def _recall(self, batch: Batch, scores: np.ndarray) -> np.ndarray:
         """Fill in the stored scores, and return the lanes that have none."""
         wanted = np.flatnonzero(batch.active)
-        if self.log is None and not self._spare:
-            return wanted
+        if self.log is not None or self._spare:
+            wanted = self._recall_stored(batch, wanted, scores)
+        if self._first is not None:
+            row, outputs = self._first
+            for lane in wanted[(batch.inputs[wanted] == row).all(1)][:1]:
+                scores[lane], self._first, wanted = outputs, None, wanted[wanted != lane]
+                self._keep(batch, lane, scores)
+        return wanted
+
+    def _recall_stored(self, batch: Batch, wanted: np.ndarray, scores: np.ndarray) -> np.ndarray:
         known = [self._spare.get(tuple(row)) for row in batch.inputs[wanted].tolist()]
         if self.log is not None:
-            logged = self.log.find(batch.columns[0], batch.columns[1][wanted])
+            names, rows = batch.columns
+            logged = self.log.find(names, rows[wanted], self.outputs(names))
             known = [old if new is None else new for old, new in zip(known, logged, strict=True)]
-        values = np.array(known, float)
         found = np.array([score is not None for score in known], bool)
-        found &= ~(np.isnan(values) & batch.nan_ends)
-        scores[wanted[found]] = values[found]
-        self._count(batch, wanted[found & np.isnan(values)], GAVE_NAN)
+        scores[wanted[found]] = np.reshape([x for x in known if x is not None], (-1, *batch.shape))
+        undefined = _undefined(scores[wanted])
+        found &= ~(undefined & batch.nan_ends)
+        self._count(batch, wanted[found & undefined], GAVE_NAN)
         return wanted[~found]
 
     def _call(self, batch: Batch, lanes: np.ndarray, scores: np.ndarray) -> None:
@@ -215,7 +263,7 @@ class Caller:
         if settings.batched:
             size = max(len(lanes), 1) if settings.executor is None else settings.chunk
             groups = [lanes[start : start + size] for start in range(0, len(lanes), size)]
-        task = dispatch.Task(settings.function, batch.params, self.deadline, batch.lenient)
+        task = dispatch.Task(settings.function, batch.params, self.deadline, batch.lenient, self._read)
         jobs = [(take(batch.variables, group), group.shape) for group in groups]
         ends: Any = dispatch.results(task, jobs, settings.executor, self._is_lost)
         ended = np.zeros(len(scores), bool)
@@ -233,20 +281,33 @@ class Caller:
                 self.made += group.size
                 for _ in range(group.size if self.watcher else 0):
                     self.watcher()  # type: ignore[misc]
-        self._count(batch, np.flatnonzero(ended & np.isnan(scores)), GAVE_NAN)
+        self._count(batch, np.flatnonzero(ended & _undefined(scores)), GAVE_NAN)
 
     def _keep(self, batch: Batch, group: Any, scores: np.ndarray) -> None:
+        group = np.atleast_1d(group)
         if self.log is not None:
             names, rows = batch.columns
-            self.log.append(names, np.atleast_2d(rows[group]), np.ravel(scores[group]), self.tag)
+            self.log.append(names, rows[group], scores[group], self.tag, self.outputs(names))
         if self.is_kept and self.deadline < math.inf:
-            rows = np.atleast_2d(batch.inputs[group]).tolist()
-            self._unsettled |= zip(map(tuple, rows), np.ravel(scores[group]).tolist(), strict=True)
+            rows = map(tuple, batch.inputs[group].tolist())
+            self._unsettled |= zip(rows, scores[group].tolist(), strict=True)
 
     def _count(self, batch: Batch, lanes: np.ndarray, what: str) -> None:
         self.failures += len(lanes)
         if len(lanes) and (self.first_failure is None or self.first_failure[1] == GAVE_NAN):
             self.first_failure = take(batch.variables, lanes[0]), what
+
+
+def _undefined(scores: np.ndarray) -> np.ndarray:
+    return np.isnan(scores).any(tuple(range(1, scores.ndim)))
+
+
+def _with_form(result: Any, batch: tuple[int, ...]) -> tuple[Form, np.ndarray]:
+    form = Form.of(result, len(batch))
+    outputs = form.flat(result, batch).ravel()
+    if form.is_single and np.isnan(outputs).all():
+        raise ValueError("At the inputs' medians, the score must return its limit states; got NaN.")
+    return form, outputs
 
 
 def _rows(leaves: list[Any]) -> np.ndarray:

@@ -7,7 +7,10 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
+
+from jaxrare.models.outputs import SEVERAL
 
 _POLL_SECONDS = 0.2
 
@@ -26,25 +29,28 @@ class Task:
     Attributes:
         deadline: No call begins after it. It is on the clock of ``time.time``, which hosts share.
         lenient: An exception is no more than an undefined score.
+        read: Makes an array of a result, given the shape of its samples. By default it is a number.
     """
 
     function: Callable[..., Any]
     params: tuple[Any, ...]
     deadline: float
     lenient: bool
+    read: Callable[[Any, tuple[int, ...]], Any] | None = None
 
     def __call__(self, job: tuple[Any, tuple[int, ...]]) -> np.ndarray | Skipped:
-        sample, shape = job
+        sample, shape = jax.tree.map(_as_seed, job[0]), job[1]
+        read = self.read or _checked
         if time.time() > self.deadline:
             return Skipped()
         if not self.lenient:
-            return _checked(self.function(sample, *self.params), shape)
+            return read(self.function(sample, *self.params), shape)
         try:
             with np.errstate(all="ignore"):
                 result = self.function(sample, *self.params)
         except Exception as error:
             return Skipped(repr(error))
-        return _checked(result, shape)
+        return read(result, shape)
 
 
 def results(
@@ -88,10 +94,19 @@ def results(
             future.cancel()
 
 
+def _as_seed(leaf: Any) -> Any:
+    """A seed arrives unsigned, and Python's ``random`` takes no integer of NumPy's."""
+    if leaf.dtype != np.uint32:
+        return leaf
+    return leaf.astype(np.int64) if leaf.ndim else int(leaf)
+
+
 def _checked(result: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(result)
+    is_ragged = isinstance(result, list | tuple) and len({*map(np.shape, result)}) > 1
+    array = np.asarray(result, object if is_ragged else None)
     if array.shape != shape or array.dtype.kind not in "biuf":
         wanted = f"one real number for each of the {shape[0]} samples" if shape else "a real scalar"
         got = f"shape {array.shape}" if array.dtype.kind in "biuf" else repr(result)
-        raise ValueError(f"The external score must return {wanted}; got {got}.")
+        several = f" {SEVERAL}" * (isinstance(result, dict) or array.ndim > len(shape) or is_ragged)
+        raise ValueError(f"The external score must return {wanted}; got {got}.{several}")
     return array

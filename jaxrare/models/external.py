@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import numbers
 import os
 import weakref
@@ -92,10 +93,11 @@ def evaluate(
     variables: Any,
     active: Array,
     params: tuple[Any, ...],
+    shape: tuple[int, ...],
     lenient: bool,
     nan_ends: bool,
 ) -> tuple[Array, Array]:
-    """Score the active lanes, and say whether the ``Batch`` was given up."""
+    """Score the active lanes, and say whether the ``Batch`` was given up. Each has that ``shape``."""
     leaves, structure = jax.tree.flatten((handle.number, variables, active, params))
     kinds, real = [leaf.dtype for leaf in leaves], jnp.result_type(float)
     # A number that is compiled in must keep its caller alive.
@@ -105,18 +107,18 @@ def evaluate(
         number, variables, active, params = jax.tree.unflatten(
             structure, map(_from_words, words, kinds)
         )
-        batch = Batch(variables, active, unpacked(params), lenient, nan_ends)
+        batch = Batch(variables, active, unpacked(params), shape, lenient, nan_ends)
         with jax.enable_x64(real.itemsize == 8):
             scores, lost = (held or _CALLERS[int(number)]).scores(batch)
         with np.errstate(over="ignore"):
-            return scores.astype(real).view(np.uint32), np.array(lost)
+            return scores.astype(real).ravel().view(np.uint32), np.array(lost)
 
     shapes = (
-        jax.ShapeDtypeStruct((len(active) * real.itemsize // 4,), np.uint32),
+        jax.ShapeDtypeStruct((len(active) * math.prod(shape) * real.itemsize // 4,), np.uint32),
         jax.ShapeDtypeStruct((), bool),
     )
     words, lost = host_call(on_host, shapes, *map(_as_words, leaves))
-    words = words.reshape(len(active), 2) if real.itemsize == 8 else words
+    words = words.reshape(len(active), *shape, *[2] * (real.itemsize == 8))
     return jax.lax.bitcast_convert_type(words, real), lost
 
 
@@ -133,7 +135,7 @@ def external(
     It gets float64 and int64 NumPy values, and is never called for a masked lane.
 
     Args:
-        function: Takes one sample and returns a number.
+        function: Takes one sample and returns a number, or a dict or an array of limit states.
         batched: The function takes many samples along a first axis, and returns a score for each.
         executor: Spreads the calls over threads, processes or a cluster.
         chunk: The samples in each task, when ``batched`` is used with an executor.

@@ -15,6 +15,7 @@ from jaxrare.models.correlation import cholesky
 from jaxrare.models.marginals import Affine, Joint, Marginal, Spline, Steps, tabulate
 from jaxrare.models.numpyro_laws import is_numpyro
 from jaxrare.models.outline import Outline
+from jaxrare.models.seeds import FEWEST_NORMALS, Seed, Seeded
 from jaxrare.primitives.pytrees import is_traced, pytree, static
 from jaxrare.runtime.identity import Near
 
@@ -51,6 +52,8 @@ class InputMap:
                     "copula= states all of the dependence, so leave out correlation=, pearson=, "
                     "spearman= and any multivariate normal."
                 )
+            if plain.seeds and plain.dimension > plain.laws:
+                raise ValueError("copula= needs at least two random inputs besides a Seed.")
             return dataclasses.replace(plain, copula=copulas.map_of(copula, plain.dimension))
         if isinstance(inputs, numbers.Number):
             whole = isinstance(inputs, numbers.Integral) and not isinstance(inputs, bool)
@@ -76,12 +79,30 @@ class InputMap:
             if id(leaf) not in tables:
                 tables[id(leaf)] = _entry(name, leaf)
         entries = [tables[id(leaf)] for _, leaf in leaves]
+        seeds = [index for index, entry in enumerate(entries) if isinstance(entry, Seed)]
+        if seeds and argument != "inputs":
+            raise TypeError(f"{names[seeds[0]]} cannot be a Seed, which is an input of a Model.")
         starts, size = [0] * len(entries), 0
         for index in sorted(range(len(leaves)), key=lambda i: _written(inputs, leaves[i][0])):
             starts[index] = size
             size += math.prod(entries[index].shape) if isinstance(entries[index], Marginal) else 0
         placed = [p for p in zip(names, entries, starts, strict=True) if isinstance(p[1], Marginal)]
-        return cls(entries, cholesky(correlations, placed, size), size, structure, tuple(starts))
+        factor = cholesky(correlations, placed, size)
+        for number, index in enumerate(seeds):
+            own = max(FEWEST_NORMALS - size, 0)
+            entries[index], starts[index], size = Seeded(number, (own,)), size, size + own
+            factor = None if own else factor
+        return cls(entries, factor, size, structure, tuple(starts))
+
+    @property
+    def seeds(self) -> list[Seeded]:
+        """The entries of the inputs that are a ``Seed``."""
+        return [entry for entry in self.entries or () if isinstance(entry, Seeded)]
+
+    @property
+    def laws(self) -> int:
+        """How many of the normals, the first, stand behind a law."""
+        return self.dimension - sum(seed.shape[0] for seed in self.seeds)
 
     @property
     def outline(self) -> Outline:
@@ -94,19 +115,23 @@ class InputMap:
             edges = self.rare_edges()
         return Outline(tabulated, self.cholesky, edges, self.dimension)
 
-    def __call__(self, normals: Float[Array, " dimension"]) -> Any:
+    def __call__(self, independent: Float[Array, " dimension"]) -> Any:
+        normals = independent
         if self.cholesky is not None:
             normals = jnp.matmul(self.cholesky, normals, precision="highest")
         if self.copula is not None:
             normals = self.copula(normals)
         if self.entries is None:
             return normals
-        return self.structure.unflatten(
-            entry(normals[start : start + math.prod(entry.shape)].reshape(entry.shape))
-            if isinstance(entry, Marginal)
-            else entry
-            for entry, start in zip(self.entries, self.starts, strict=True)
-        )
+
+        def variable(entry: Any, start: int) -> Any:
+            if isinstance(entry, Seeded):
+                return entry(independent)
+            if not isinstance(entry, Marginal):
+                return entry
+            return entry(normals[start : start + math.prod(entry.shape)].reshape(entry.shape))
+
+        return self.structure.unflatten(map(variable, self.entries, self.starts))
 
     def spacing(self) -> float:
         """The widest gap between the floats at an input's median, as a share of its spread."""
@@ -155,14 +180,14 @@ class InputMap:
         return states @ factor.T, pulls
 
     def by_name(self, values: np.ndarray) -> Any:
-        """A number for each normal, laid out as the inputs are. A constant gets zero."""
+        """A number for each normal, laid out as the inputs are. A constant or a seed has 0."""
         values = np.asarray(values, float)
         if self.entries is None:
             return values
         return self.structure.unflatten(
             values[start : start + math.prod(entry.shape)].reshape(entry.shape)[()]
-            if isinstance(entry, Marginal)
-            else np.zeros(np.shape(entry))[()]
+            if isinstance(entry, Marginal) and not isinstance(entry, Seeded)
+            else np.zeros(() if isinstance(entry, Seeded) else np.shape(entry))[()]
             for entry, start in zip(self.entries, self.starts, strict=True)
         )
 
@@ -179,13 +204,13 @@ def _written(tree: Any, path: tuple[Any, ...]) -> list[int]:
 
 
 def _entry(name: str, leaf: Any) -> Any:
-    if isinstance(leaf, numbers.Real | np.ndarray | np.generic | jax.Array):
+    if isinstance(leaf, numbers.Real | np.ndarray | np.generic | jax.Array | Seed):
         return leaf
     if (marginal := tabulate(name, leaf)) is None:
         raise TypeError(
             f"{name} must be a frozen SciPy distribution such as stats.norm(0, 1), one of the "
             "newer kind such as stats.Normal(), an ecdf, a gaussian_kde, a multivariate_normal, a "
-            f"univariate distribution of NumPyro, or a numeric constant; got {leaf!r}. For any "
-            "other law, map standard normals to it with transform=."
+            f"univariate distribution of NumPyro, a Seed(), or a numeric constant; got {leaf!r}. "
+            "For any other law, map standard normals to it with transform=."
         )
     return marginal

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -31,6 +32,17 @@ def columns_of(samples: Any, params: Any) -> tuple[list[str], np.ndarray]:
     else:
         names += [n for path, leaf in arrays for n in _elements(_name(PARAMS, path), leaf.shape)]
     return names, np.hstack([*blocks, np.tile(values, (len(blocks[0]), 1))])
+
+
+def output_names(outputs: Any, names: Sequence[str] = ()) -> list[str]:
+    """That of each limit state. One is called by its key, unless another column could be."""
+    taken, found = {_folded(name.partition("[")[0]) for name in (*names, RUN)}, []
+    for path, leaf in jax.tree.leaves_with_path(outputs):
+        name = _name("", path)
+        is_taken = _folded(name.partition("[")[0]) in taken or is_param(name.lower())
+        name = SCORE + name if name[:1] in ("", "[") else f"{SCORE}." * is_taken + name
+        found += _elements(name, np.shape(leaf))
+    return found
 
 
 def samples_of(rows: np.ndarray, like: Any) -> Any:
@@ -74,10 +86,10 @@ class Header:
 
     @classmethod
     def of(cls, cells: list[str], names: list[str]) -> "Header":
-        """Match the model's columns with the cells: exactly, or else in any letter case."""
+        """Match the columns of a call and its scores with the cells: exactly, or in any case."""
         cells = [cell[1:] if cell.startswith(_GUARDED) else cell for cell in cells]
         exact, loose = dict[str, list[int]](), dict[str, list[int]]()
-        wanted = dict.fromkeys([*names, SCORE, RUN])
+        wanted = dict.fromkeys([*names, RUN])
         for place, cell in enumerate(cells):
             exact.setdefault(cell, []).append(place)
             if cell not in wanted:

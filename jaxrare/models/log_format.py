@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.models.log_columns import DIGEST, FORMULA_MARKS, RUN, SCORE, Header, digest_of
+from jaxrare.models.log_columns import DIGEST, FORMULA_MARKS, RUN, Header, digest_of
 from jaxrare.models.log_numbers import Numbers, digits
 
 # What a half-written row is closed with, so that it is never taken for a call.
@@ -23,10 +23,10 @@ _FULL_DIGITS = 15
 
 
 class Call(NamedTuple):
-    """One row: the inputs and then the params, the score, and the question that made it."""
+    """One row: the inputs and then the params, the scores, and the question that made it."""
 
     row: tuple[float, ...]
-    score: float
+    scores: tuple[float, ...]
     tag: str
 
 
@@ -48,11 +48,11 @@ class Layout:
     torn: int | None = None
 
     def text_of(self, names: list[str], calls: list[Call]) -> bytes:
-        """The bytes that add these calls."""
+        """The bytes that add these calls. ``names`` end with those of the scores."""
         rows, places = [], self.header.places
         for call in calls:
             cells = ["-" * (self.separator == " ")] * len(self.header.cells)
-            for name, number in zip([*names, SCORE], [*call.row, call.score], strict=True):
+            for name, number in zip(names, [*call.row, *call.scores], strict=True):
                 cells[places[name]] = f"d{int(number):012x}" if name == DIGEST else self._of(number)
             if RUN in places:
                 cells[places[RUN]] = call.tag
@@ -81,15 +81,16 @@ class Layout:
         return text.replace(".", self.decimal)
 
 
-def read(content: bytes, names: list[str]) -> tuple[Layout, list[Call]]:
+def read(content: bytes, inputs: list[str], outputs: list[str]) -> tuple[Layout, list[Call]]:
     """A file's layout and its calls, or a ``ValueError`` that says where and why it is unfit."""
+    names = [*inputs, *outputs]
     encoding: str = json.detect_encoding(content)
     # A kill can cut the last character, which this decoder then holds back.
     text = codecs.getincrementaldecoder(encoding)("surrogateescape").decode(content)
     lines = io.StringIO(re.sub("[\ufeff\x1a]", "", text), newline="").readlines()
     if encoding in ("utf-16", "utf-32"):
         encoding += "-le" if content[0] == 0xFF else "-be"
-    titles = ["'" * name.startswith(FORMULA_MARKS) + name for name in [*names, SCORE, RUN]]
+    titles = ["'" * name.startswith(FORMULA_MARKS) + name for name in [*names, RUN]]
     layout = Layout(Header.of(titles, names), encoding=encoding.removesuffix("-sig"))
     layout.newline = next((end for end in ("\r\n", "\r") if end in text), "\n")
     # The bytes of a cut character are made up to a whole one.
@@ -108,11 +109,11 @@ def read(content: bytes, names: list[str]) -> tuple[Layout, list[Call]]:
     closing += layout.newline * bool(last or is_torn)
     layout.pending = spare + closing.encode(layout.encoding) + heading
     lines += [] if is_torn else [last]
-    records = list(_records(lines, start, layout, names))
-    places = [layout.header.places[name] for name in [*names, SCORE] if name != DIGEST]
+    records = list(_records(lines, start, layout, outputs))
+    places = [layout.header.places[name] for name in names if name != DIGEST]
     numbers = Numbers.of((cells[p] for _, cells in records for p in places), layout.separator)
     layout.decimal = numbers.decimal
-    return layout, [_call(*record, layout.header, names, numbers) for record in records]
+    return layout, [_call(*record, layout.header, inputs, outputs, numbers) for record in records]
 
 
 def _header(lines: list[str], names: list[str]) -> tuple[int, str, Header]:
@@ -152,9 +153,9 @@ def _tidy(cells: list[str]) -> list[str]:
 
 
 def _records(
-    lines: list[str], start: int, layout: Layout, names: list[str]
+    lines: list[str], start: int, layout: Layout, outputs: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the cells of each row that has a score."""
+    """The line number and the cells of each row that has its scores."""
     header, width = layout.header, len(layout.header.cells)
     # A remark that begins a line may hold anything. A spreadsheet's #N/A or #REF! is none.
     is_remark = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])").match
@@ -165,9 +166,10 @@ def _records(
             filled = cells + [""] * (width - len(cells))
             if any(cells[width:]):
                 raise ValueError(f"line {number} has {len(cells)} cells for {width} columns")
-            repeated = filled[header.places[SCORE]].lower() == SCORE
+            scores = [filled[header.places[name]] for name in outputs]
+            repeated = scores[0].lstrip("'").lower() == outputs[0].lower()
             # A row without a score is a call that is yet to be made.
-            if filled[header.places[SCORE]] and not (repeated or _was_torn(cells, layout)):
+            if all(scores) and not (repeated or _was_torn(cells, layout)):
                 yield number, filled
             number = start + reader.line_num + 1  # type: ignore[attr-defined]
     except csv.Error as error:
@@ -175,7 +177,7 @@ def _records(
 
 
 def _call(
-    number: int, cells: list[str], header: Header, names: list[str], numbers: Numbers
+    number: int, cells: list[str], header: Header, names: list[str], outputs: list[str], numbers: Numbers
 ) -> Call:
     def value(place: int) -> float:
         try:
@@ -191,7 +193,7 @@ def _call(
 
     row = tuple(digest() if name == DIGEST else value(header.places[name]) for name in names)
     tag = cells[header.places[RUN]] if RUN in header.places else "-"
-    return Call(row, value(header.places[SCORE]), tag)
+    return Call(row, tuple(value(header.places[name]) for name in outputs), tag)
 
 
 def _is_torn(cells: list[str], layout: Layout) -> bool:

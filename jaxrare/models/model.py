@@ -19,7 +19,10 @@ from jaxrare.models.functions import Function, Signature
 from jaxrare.models.inputs import InputMap
 from jaxrare.models.memory import batch_size, in_batches, work_of
 from jaxrare.models.outline import Outline
+from jaxrare.models.outputs import SEVERAL, Form
 from jaxrare.models.params import as_arguments, copied, packed, unpacked
+from jaxrare.models.seeds import with_integers, with_keys
+from jaxrare.models.systems import System
 from jaxrare.primitives import noise
 from jaxrare.primitives.fusion import once
 from jaxrare.primitives.pytrees import raw, take
@@ -54,9 +57,10 @@ class Model:
     """A score of random inputs. It is fixed when it is made, whatever then happens to its parts.
 
     Args:
-        score: A JAX function of one sample that returns a scalar, or ``external(function)``.
+        score: A JAX function of one sample, or ``external(function)``. It returns a scalar, or
+            a dict or an array of limit states for ``probability(..., system=)``.
             With ``params`` it is called as ``score(sample, params)``.
-        inputs: A number of standard normals, or a pytree of constants and of distributions from
+        inputs: A number of standard normals, or a pytree of constants, a ``Seed``, and laws from
             SciPy or NumPyro. Array parameters make an array-shaped entry.
         correlation: The matrix of a Gaussian copula, with the random inputs in the order written.
             It is the correlation of the underlying normals.
@@ -81,6 +85,8 @@ class Model:
     _source: _Source | None = None
     # And this, which is a ``Reduction`` if its evidence has a cheaper form.
     _reduction: Any = None
+    # A question makes a score's limit states into this.
+    _system: System | None = None
 
     @plain_settings()
     def __init__(
@@ -164,7 +170,7 @@ class Model:
 
     def variables(self, states: Float[Array, "walks dimension"]) -> Any:
         """The user's variables for each row of standard normals."""
-        return in_batches(jax.vmap(self._variables), states, self._transform.working)[0]
+        return self._plain_variables(states)[0]
 
     def crowded(self, states: Float[Array, "walks dimension"]) -> Array:
         """Whether the walks sit where the rounding of an input decides their probability."""
@@ -173,11 +179,26 @@ class Model:
     def evaluate(self, states: Array, active: Bool[Array, " walks"]) -> tuple[Array, Array]:
         """The scores, and where the evaluation itself broke down."""
         if self._outside is not None:
-            variables, lost = in_batches(jax.vmap(self._variables), states, self._transform.working)
-            flags = self._lenient, self.nan == "raise" and not self._lenient
-            scores, raised = evaluate(self._outside, variables, active, self._data, *flags)
-            return scores, raised | lost | self._undefined(variables)
+            outputs, broken = self._outputs_at(states, active)
+            return self._system.score(outputs) if self._system else outputs, broken
         return in_batches(self._evaluate, states, self._working)
+
+    def _outputs_at(self, states: Array, active: Array) -> tuple[Array, Array]:
+        """The same with a row of limit states for each sample, if the model is a system."""
+        variables, lost = self._plain_variables(states)
+        outputs, broken = self._outputs_from(variables, active)
+        return outputs, broken | lost | self._undefined(variables)
+
+    def _outputs_from(self, variables: Any, active: Array) -> tuple[Array, Array]:
+        """The same for samples in the user's variables."""
+        if self._outside is not None:
+            flags = self._lenient, self.nan == "raise" and not self._lenient
+            shape = (self._system.form.size,) if self._system else ()
+            return evaluate(self._outside, variables, active, self._data, shape, *flags)
+        if self._inputs.seeds:
+            normals = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
+            variables = with_keys(variables, jax.eval_shape(self._variables, normals)[0])
+        return in_batches(jax.vmap(self._outputs), variables, self._score.working)
 
     @property
     def _working(self) -> int:
@@ -219,7 +240,7 @@ class Model:
             "nan": self.nan,
             "laws": input_map(self, exact=True).summary() if self._source else None,
             "code": Code.of(programs),
-        }
+        } | (self._system.described() if self._system else {})
 
     def raise_failure(self, state: Array) -> NoReturn:
         """Raise what an external score raised, or show the input that gave NaN."""
@@ -246,13 +267,13 @@ class Model:
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Tables and data are arguments of a compiled program. Functions are compiled in."""
         fixed = self._score, self._transform, self.nan, self._integer, self._lenient
-        return (self._inputs, self._params, self._captured, self._outside), fixed
+        return (self._inputs, self._params, self._captured, self._outside, self._system), fixed
 
     @classmethod
     def tree_unflatten(cls, fixed: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Model":
         """The inverse of ``tree_flatten``."""
         model = object.__new__(cls)
-        model._inputs, model._params, model._captured, model._outside = arrays
+        model._inputs, model._params, model._captured, model._outside, model._system = arrays
         model._score, model._transform, model.nan, model._integer, model._lenient = fixed
         return model
 
@@ -266,7 +287,7 @@ class Model:
         self._outside = Handle.of(score) if isinstance(score, External) else None
         self._score = Function(None if is_external(self) else score)
         self._score_keeper: Keeper | None = None
-        self._reduction = None
+        self._reduction = self._system = None
 
     @property
     def _data(self) -> tuple[Any, ...]:
@@ -277,9 +298,15 @@ class Model:
         variables = _mapped(self._inputs, normals)
         if self._transform.function is None:
             return variables, jnp.bool_(False)
-        return guarded(
-            functools.partial(self._transform, self._captured[0]), variables, self._transform.powers
-        )
+        transform = functools.partial(self._transform, self._captured[0])
+        variables, lost = guarded(transform, variables, self._transform.powers)
+        # A key that the transform has split off must be one that its integer gives back.
+        return with_keys(with_integers(variables), variables), lost
+
+    def _plain_variables(self, states: Array) -> tuple[Any, Array]:
+        """Many samples, with integers for their keys."""
+        plain = jax.vmap(lambda normals: with_integers(self._variables(normals)))
+        return in_batches(plain, states, self._transform.working)
 
     def _evaluate(self, states: Array) -> tuple[Array, Array]:
         variables, lost = jax.vmap(self._variables)(states)
@@ -290,10 +317,23 @@ class Model:
 
     def _scored(self, sample: Any) -> tuple[Array, Array]:
         """One score, and whether it overflowed a count."""
-        score = functools.partial(self._score, self._captured[1])
-        return guarded(
-            lambda x: jnp.asarray(score(x, *self._data)).astype(float), sample, self._score.powers
-        )
+        outputs, lost = self._outputs(sample)
+        return self._system.score(outputs) if self._system else outputs, lost
+
+    def _outputs(self, sample: Any) -> tuple[Array, Array]:
+        """The same before a system's limit states are joined."""
+
+        def outputs(sample: Any) -> Array:
+            result = self._score(self._captured[1], sample, *self._data)
+            if self._system:
+                return jnp.hstack([jnp.ravel(x).astype(float) for x in jax.tree.leaves(result)])
+            if not Form.of(result).is_single:
+                raise ValueError(
+                    f"The score returns {self._score.results[0]!r}, not one real scalar. {SEVERAL}"
+                )
+            return jnp.asarray(result).astype(float)
+
+        return guarded(outputs, sample, self._score.powers)
 
     def _overflows(self, normals: Array) -> bool:
         sample, lost = self._variables(normals)
@@ -301,7 +341,7 @@ class Model:
 
     def _undefined(self, variables: Any) -> Array:
         """The lanes with a NaN *input*, which the user's rule for NaN scores does not cover."""
-        leaves = [] if self.nan == "raise" else jax.tree.leaves(variables)
+        leaves = [] if self.nan == "raise" else jax.tree.leaves(with_integers(variables))
         each = (jnp.isnan(leaf).reshape(len(leaf), -1).any(1) for leaf in leaves)
         return functools.reduce(jnp.logical_or, each, jnp.bool_(False))
 
@@ -330,14 +370,10 @@ class Model:
                 f"JAX said: {str(error).splitlines()[0]}"
             ) from error
         result = traced.results[0]
-        if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
-            raise ValueError(
-                f"The score must return one real scalar for one sample; got {result!r}. "
-                "Reduce it, for example with .sum(), .max() or [0]."
-            )
+        is_single = Form.of(result).is_single
         self._score, self._captured = traced, (self._captured[0], captured)
         self._score_keeper = keeper_of(traced)
-        self._integer = bool(jnp.issubdtype(result.dtype, jnp.integer))
+        self._integer = is_single and bool(jnp.issubdtype(result.dtype, jnp.integer))
 
     def _signatures(self, samples: list[Any], with_data: bool) -> list[Signature]:
         """Of a sample, by default of the inputs: in the working precision, and in float64."""
@@ -377,6 +413,11 @@ def is_external(model: Any) -> bool:
     return isinstance(model, Model) and model.skips_inactive
 
 
+def is_random(model: Any) -> bool:
+    """Whether a model has a ``Seed``."""
+    return isinstance(model, Model) and bool(model._inputs.seeds)
+
+
 def call_work(model: Model) -> float:
     """About the numbers that one call writes, with its inputs."""
     functions = (function for function in (model._transform, model._score) if function.traces)
@@ -403,6 +444,19 @@ def without_score(model: Model) -> Model:
     model = copy.copy(model)
     model._score, model._captured = Function(None), (model._captured[0], [])
     model._params, model._outside, model._integer, model.nan = None, None, False, "raise"
+    model._system = None
+    return model
+
+
+def system_of(model: Any) -> System | None:
+    """How a model's limit states are joined, if they are."""
+    return model._system if isinstance(model, Model) else None
+
+
+def as_system(model: Model, system: System) -> Model:
+    """The model whose score is the system's margin."""
+    model = copy.copy(model)
+    model._system, model._integer, model._reduction = system, False, None
     return model
 
 

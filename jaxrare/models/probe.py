@@ -41,7 +41,22 @@ def scores_of(model: ScoredModel, sign: Any, states: Any, active: Any = True) ->
 @piece(shared=False, light=True)
 def scores_from(model: Model, variables: Any) -> Array:
     """The scores of samples that are given in the user's variables."""
-    return jax.vmap(model._scored)(variables)[0]
+    outputs = outputs_from(model, variables)
+    return model._system.score(outputs) if model._system else outputs
+
+
+@piece(shared=False, light=True)
+def outputs_from(model: Model, variables: Any, active: Any = True) -> Array:
+    """The same with a row for each sample, if the model is a system."""
+    lanes = len(jax.tree.leaves(variables)[0])
+    return model._outputs_from(variables, jnp.broadcast_to(active, lanes))[0]
+
+
+@piece(shared=False, light=True)
+def outputs_of(model: Model, states: Array, active: Array) -> tuple[Array, Array]:
+    """A system's limit states in their own units, and where the evaluation broke down."""
+    outputs, broken = model._outputs_at(states, active)
+    return outputs, jnp.broadcast_to(broken, len(states))
 
 
 @piece(shared=False)

@@ -29,24 +29,27 @@ class Focus:
     Attributes:
         level: A threshold, with the comparison ``in_event`` of a score with it.
         on_bulk: They are the first ones, as for a mean.
+        joined: Makes a score of each row of limit states.
     """
 
     level: float | None = None
     in_event: Callable[[Any, Any], Any] = operator.gt
     on_bulk: bool = False
+    joined: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def witnesses(
-        self, inputs: np.ndarray, scores: np.ndarray, flat: bool = False
+        self, inputs: np.ndarray, outputs: np.ndarray, flat: bool = False
     ) -> list["Witness"]:
         """The call to repeat: in the event and nearest to its threshold, or else a typical one.
 
         A score that is flat there would not show that its boundary has moved. So then there are
         two, as close as can be on either side. ``flat`` says that it is known to be so.
         """
-        defined = ~np.isnan(scores) & ~np.isnan(inputs).any(1)
-        inputs, scores = inputs[defined], scores[defined]
-        if not len(scores):
+        defined = ~np.isnan(np.column_stack([inputs, outputs])).any(1)
+        inputs, outputs = inputs[defined], outputs[defined]
+        if not len(outputs):
             return []
+        scores, columns = self.joined(outputs), outputs.reshape(len(outputs), -1).T
         if self.level is None:
             firsts = np.sort(np.unique(scores, return_index=True)[1])
             some = firsts[:_SOME] if self.on_bulk else firsts[-_SOME:]
@@ -59,10 +62,11 @@ class Focus:
             flat = flat or (np.ptp(alike, axis=0) > _APART * np.ptp(inputs, axis=0)).any()
             if flat and 0 < inside.sum() < len(inside):
                 places = _closest_pair(inputs, inside)
-        finite = scores[np.isfinite(scores)]
-        slack = float(_ROUNDING * stats.iqr(finite)) if len(finite) else 0.0
-        tied = bool(flat) or len(np.unique(scores)) < _DISTINCT * len(np.unique(inputs, axis=0))
-        return [Witness(inputs[p], float(scores[p]), 0 * inputs[p], slack, tied) for p in places]
+        spreads = [stats.iqr(x[np.isfinite(x)]) if np.isfinite(x).any() else 0 for x in columns]
+        slack = np.reshape(_ROUNDING * np.array(spreads), outputs.shape[1:]).tolist()
+        values = min(len(np.unique(column)) for column in columns)
+        tied = bool(flat) or values < _DISTINCT * len(np.unique(inputs, axis=0))
+        return [Witness(inputs[p], outputs[p].tolist(), 0 * inputs[p], slack, tied) for p in places]
 
 
 def _closest_pair(inputs: np.ndarray, inside: np.ndarray) -> list[Any]:
@@ -82,14 +86,15 @@ class Witness:
     """A stored call that mattered to an answer.
 
     Attributes:
+        score: A number, or a list of limit states.
         blur: By how much each input may have been rounded, and ``slack`` the score.
         has_ties: The score takes some values often, so two calls may agree in spite of noise.
     """
 
     inputs: np.ndarray
-    score: float
+    score: Any
     blur: np.ndarray
-    slack: float
+    slack: Any
     has_ties: bool
 
     def as_printed(self, inputs: np.ndarray, scores: np.ndarray) -> "Witness":
@@ -99,30 +104,46 @@ class Witness:
         # Round numbers were more likely chosen than rounded, and one that never varies surely was.
         steps = np.array([*map(_last_digit, inputs.T, self.inputs)])
         blur = np.minimum(steps, 0.01 * abs(self.inputs)) / 2 * (np.ptp(inputs, axis=0) > 0)
-        slack = self.slack + _last_digit(scores, self.score) / 2
+        last = [*map(_last_digit, scores.reshape(len(scores), -1).T, np.ravel(self.score))]
+        slack = (self.slack + np.reshape(last, np.shape(self.score)) / 2).tolist()
         return dataclasses.replace(self, blur=blur, slack=slack)
 
-    def refuted_by(self, call: Callable[[np.ndarray], float]) -> list[float]:
+    def refuted_by(self, call: Callable[[np.ndarray], Any]) -> list[Any]:
         """The new scores if they differ beyond their noise, and else nothing.
 
         Further calls move within the blur, so that their spread includes that of the rounding.
-        Under noise, the stored score's distance from their mean follows Student's law.
         """
         random, news = np.random.default_rng(0), [call(self.inputs)]
-        while not math.isclose(news[-1], self.score, rel_tol=1e-12, abs_tol=self.slack):
-            if len(news) > 1:
-                with np.errstate(all="ignore"):
-                    gap = abs(np.mean(news) - self.score) - self.slack
-                    distance = gap / (np.std(news, ddof=1) * (1 + 1 / len(news)) ** 0.5)
-                if distance <= _NEAR:
+        stored, slacks = np.ravel(self.score), np.ravel(self.slack)
+        for place, (score, slack) in enumerate(zip(stored, slacks, strict=True)):
+            for number in range(1, _MOST_TIED_CALLS + 1):
+                if number > len(news):
+                    news.append(call(self.inputs + self.blur * random.uniform(-1, 1, len(self.blur))))
+                own = [np.ravel(new)[place] for new in news[:number]]
+                if (differs := self._differs(score, slack, own, len(stored))) is not None:
                     break
-                chance = np.nan_to_num(2 * stats.t.sf(distance, len(news) - 1))
-                if len(news) == (_MOST_TIED_CALLS if self.has_ties else _MOST_CALLS):
-                    return news if chance < _IN_THE_END else []
-                if chance < _PLAINLY and not self.has_ties:
-                    return news
-            news.append(call(self.inputs + self.blur * random.uniform(-1, 1, len(self.blur))))
+            if differs:
+                return news
         return []
+
+    def _differs(self, score: float, slack: float, news: list[float], tests: int) -> bool | None:
+        """``None`` if it takes another call to tell.
+
+        Under noise, the stored score's distance from the mean of the new ones follows Student's law.
+        """
+        if math.isclose(news[-1], score, rel_tol=1e-12, abs_tol=slack):
+            return False
+        if len(news) == 1:
+            return None
+        with np.errstate(all="ignore"):
+            gap = abs(np.mean(news) - score) - slack
+            distance = gap / (np.std(news, ddof=1) * (1 + 1 / len(news)) ** 0.5)
+        if distance <= _NEAR:
+            return False
+        chance = tests * np.nan_to_num(2 * stats.t.sf(distance, len(news) - 1))
+        if len(news) == (_MOST_TIED_CALLS if self.has_ties else _MOST_CALLS):
+            return bool(chance < _IN_THE_END)
+        return True if chance < _PLAINLY and not self.has_ties else None
 
 
 def _digits(number: float) -> tuple[int, int]:

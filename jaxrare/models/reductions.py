@@ -37,4 +37,5 @@ class Reduction:
             model._outside,
         )
         own._captured, own._integer = (own._captured[0], model._captured[1]), model._integer
+        own._system = model._system
         return own

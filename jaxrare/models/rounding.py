@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, is_random
 from jaxrare.models.widening import nudged_scores, widened
 from jaxrare.primitives.tangents import held_constant
 from jaxrare.runtime import devices
@@ -102,7 +102,8 @@ def _points(inputs: int, basis: Basis, number: int, xp: Any) -> tuple[Any, Any]:
 
 def _finer_scores(model: Model, points: Any) -> tuple[Any, float]:
     """Other scores, and the share of their difference that rounding makes on average."""
-    if points.dtype.itemsize == 4 and devices.hardware().has_float64:
+    # A key gives other random numbers in float64.
+    if points.dtype.itemsize == 4 and devices.hardware().has_float64 and not is_random(model):
         # A score may insist on float32 in any number of ways.
         with jax.enable_x64(), contextlib.suppress(Exception):
             return _scores(held_constant(widened(model)), points.astype(np.float64)), 1.0

@@ -14,7 +14,7 @@ from jaxrare.models.probe import Points, scores_at
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import choose, pytree, static
-from jaxrare.proposals import fitting
+from jaxrare.proposals import fitting, softening
 from jaxrare.proposals.histograms import Histograms
 from jaxrare.proposals.mixture import Mixture, log_normal
 from jaxrare.proposals.sample import LARGE_RATIO, Sample
@@ -104,6 +104,7 @@ class Trials:
     Attributes:
         walks: The half of each explorer's walks that is not counted.
         allowance: The most evaluations to make.
+        softens: The score is random, so the fit learns from near misses too.
     """
 
     model: Model
@@ -113,6 +114,7 @@ class Trials:
     walks: tuple[Sample, ...]
     allowance: Any
     drawing: Drawing
+    softens: bool = static(default=False)
 
     first_cost = 0
     brief = splits = few_steps = True
@@ -130,6 +132,7 @@ class Trials:
     def step(self, state: TrialState) -> TrialState:
         """One trial, and a fit unless the weights are nearly even."""
         batch, key, fit_key = self.drawing.batch(state.fitted.mixture, state.key, self._never)
+        batch = self._with_twins(batch) if self.softens else batch
         scores = scores_at(self.model, self.sign, batch.points, batch.weighty)
         sample = self._sample(batch, scores)
         former, poor = self._checked(sample, state.fitted.mixture)
@@ -162,11 +165,22 @@ class Trials:
         return jnp.result_type(float).type("inf")
 
     @piece(light=True)
+    def _with_twins(self, batch: Batch) -> Batch:
+        points, log_ratios = softening.with_twins(batch.points, batch.log_ratios)
+        return replace(batch, points=points, log_ratios=log_ratios)
+
+    @piece(light=True)
     def _sample(self, batch: Batch, scores: Array) -> Sample:
+        def drawn(logs: Array) -> Sample:
+            log_weights = logs + batch.log_ratios - jnp.log(float(len(logs)))
+            return Sample.of(batch.points, log_weights, logs, jnp.arange(len(logs)) % 2 == 1)
+
         logs = jnp.where(jnp.isnan(scores), -jnp.inf, self.integrand.log_value(scores))
-        log_weights = logs + batch.log_ratios - jnp.log(float(len(logs)))
-        drawn = Sample.of(batch.points, log_weights, logs, jnp.arange(len(logs)) % 2 == 1)
-        return Sample.pooled((drawn, *self.walks))
+        sample = Sample.pooled((drawn(logs), *self.walks))
+        if not self.softens:
+            return sample
+        soft = drawn(softening.softened_logs(self.integrand, scores, logs))
+        return softening.beside(soft, sample.log_total, self.walks)
 
     @piece()
     def _checked(self, sample: Sample, mixture: Mixture) -> tuple[Fitted, Array]:
