@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 
 from jaxrare.findings import reliability
-from jaxrare.integrals.task import Finished
+from jaxrare.integrals.task import Finished, Rows
 from jaxrare.models.model import Model
 from jaxrare.models.probe import variables_of
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.thresholds import Event
-from jaxrare.primitives.pytrees import take
+from jaxrare.primitives.pytrees import is_traced, take
 from jaxrare.primitives.resampling import systematic
 from jaxrare.results import curve
 from jaxrare.results.curve import TailCurve
@@ -24,6 +24,7 @@ from jaxrare.walks.goals.tail import MOST_SAMPLES, SAMPLES_A_LEVEL
 
 # Points of the draws' curve with a larger relative error are left out.
 _ROUGHEST, _CURVE_POINTS = 0.3, 15
+_ROW_SAMPLES = 256
 
 
 def traced_samples(finished: Finished, model: ScoredModel) -> dict[str, Any]:
@@ -40,6 +41,16 @@ def traced_samples(finished: Finished, model: ScoredModel) -> dict[str, Any]:
         "samples": model.variables(states[picks]),
         "weights": jnp.full(number, weights.sum() / number),
     }
+
+
+def row_samples(rows: Rows, model: ScoredModel) -> dict[str, Any]:
+    """Those of one row of a sweep, in the same shape for all. With none, the weights are zero."""
+    xp: Any = jnp if is_traced(rows) else np
+    totals = xp.cumsum(rows.weights)
+    marks = (np.arange(_ROW_SAMPLES) + 0.5) / _ROW_SAMPLES * totals[-1]
+    states = rows.states[xp.searchsorted(totals, marks.astype(totals.dtype))]
+    weights = xp.full(_ROW_SAMPLES, (totals[-1] > 0) / _ROW_SAMPLES)
+    return {"samples": variables_of(model, states), "weights": weights}
 
 
 def describe(estimate: Estimate, finished: Finished, model: ScoredModel, event: Event) -> Estimate:

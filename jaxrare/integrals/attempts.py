@@ -77,40 +77,76 @@ def answer(
     options: Options,
 ) -> Estimate:
     """The estimate of the last attempt, with the evaluations of them all."""
-    run, best = Run(key, limits), None
+
+    def single(run: Run, plan: Plan, model: Any) -> list[Attempt]:
+        return [rounded(attempt(run, plan, model), model, limits)]
+
+    return answer_rows(single, question, key, model, limits, options)[0]
+
+
+def rounded(tried: Attempt, model: Any, limits: Limits) -> Attempt:
+    """With what rounding does to it in its status."""
+    return replace(
+        tried, estimate=precision.with_rounding(tried.estimate, tried.basis, model, limits)
+    )
+
+
+def answer_rows(
+    attempt: Callable[[Run, Plan, Any], list[Attempt]],
+    question: Question,
+    key: Any,
+    model: Any,
+    limits: Limits,
+    options: Options,
+) -> list[Estimate]:
+    """The same for ``rounded`` answers that share each attempt. The neediest plans the next."""
+    run, best = Run(key, limits), list[Attempt]()
     run_on = key, model, question.arguments
     with leaving_transforms(held_constant(run_on), is_traced(run_on)):
         plan: Plan | None = Plan.of(question, model, limits, options, run.stored_plan())
     while plan is not None:
         try:
             with precision.held_in(plan.precision, model) as own:
-                tried = attempt(run, plan, own)
-                rounded = precision.with_rounding(tried.estimate, tried.basis, own, limits)
+                rows = attempt(run, plan, own)
         except outside.OutOfTime:
-            if best is None:
+            if not best:
                 raise
-            best, following = (
-                replace(best, estimate=_with_status(best.estimate, Status.TIME_LIMIT)),
-                None,
-            )
+            late = Status.TIME_LIMIT
+            best = [replace(row, estimate=_with_status(row.estimate, late)) for row in best]
+            following = None
         except (PrecisionError, NanScoreError) as error:
             following = _wider(plan, model, limits, run.spent + run.made, error)
             if following is None:
                 raise
         else:
-            tried = replace(tried, estimate=rounded)
-            if is_traced(rounded):
-                return rounded
-            run.made, best = rounded.evaluations, _better(best, tried)
-            following = _following(plan, tried, question, model, run, options)
+            if is_traced(rows[0].estimate):
+                return [row.estimate for row in rows]
+            run.made = rows[0].estimate.evaluations
+            best = [*map(_better, best, rows)] or rows
+            neediest = sorted(rows, key=_need, reverse=True)
+            plans = [_following(plan, row, question, model, run, options) for row in neediest]
+            following = next(filter(None, plans), None)
         plan = following if run.attempts < _MOST_ATTEMPTS else None
         if stored := run.stored_plan(1):
             plan = Plan(**{name: value for name, value in stored.items() if name != "stages"})
         run.ask_again(plan.spent - run.spent if plan and plan.spent else run.made)
-    assert best is not None
-    estimate = charged(best.estimate, run.spent - best.estimate.evaluations)
+    return [_final(row, run.spent, limits, question.has_rows) for row in best]
+
+
+def _need(row: Attempt) -> tuple[bool, bool, float]:
+    """Rounding comes first. A row that nothing has reached comes last, since it may be impossible."""
+    estimate = row.estimate
+    return (
+        estimate.status in precision.COARSE,
+        estimate.status < Status.EXTINCT,
+        estimate.relative_error,
+    )
+
+
+def _final(best: Attempt, spent: int, limits: Limits, is_row: bool) -> Estimate:
+    estimate = charged(best.estimate, spent - best.estimate.evaluations)
     wanted = limits.relative_error
-    if best.effort and estimate.ok and wanted and estimate.relative_error > wanted:
+    if (best.effort or is_row) and estimate.ok and wanted and estimate.relative_error > wanted:
         is_limited = limits.max_evaluations < LARGEST
         return _with_status(
             estimate, Status.EVALUATION_LIMIT if is_limited else Status.ACCURACY_NOT_REACHED
@@ -118,12 +154,12 @@ def answer(
     return estimate
 
 
-def _better(earlier: Attempt | None, later: Attempt) -> Attempt:
+def _better(earlier: Attempt, later: Attempt) -> Attempt:
     """The later one, unless a limit has cut it short of a finer answer."""
-    if earlier and earlier.review:
+    if earlier.review:
         return earlier.review(later)
     status = later.estimate.status
-    if earlier and status >= Status.EVALUATION_LIMIT and not _is_finer(later, earlier):
+    if status >= Status.EVALUATION_LIMIT and not _is_finer(later, earlier):
         return replace(earlier, estimate=_with_status(earlier.estimate, status))
     return later
 

@@ -66,6 +66,7 @@ class Draws:
         usual: The batches to draw on each device, and ``allowed`` the most that are paid for.
         wanted: A relative error. If it is not ``None``, the draws end once it is reached, or
             after the usual batches if no number of them would reach it.
+        sampled: The lanes that keep a sample.
     """
 
     model: Model
@@ -78,6 +79,7 @@ class Draws:
     wanted: Any
     drawing: Drawing
     devices: int = static()
+    sampled: int = static(default=_SAMPLED_LANES)
 
     first_cost = 0
     brief = splits = True
@@ -91,7 +93,7 @@ class Draws:
     def init(self, key: Array) -> tuple[Array, Array, Tally]:
         """A key, the log of the rough value, and an empty tally."""
         size, integrals = self.drawing.size, len(self.rest.sums.values)
-        zeros = jnp.zeros(min(size, _SAMPLED_LANES))
+        zeros = jnp.zeros(min(size, self.sampled))
         points = jnp.zeros((self.model.dimension, len(zeros)))
         totals = jnp.zeros((integrals, math.gcd(size, GROUPS)))
         latest, none = (zeros, zeros - jnp.inf, self._failed_parts(points)), zeros[0] - jnp.inf
@@ -188,7 +190,7 @@ class Draws:
         )
         grouped = len(columns), -1, tally.totals.shape[1]
         own, points, heights, ratios = (
-            rows[..., :_SAMPLED_LANES] for rows in (weights, batch.points, scores, batch.log_ratios)
+            rows[..., : self.sampled] for rows in (weights, batch.points, scores, batch.log_ratios)
         )
         totals = tally.weights + own
         new = (own > 0) & (noise.uniform(key, own.shape) * totals <= own)

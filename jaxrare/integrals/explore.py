@@ -53,42 +53,53 @@ def explore(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> tup
     """Read the walks by levels, and cool. Also returns the evaluations of cooling."""
     explored = Explored(task.integrand, ())
     if walks is not None:
-        pooled, each = _plain(walks.pooled), _plain(walks.runs)
-        explored = _with_levels(task.integrand, pooled, each, walks.details)
+        pooled, each = plain(walks.pooled), plain(walks.runs)
+        explored = with_levels(task.integrand, pooled, each, walks.details)
     if not plan.starts:
         return explored, None
-    limits, runs = stages.run.limits, stages.populations(plan.runs[1])
-    allowance = stages.allowance(0.5, each=runs * limits.devices)
-    starts, sweeps = max(limits.share(plan.starts), 2), np.int32(plan.sweeps)
-    engine = Cooling(task.model, explored.integrand, starts, task.sign, sweeps, allowance)
-    cooled = stages.in_time(stages.spread("cooling", engine, runs))
+    cooled = cool(task, plan, stages, explored.integrand)
     return _with_cooling(explored, cooled.details), cooled.pooled.evaluations
 
 
-def _plain(outcome: Outcome) -> Outcome:
+def cool(task: Task, plan: Plan, stages: Stages, integrand: Any, name: str = "cooling") -> Result:
+    """The stage of the second explorer."""
+    limits, runs = stages.run.limits, stages.populations(plan.runs[1])
+    allowance = stages.allowance(0.5, each=runs * limits.devices)
+    starts, sweeps = max(limits.share(plan.starts), 2), np.int32(plan.sweeps)
+    engine = Cooling(task.model, integrand, starts, task.sign, sweeps, allowance)
+    return stages.in_time(stages.spread(name, engine, runs))
+
+
+def plain(outcome: Outcome) -> Outcome:
     """With the same types, whether it was pooled on the host or not."""
     xp: Any = np if isinstance(outcome.status, np.generic | np.ndarray) else jnp
     numbers = outcome.mantissa, outcome.error, outcome.log_scale
-    plain = [xp.asarray(number, jnp.result_type(float)) for number in numbers]
-    return Outcome(*plain + [xp.asarray(outcome.status, np.int32)] + [None] * 6)
+    same = [xp.asarray(number, jnp.result_type(float)) for number in numbers]
+    return Outcome(*same + [xp.asarray(outcome.status, np.int32)] + [None] * 6)
 
 
 @piece(light=True)
-def _with_levels(integrand: Integrand, pooled: Outcome, runs: Outcome, details: Any) -> Explored:
+def with_levels(integrand: Integrand, pooled: Outcome, runs: Outcome, details: Any) -> Explored:
+    """What the walks by levels have found."""
     integrand, walked = integrand.read(pooled, runs, details)
     return Explored(integrand, (walked,))
 
 
 @piece(light=True)
 def _with_cooling(explored: Explored, details: Any) -> Explored:
+    cooled, scouts = cooled_walks(explored.integrand, details)
+    return replace(with_walks(explored, cooled), scouts=scouts)
+
+
+def cooled_walks(integrand: Integrand, details: Any) -> tuple[Walked, tuple[Scouts, ...]]:
+    """What cooling has found, and the scouts of its first run."""
     error, counts = details["error"].mean() / len(details["error"]) ** 0.5, details["cooled"].all()
-    cooled = Walked.of(details, details["log_weights"], explored.integrand, error, counts)
-    explorers = *explored.explorers, cooled
-    integrand = explored.integrand.aimed(*pooled_masses(explorers))
     scouts = tuple(Scouts(own.points[0], own.scores[0]) for own in details["scouts"])
-    return replace(
-        explored,
-        integrand=integrand,
-        explorers=tuple(one.reweighed(integrand) for one in explorers),
-        scouts=scouts,
-    )
+    return Walked.of(details, details["log_weights"], integrand, error, counts), scouts
+
+
+def with_walks(explored: Explored, walked: Walked) -> Explored:
+    """With a further explorer, and the integrand that suits them all."""
+    explorers = *explored.explorers, walked
+    integrand = explored.integrand.aimed(*pooled_masses(explorers))
+    return Explored(integrand, tuple(one.reweighed(integrand) for one in explorers))

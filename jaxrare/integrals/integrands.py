@@ -54,6 +54,10 @@ class Integrand:
         """``log f``."""
         raise NotImplementedError
 
+    def reaches(self, scores: Array) -> Array:
+        """The scores that should be common under the law from which walks cool."""
+        return ~jnp.isnan(scores) & (self.log_value(scores) > -jnp.inf)
+
     def columns(self, scores: Array) -> Array:
         """Bounded functions of the score, in rows. The integral of ``f`` times each is wanted."""
         return jnp.zeros((0, len(scores)))

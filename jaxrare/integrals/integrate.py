@@ -1,8 +1,9 @@
 """One attempt at an integral: explore, fit a proposal, draw, and add the two parts."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,8 @@ from jaxrare.runtime.run import Run
 from jaxrare.walks import splitting
 from jaxrare.walks.splitting import Options
 
+T = TypeVar("T")
+
 # Walks by levels that the run can do without get this share of a budget.
 _WALKS_SHARE, _MOST_BATCHES = 0.55, 2**22
 # An event whose weights are nearly even gets this share of the usual batches.
@@ -43,28 +46,48 @@ def integrate(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
     """The answer by the plan's method."""
     if plan.method == "splitting":
         return _by_splitting(task, run, plan, options)
+    return in_stages(_by_importance, task, run, plan, options)
+
+
+def in_stages(method: Callable[..., T], task: Task, run: Run, plan: Plan, options: Options) -> T:
+    """Run a method that has two parts."""
     limits = run.limits
+
+    def whole() -> T:
+        if is_traced((task.model, task.integrand, run.key)):
+            driver.refuse_host_controls(limits)
+        signed = replace(task, sign=jnp.result_type(float).type(task.sign))
+        return method(signed, Stages(run), plan, options)
+
     # Each stage keeps a CPU busy by itself. Under jit even a constant is traced.
     if is_traced(jnp.zeros(())) and limits.mesh is None and not limits.hardware.is_accelerator:
-        return in_turn(lambda: _by_importance(task, run, plan, options))
-    return _by_importance(task, run, plan, options)
+        return in_turn(whole)
+    return whole()
 
 
-def _by_importance(task: Task, run: Run, plan: Plan, options: Options) -> Finished:
-    if is_traced((task.model, task.integrand, run.key)):
-        driver.refuse_host_controls(run.limits)
-    task, stages = replace(task, sign=jnp.result_type(float).type(task.sign)), Stages(run)
-    engine = explore.walker(task, plan, stages, options) if plan.walks else None
+def climb(task: Task, stages: Stages, plan: Plan, options: Options, spare: bool) -> Result | None:
+    """Begin the attempt with its walks by levels, if it has any. It can do without ``spare`` ones."""
+    run, engine = stages.run, explore.walker(task, plan, stages, options) if plan.walks else None
     _begin(task, run, plan, engine)
-    walks, bound, stops = None, _unknown(), np.False_
-    if engine is not None:
-        spare = options.get("walks") is None and not (task.needs_level or plan.cools)
-        most = int(run.left.max_evaluations * _WALKS_SHARE) if spare else run.left.max_evaluations
-        walks = stages.spread("", engine, stages.populations(plan.runs[0]), most)
-        bound = splitting.checked(walks, task.model).pooled
-        stops = (bound.status >= Status.DRAW_FAILED) | (bound.status == Status.INFINITE_MEAN)
-        stops &= (bound.status != Status.EVALUATION_LIMIT) | (not spare)
-        stops |= plan.cools & (bound.status != Status.OK)
+    if engine is None:
+        return None
+    most = int(run.left.max_evaluations * _WALKS_SHARE) if spare else run.left.max_evaluations
+    walks = stages.spread("", engine, stages.populations(plan.runs[0]), most)
+    return splitting.checked(walks, task.model)
+
+
+def ends_early(status: Any, spare: bool) -> Any:
+    """Whether walks with this status have the last word."""
+    stops = (status >= Status.DRAW_FAILED) | (status == Status.INFINITE_MEAN)
+    return stops & ((status != Status.EVALUATION_LIMIT) | (not spare))
+
+
+def _by_importance(task: Task, stages: Stages, plan: Plan, options: Options) -> Finished:
+    spare = options.get("walks") is None and not (task.needs_level or plan.cools)
+    walks, bound, stops = climb(task, stages, plan, options, spare), _unknown(), np.False_
+    if walks is not None:
+        bound = walks.pooled
+        stops = ends_early(bound.status, spare) | (plan.cools & (bound.status != Status.OK))
         if not is_traced(stops) and stops:
             return Finished(bound, walks, task.rows(walks))
     try:
@@ -72,12 +95,16 @@ def _by_importance(task: Task, run: Run, plan: Plan, options: Options) -> Finish
     except Late:
         late = replace(bound, status=np.int32(Status.TIME_LIMIT), evaluations=stages.spent)
         return Finished(late, walks, task.rows(walks) if walks else None)
+    return or_bound(task, finished, replace(bound, evaluations=stages.spent), stops)
+
+
+def or_bound(task: Task, finished: Finished, bound: Outcome, stops: Any) -> Finished:
+    """The answer of two parts, or that of the walks by levels if it has nothing or one ``stops``."""
     assert finished.parts is not None
-    ours, stands = finished.outcome, finished.parts.stands & ~stops
+    ours, stands, walks = finished.outcome, finished.parts.stands & ~stops, finished.walks
     xp: Any = jnp if is_traced((ours, bound)) else np
     lasting = xp.where(xp.isin(bound.status, xp.array(_LASTING)), bound.status, Status.OK)
     ours = replace(ours, status=xp.maximum(ours.status, lasting))
-    bound = replace(bound, evaluations=stages.spent)
     if xp is jnp:
         outcome = jax.tree.map(lambda *pair: jnp.where(stands, *pair), ours, bound)
         return replace(finished, outcome=outcome, parts=replace(finished.parts, stands=stands))
@@ -111,15 +138,7 @@ def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> 
     explored, of_cooling = explore.explore(task, plan, stages, walks)
     found, fitted, integrand = propose(task, plan, stages, explored, walks)
 
-    each = plan.batch * limits.devices
-    allowed, real = stages.allowance(most=_MOST_BATCHES, each=each), jnp.result_type(float).type
-    wanted = None if limits.relative_error is None else real(limits.relative_error)
-    most = np.int32(min(plan.batches * limits.replicas, _MOST_BATCHES))
-    fewest = real(_FEWEST if integrand.is_indicator else 1)
-    usual, draws = _usual_draws(None, fitted, (fewest, most), allowed, real(each), wanted)
-    if limits.checkpoint and allowed:
-        # The draws so far were capped for this number, whatever the limits are now.
-        draws = real(stages.run.setting("cap", np.asarray(draws)))
+    usual, allowed, wanted, draws = draws_for(plan, stages, fitted, integrand.is_indicator)
     rest = rest_of(fitted, integrand, explored.explorers, draws, found)
     drawing = Drawing(plan.batch, integrand.is_posterior)
     sizes = usual, allowed, wanted, drawing, limits.devices
@@ -137,12 +156,38 @@ def _two_parts(task: Task, plan: Plan, stages: Stages, walks: Result | None) -> 
     outcome, rows, parts, trusts = jax.device_get((outcome, rows, parts, rest.trusts))
     if drawn.pooled.status == Status.TIME_LIMIT:
         outcome = replace(outcome, status=np.int32(Status.TIME_LIMIT))
-    reached = [bool(one.log_weights.max() > -np.inf) for one in jax.device_get(explored.explorers)]
-    lead = int(np.argmax(trusts + 1e-9 * np.array(reached))) if any(reached) else None
-    calls = int((of_cooling if lead and of_cooling else of_levels).exact())
-    of_draws = int(drawn.pooled.evaluations.exact())
-    effort = Effort(float(roughness[0]), float(roughness[1]), lead, calls, of_draws)
-    return Finished(outcome, walks, rows, parts, effort)
+    lead = leader(trusts, jax.device_get(explored.explorers), np)
+    costs = (
+        int(own.exact()) for own in (of_levels, of_cooling or of_levels, drawn.pooled.evaluations)
+    )
+    return Finished(outcome, walks, rows, parts, effort_of(roughness, lead, *costs))
+
+
+def draws_for(plan: Plan, stages: Stages, fitted: Fitted, is_indicator: bool) -> tuple[Any, ...]:
+    """The ``usual``, ``allowed`` and ``wanted`` of ``Draws``, and the draws that the cap suits."""
+    limits = stages.run.limits
+    each = plan.batch * limits.devices
+    allowed, real = stages.allowance(most=_MOST_BATCHES, each=each), jnp.result_type(float).type
+    wanted = None if limits.relative_error is None else real(limits.relative_error)
+    most = np.int32(min(plan.batches * limits.replicas, _MOST_BATCHES))
+    fewest = real(_FEWEST if is_indicator else 1)
+    usual, draws = _usual_draws(None, fitted, (fewest, most), allowed, real(each), wanted)
+    if limits.checkpoint and allowed:
+        # The draws so far were capped for this number, whatever the limits are now.
+        draws = real(stages.run.setting("cap", np.asarray(draws)))
+    return usual, allowed, wanted, draws
+
+
+def leader(trusts: Any, explorers: Any, xp: Any) -> Any:
+    """The explorer that an answer rests on most, or -1 if none has reached its target."""
+    reached = xp.array([one.log_weights.max() > -np.inf for one in explorers])
+    return xp.where(reached.any(), xp.argmax(trusts + 1e-9 * reached), -1)
+
+
+def effort_of(roughness: Any, lead: Any, of_levels: int, of_cooling: int, draws: int) -> Effort:
+    """From the errors that ``combine`` gives, the ``leader``, and the stages' evaluations."""
+    explorer, calls = None if lead < 0 else int(lead), of_cooling if lead > 0 else of_levels
+    return Effort(float(roughness[0]), float(roughness[1]), explorer, calls, draws)
 
 
 @piece(light=True)

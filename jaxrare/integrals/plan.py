@@ -49,6 +49,7 @@ class Question:
         about_walks: It sets some argument of its own that only splitting has.
         arguments: Its thresholds or its tail, which a transform may trace.
         by_levels: Its gradient is of no use, so it is not to be cooled.
+        has_rows: It has an array of thresholds or tails.
     """
 
     name: Literal["probability", "quantile", "mean", "evidence"]
@@ -56,6 +57,7 @@ class Question:
     about_walks: bool = False
     arguments: Any = None
     by_levels: bool = False
+    has_rows: bool = False
     is_transformed: bool = dataclasses.field(default_factory=lambda: not outside_transforms())
 
 
@@ -174,6 +176,8 @@ class Plan:
         if growth > 1:
             # More walks would not lower the error, and an evidence has its own number of batches.
             batches *= limits.hardware.growth(4 * usual * inputs, call_work(model)) // growth
+        # Only a part of the draws falls near each row's level.
+        batches *= 1 + question.has_rows
         moves: int | None = 2
         # The rounds of cooling grow as the root of the number of normals.
         if not input_map(model).has_steps and each >= LEAST_FOR_WALKS:
@@ -193,7 +197,8 @@ class Plan:
             batch = budget // 13
             batches = 2 * LEAST_FOR_WALKS // max(batch - 16, 16)
             if name != "evidence":
-                walks, starts, sweeps = walks * (name != "probability"), size, 0
+                needs_walks = name != "probability" or question.has_rows
+                walks, starts, sweeps = walks * needs_walks, size, 0
         elif outside:
             batch, batches, starts, sweeps = batch // 2, batches // 3, starts // 2, sweeps // 2
         if options.get("walks") is not None or question.about_walks:

@@ -36,12 +36,10 @@ def propose(
 ) -> tuple[Found, Fitted, Any]:
     """What the search found, the proposal, and the integrand with its columns."""
     model, integrand = task.model, explored.integrand
-    halves, candidates = _fitted_halves(explored)
-    # Where the walks were dear, so is a mode that is lost.
-    usual = stages.spent.as_float() / 4 * integrand.is_posterior
-    least = plan.batch * plan.batches // (1 if integrand.is_posterior else 2)
-    allowance = stages.allowance(_SEARCH_SHARE, usual.clip(min(least, 2**30), 2**30))
+    allowance = search_allowance(plan, stages, integrand.is_posterior)
     search: Any
+    if integrand.is_posterior:
+        halves = _fitted_halves(explored)[0]
     if plan.cools:
         assert walks is not None
         (points, floor), *bulk = _bulk(None, walks.details)
@@ -54,21 +52,39 @@ def propose(
         starts, peaks = _removed_walks(None, walks.details["dead"]), min(max(part // 16, 4), 32)
         search = Peaks(model, *starts, allowance, part, peaks, differences)
     else:
-        differences = not has_gradients(model, plan.lanes)
-        lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
-        side, *event = candidates
-        scouts = sum(len(own.scores) for own in explored.scouts[1:])
-        settings: Any = [*event, allowance, scouts, lanes, differences]
-        search = Search(model, side, task.sign, *settings)
+        search, halves = event_search(task, plan, explored, allowance)
     found = stages.single("search", search)
-    drawing = Drawing(plan.batch, integrand.is_posterior)
-    allowance = stages.allowance(_TRIALS_SHARE)
-    tried = stages.single(
-        "trials", Trials(model, task.sign, integrand, found.mixture, halves, allowance, drawing)
-    )
+    tried = trials(task, plan, stages, integrand, found.mixture, halves)
     if task.needs_level:
-        integrand = _gridded(explored, tried["scores"], tried["log_ratios"])
+        integrand = gridded(explored, tried["scores"], tried["log_ratios"])
     return found, tried["fitted"], integrand
+
+
+def search_allowance(plan: Plan, stages: Stages, is_posterior: bool) -> Any:
+    """The most evaluations to search with. Where the walks were dear, so is a mode that is lost."""
+    usual = stages.spent.as_float() / 4 * is_posterior
+    least = plan.batch * plan.batches // (1 if is_posterior else 2)
+    return stages.allowance(_SEARCH_SHARE, usual.clip(min(least, 2**30), 2**30))
+
+
+def event_search(task: Task, plan: Plan, explored: Explored, allowance: Any) -> tuple[Search, Any]:
+    """The search for the modes of the integrand's event, and the samples to fit to."""
+    halves, (side, *event) = _fitted_halves(explored)
+    differences = not has_gradients(task.model, plan.lanes)
+    lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
+    scouts = sum(len(own.scores) for own in explored.scouts[1:])
+    settings: Any = [*event, allowance, scouts, lanes, differences]
+    return Search(task.model, side, task.sign, *settings), halves
+
+
+def trials(task: Task, plan: Plan, stages: Stages, integrand: Any, first: Any, halves: Any) -> Any:
+    """The details of ``Trials``."""
+    drawing, allowance = (
+        Drawing(plan.batch, integrand.is_posterior),
+        stages.allowance(_TRIALS_SHARE),
+    )
+    engine = Trials(task.model, task.sign, integrand, first, halves, allowance, drawing)
+    return stages.single("trials", engine)
 
 
 @piece(light=True)
@@ -110,7 +126,8 @@ def _bulk(_: None, details: Any) -> tuple[Any, ...]:
 
 
 @piece()
-def _gridded(explored: Explored, scores: Array, log_ratios: Array) -> Any:
+def gridded(explored: Explored, scores: Array, log_ratios: Array) -> Any:
+    """The integrand with columns that suit the walks and a trial."""
     values = jnp.where(jnp.isnan(scores), -jnp.inf, explored.integrand.log_value(scores))
     drawn = scores, values + log_ratios - np.log(len(scores), dtype=scores.dtype), values
     return explored.integrand.gridded(*pooled_masses(explored.explorers, drawn))

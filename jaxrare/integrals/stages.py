@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -48,12 +49,12 @@ class Stages:
     def spread(self, name: str, engine: Engine, runs: int = 1, most: int = LARGEST) -> Result:
         """Run a stage so often on each device."""
         limits = replace(self.run.limits, relative_error=None, replicas=runs, max_evaluations=most)
-        return self._counted(self.run.stage(name, engine, self.keys[name], limits))
+        return self._counted(self.run.stage(name, engine, self._key(name), limits))
 
     def single(self, name: str, engine: Engine) -> Any:
         """The details of a stage on one device."""
         limits = replace(self.run.limits.for_pilot(), max_evaluations=LARGEST)
-        result = self._counted(self.run.stage(name, engine, self.keys[name], limits))
+        result = self._counted(self.run.stage(name, engine, self._key(name), limits))
         return take(self.in_time(result).details, 0)
 
     @staticmethod
@@ -62,6 +63,11 @@ class Stages:
         if not is_traced(result.pooled) and result.pooled.status == Status.TIME_LIMIT:
             raise Late
         return result
+
+    def _key(self, name: str) -> Array:
+        """A stage that is repeated has its turn after its name."""
+        kind, _, turn = name.partition(" ")
+        return jax.random.fold_in(self.keys[kind], int(turn)) if turn else self.keys[kind]
 
     def _counted(self, result: Result) -> Result:
         self.spent = self.spent.plus(result.pooled.evaluations)

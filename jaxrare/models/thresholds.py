@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import reprlib
 from typing import Any
 
 import jax
@@ -13,6 +14,8 @@ from jaxrare.models.model import PrecisionError
 from jaxrare.primitives.ordering import successor
 from jaxrare.primitives.pytrees import is_traced
 
+MOST_ROWS = 1024
+
 _successor = jax.jit(successor)
 
 
@@ -22,6 +25,25 @@ def is_scalar(value: Any) -> bool:
     return numeric and np.ndim(value) == 0
 
 
+def is_array(value: Any) -> bool:
+    """Whether a value is several things, as the thresholds of a sweep are."""
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def as_rows(name: str, values: Any) -> Any:
+    """Check the thresholds or tails of a sweep. On the host they keep all their digits."""
+    try:
+        rows = jnp.asarray(values) if is_traced(values) else np.asarray(values)
+    except (TypeError, ValueError):
+        rows = np.empty(0)
+    if rows.ndim != 1 or not 0 < len(rows) <= MOST_ROWS or rows.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must be a number, or a flat array of 1 to {MOST_ROWS} numbers; "
+            f"got {reprlib.repr(values)}."
+        )
+    return rows.astype(float)
+
+
 def log_of_tail(tail: Any) -> Any:
     """Check a tail probability, and take its log."""
     if is_traced(tail):
@@ -29,6 +51,17 @@ def log_of_tail(tail: Any) -> Any:
     if not (is_scalar(tail) and 0 < tail < 1):
         raise ValueError(f"tail must be a probability strictly between 0 and 1; got {tail!r}.")
     return jnp.result_type(float).type(math.log(tail))
+
+
+def only_limit(limits: dict[str, Any]) -> tuple[str, Any]:
+    """The name and the value of the one that is given."""
+    given = {name: value for name, value in limits.items() if value is not None}
+    if len(given) != 1:
+        raise ValueError(
+            f"Give exactly one of {', '.join(f'{name}=' for name in limits)}; "
+            f"got {' and '.join(given) or 'none'}."
+        )
+    return next(iter(given.items()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,13 +77,7 @@ class Event:
     @classmethod
     def of(cls, model: Any, **limits: Any) -> "Event":
         """Check that exactly one limit is given, and round it as the score is rounded."""
-        given = {name: value for name, value in limits.items() if value is not None}
-        if len(given) != 1:
-            raise ValueError(
-                f"Give exactly one of {', '.join(f'{name}=' for name in limits)}; "
-                f"got {' and '.join(given) or 'none'}."
-            )
-        ((name, value),) = given.items()
+        name, value = only_limit(limits)
         if not is_scalar(value):
             raise TypeError(f"{name} must be a single number; got {value!r}.")
         real = jnp.result_type(float).type

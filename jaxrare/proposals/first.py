@@ -1,5 +1,6 @@
 """An event's first proposal: its modes, and unit normals for the scouts that lean towards none."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +12,14 @@ from jaxtyping import Array
 from jaxrare.models.probe import Points
 from jaxrare.primitives.masks import count, ratio, sums
 from jaxrare.primitives.pytrees import when
-from jaxrare.proposals.mixture import MOST_COMPONENTS, WIDE_SHARE, Mixture
-from jaxrare.proposals.modes import Modes, first_shares, product
+from jaxrare.proposals.mixture import MOST_COMPONENTS, WIDE_SHARE, Found, Mixture
+from jaxrare.proposals.modes import Modes, first_shares, log_chances, product, rows_of
 from jaxrare.proposals.shapes import event_rank
 from jaxrare.proposals.witnesses import LEANS
 
 _GROUPS, _SHIFTS = 8, 4
+# Densities are summed in the units of the first mode, so none may be over so many nats commoner.
+_RANGE = 55.0
 
 
 def first_proposal(
@@ -41,6 +44,21 @@ def first_proposal(
     mixture = Mixture.of(centres, weights, jnp.ones_like(weights), event_rank(inputs), wide)
     modes = Modes.of(points, size, edges, first_shares(edges) * (1 - share) * (1 - WIDE_SHARE))
     return replace(mixture, size=count(used), modes=modes)
+
+
+def of_several_levels(founds: Sequence[Found], edges: Any) -> Mixture:
+    """From the searches at several levels, the rarest first. Each level's modes weigh as much."""
+    first, room = founds[0].mixture, len(founds[0].points)
+    each, rest = divmod(room, len(founds))
+    points = jnp.vstack([found.points[:each] for found in founds])
+    used = jnp.arange(each) < jnp.stack([found.size for found in founds])[:, None]
+    logs = log_chances(*rows_of(points, edges), edges).reshape(used.shape)
+    gains = jnp.where(used, -jax.nn.logsumexp(logs, 1, keepdims=True, where=used), -jnp.inf)
+    gains, order = jax.lax.top_k(jnp.pad(gains.ravel(), (0, rest), constant_values=-jnp.inf), room)
+    size = count(gains > gains[0] - _RANGE)
+    shares = first_shares(edges) * (1 - WIDE_SHARE) * (size > 0) / (1 + (first.size > 0))
+    points = jnp.pad(points, [(0, rest), (0, 0)])[order] * (jnp.arange(room) < size)[:, None]
+    return replace(first, modes=Modes.of(points, size, edges, shares, gains))
 
 
 def _groups(scouts: Points, astray: Array, farthest: Array) -> tuple[Array, Array]:

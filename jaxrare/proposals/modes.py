@@ -135,11 +135,11 @@ class Modes:
     shares: Float[Array, " laws"]
 
     @classmethod
-    def of(cls, points: Array, size: Array, edges: Array | None, shares: Array) -> "Modes":
-        """From a point for each mode."""
+    def of(cls, points: Array, size: Array, edges: Any, shares: Array, gains: Any = 0) -> "Modes":
+        """From a point for each mode. Its weight is its chance, times ``exp(gains)``."""
         rows, distances = rows_of(points, edges)
         used, room = jnp.arange(len(rows)) < size, _SLOTS_A_MODE * len(rows)
-        logs = jnp.where(used, log_chances(rows, distances, edges), -1e30)
+        logs = jnp.where(used, log_chances(rows, distances, edges) + gains, -1e30)
         counts = used * (1 + (jax.nn.softmax(logs) * (0.999 * room - size)).astype(jnp.int32))
         ends = jnp.cumsum(counts, dtype=jnp.int32)
         slots = jnp.cumsum(jnp.zeros(room, jnp.int32).at[ends].add(1), dtype=jnp.int32)

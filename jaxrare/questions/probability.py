@@ -19,10 +19,10 @@ from jaxrare.models.asking import with_callers
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
-from jaxrare.models.thresholds import Event
+from jaxrare.models.thresholds import Event, is_array
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
-from jaxrare.questions import given_data
+from jaxrare.questions import given_data, sweeps
 from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
@@ -51,6 +51,7 @@ def probability(
     """The probability that the score is ``above``, ``at_least``, ``below`` or ``at_most`` a value.
 
     Give exactly one of the four. The score may have ties anywhere, the threshold included.
+    An array of thresholds is answered from one run, by an ``Estimate`` with a row for each.
 
     Args:
         key: A JAX PRNG key or an integer seed.
@@ -78,6 +79,8 @@ def probability(
     True
     """
     words = {"above": above, "at_least": at_least, "below": below, "at_most": at_most}
+    if any(map(is_array, words.values())):
+        return sweeps.probability(key, model, words, method, options, given=given, levels=levels)
     if given is not None:
         if levels is not None:
             raise ValueError("levels= cannot be used with given=. Leave it out.")

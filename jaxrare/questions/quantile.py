@@ -1,11 +1,8 @@
 """The level that a score exceeds with a given small probability."""
 
-from dataclasses import replace
 from typing import Any, Unpack
 
-import jax.numpy as jnp
-import numpy as np
-
+from jaxrare.findings.quantiles import quantile_estimate
 from jaxrare.gradients import readings
 from jaxrare.gradients.attach import attach
 from jaxrare.integrals import attempts
@@ -18,9 +15,10 @@ from jaxrare.models.asking import with_callers
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
-from jaxrare.models.thresholds import log_of_tail
+from jaxrare.models.thresholds import is_array, log_of_tail
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
+from jaxrare.questions import sweeps
 from jaxrare.results.answer import deliver
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
@@ -31,7 +29,7 @@ from jaxrare.runtime.settings import leaving_transforms, own_settings
 from jaxrare.surrogates import few_calls
 from jaxrare.walks import splitting
 from jaxrare.walks.goals.keeping import Keeping
-from jaxrare.walks.goals.quantile import CENTRE, LOG_OFFSETS, Quantile, unknown_quantile
+from jaxrare.walks.goals.quantile import Quantile, unknown_quantile
 from jaxrare.walks.population import Population
 from jaxrare.walks.splitting import Options
 
@@ -51,7 +49,8 @@ def quantile(
 
     Args:
         key: A JAX PRNG key or an integer seed.
-        tail: The probability beyond the quantile.
+        tail: The probability beyond the quantile. An array of them is answered from one run, by
+            an ``Estimate`` with a row for each.
         lower: Give the greatest ``q`` with ``P[score < q] <= tail`` instead.
         method: As for ``probability``.
         **options: See ``Options`` and ``Controls``.
@@ -61,8 +60,11 @@ def quantile(
     >>> round(rare.quantile(0, model, tail=1e-9).value, 1)
     6.0
     """
+    sign = -1.0 if lower else 1.0
+    if is_array(tail):
+        return sweeps.quantile(key, model, tail, sign, method, options)
     log_of_tail(tail)
-    limits, sign = splitting.limits_of(options), -1.0 if lower else 1.0
+    limits = splitting.limits_of(options)
 
     def attempt(run: Run, plan: Plan, model: Any) -> Attempt:
         if plan.method == "surrogate":
@@ -93,41 +95,10 @@ def _attempt(run: Run, plan: Plan, model: Any, tail: Any, sign: float, options: 
         identity = {"question": "quantile", "tail": tail}
         task = Task(model, sign, integrand, identity, walker, rows, needs_level=True)
         finished = integrate(task, run, plan, options)
-    assert finished.walks is not None
-    value, grid, error = _merged(finished.walks)
-    if (parts := finished.parts) is not None:
-        xp: Any = jnp if is_traced(finished.outcome) else np
-        ours = (
-            finished.outcome.mantissa,
-            parts.details["quantiles"],
-            parts.details["log_tail_error"],
-        )
-        pairs = zip(ours, (value, grid, error), strict=True)
-        value, grid, error = (xp.where(parts.stands, *pair) for pair in pairs)
-    details = {"log_offsets": LOG_OFFSETS, "quantiles": sign * grid, "log_tail_error": error}
-    outcome = replace(finished.outcome, mantissa=sign * value)
-    estimate = Estimate("quantile", outcome, details=details | finished.details())
+    estimate = quantile_estimate(finished, sign)
+    value, error = estimate._outcome.mantissa, estimate.details["log_tail_error"]
     if differentiable:
-        reading = readings.Quantile(log_tail, value, None)
+        reading = readings.Quantile(log_tail, sign * value, None)
         estimate = attach(estimate, given, sign, reading, finished, (run, plan))
-    basis = Basis("quantile", error, finished.rows, outcome.mantissa)
+    basis = Basis("quantile", error, finished.rows, value)
     return Attempt(estimate, basis, finished.effort)
-
-
-def _merged(result: Result) -> tuple[Any, Any, Any]:
-    """The runs' quantile, its neighbours, and the error of the log of the tail there."""
-    xp: Any = jnp if is_traced(result.pooled) else np
-    details = result.details
-    grids, runs = details["quantiles"], len(result.runs.status)
-    with np.errstate(invalid="ignore"):
-        # The mean of the runs would fall between the atoms of a discrete score, so where at least
-        # half of them agree to the last bit, their value stands.
-        middle = xp.sort(grids, axis=0)[len(grids) // 2]
-        agreed = 2 * (grids == middle).sum(0) >= len(grids) + (len(grids) < 3)
-        shift = xp.nan_to_num(result.pooled.mantissa - grids[:, CENTRE].mean(), posinf=0, neginf=0)
-        grid = xp.where(agreed, middle, grids.mean(0) + shift)
-    value = xp.where(
-        agreed[CENTRE] & xp.isfinite(grid[CENTRE]), grid[CENTRE], result.pooled.mantissa
-    )
-    voters = xp.where(agreed[CENTRE], len(grids), runs)
-    return value, grid, xp.sqrt((details["log_tail_error"] ** 2).mean() / voters)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxrare.primitives.counter import Counter
+from jaxrare.primitives.pytrees import is_traced
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status, UntrustedWarning
@@ -23,7 +24,20 @@ def deliver(estimate: Estimate, remedy: str = "") -> Estimate:
     status = estimate.status
     if isinstance(status, Status) and status is not Status.OK:
         warn(f"{status}: {status.advice(estimate.question)}{remedy}", UntrustedWarning)
+    elif not is_traced(status) and np.any(status):
+        faults = [
+            f"{fault} in the rows {_listed(status == fault)} of {len(status)}: "
+            f"{fault.advice(estimate.question)}"
+            for fault in map(Status, np.unique(status[status > 0]))
+        ]
+        warn(" ".join(faults) + remedy, UntrustedWarning)
     return estimate
+
+
+def _listed(mask: Any) -> str:
+    return np.array2string(
+        np.flatnonzero(mask), 10**4, separator=", ", formatter={"int": str}, threshold=32
+    )
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:

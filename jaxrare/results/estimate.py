@@ -16,6 +16,8 @@ from jaxrare.results.curve import TailCurve
 from jaxrare.results.outcome import Outcome
 from jaxrare.results.status import Status, StorageError
 
+_MOST_LINES = 40
+
 
 @jax.tree_util.register_static
 class Label(str):
@@ -199,7 +201,9 @@ class Estimate:
 
     def __len__(self) -> int:
         if not np.ndim(self._outcome.status):
-            raise TypeError("This estimate is a single one. Only a batch, as vmap makes, has rows.")
+            raise TypeError(
+                "This estimate is a single one. Only a sweep, or a batch of vmap, has rows."
+            )
         return len(self._outcome.status)
 
     def __getitem__(self, rows: Any) -> "Estimate":
@@ -214,25 +218,52 @@ class Estimate:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __repr__(self) -> str:
-        if is_traced(self._outcome) or np.ndim(self._outcome.mantissa):
+        if is_traced(self._outcome) or np.ndim(self._outcome.status) > 1:
             return f"Estimate({self.question}, log_value={self.log_value})"
+        if np.ndim(self._outcome.status):
+            return self._table()
+        rows = self._cells()
+        if not self.ok:
+            rows["status"] += f". {self.status.advice(self.question)}"
+        if self.details.get("solved"):
+            rows["solved on"] = f"{int(self.details['states']):,} states"
+        width = max(map(len, rows))
+        return "\n".join(f"{name:<{width}}  {text}" for name, text in rows.items())
+
+    def _cells(self) -> dict[str, str]:
         if self._log_ceiling is None:
             value, low, high = (f"{x:.6g}" for x in (self.value, *self.interval()))
         else:
             value, low, high = map(_from_log, (self.log_value, *self.log_interval()))
         if self.question == "evidence":
             value += f"  (log {self.log_value:.3f})"
-        rows = {
+        return {
             self.question.replace("_", " "): value,
             "95% interval": f"{low} to {high}",
             "relative error": f"{100 * self.relative_error:.3g}%",
             "evaluations": f"{self.evaluations:,}",
-            "status": "ok" if self.ok else f"{self.status}. {self.status.advice(self.question)}",
+            "status": str(self.status),
         }
-        if self.details.get("solved"):
-            rows["solved on"] = f"{int(self.details['states']):,} states"
-        width = max(map(len, rows))
-        return "\n".join(f"{name:<{width}}  {text}" for name, text in rows.items())
+
+    def _table(self) -> str:
+        """A line for each row, or for the first and last few, and then what holds for them all."""
+        number, shared = len(self), not np.ndim(self.evaluations)
+        half = _MOST_LINES // 2
+        lines = []
+        for index in [k for k in range(number) if k < half or k >= number - half]:
+            row = self[index]
+            asked = {k: f"{row.details[k]:.6g}" for k in ("threshold", "tail") if k in row.details}
+            cells = {"row": str(index)} | asked | row._cells()
+            lines.append({k: v for k, v in cells.items() if k != "evaluations" or not shared})
+        if not lines:
+            return f"Estimate({self.question}, no rows)"
+        table = [[*lines[0]], *([*line.values()] for line in lines)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in table]
+        text[1 + half : 1 + half] = ["..."] * (number > _MOST_LINES)
+        text += [f"{self.evaluations:,} evaluations in all"] if shared else []
+        faults = [Status(code) for code in np.unique(self.status) if code]
+        return "\n".join(text + [f"{fault}: {fault.advice(self.question)}" for fault in faults])
 
     def _numbers(self) -> tuple[Outcome, Any]:
         return (self._outcome, jnp) if is_traced(self._outcome) else (self._on_host(), np)

@@ -34,7 +34,9 @@ def log_interval(outcome: Outcome, level: float, is_share: bool = False) -> tupl
         bound = np.fmax(outcome.log_bound + margin + unseen, np.where(seen, high, -np.inf))
     if is_share:
         # Seeing few draws outside the event, or none, leaves room for a few more.
-        low = low + np.log((1 - level) / 2) / np.maximum(outcome.evaluations.exact(), 1)
+        # The rows of a sweep, which are the last axis, share one count.
+        calls = np.maximum(outcome.evaluations.exact(), 1)
+        low = (low.T + np.log((1 - level) / 2) / calls.T).T
     short = ~np.isnan(outcome.log_bound)
     return np.where(short, -np.inf, low), np.where(short, bound, high)
 

@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.primitives.counter import Counter
-from jaxrare.primitives.pytrees import is_traced, pytree
+from jaxrare.primitives.pytrees import is_traced, pytree, take
 from jaxrare.results.status import Status
 
 # With fewer effective ancestors the variance estimate has too few terms to be trusted.
@@ -41,6 +42,13 @@ class Outcome:
     log_bound: Any = np.nan
     bound_error: Any = 0.0
     misses: Any = 0.0
+
+
+@pytree
+class Outcomes(Outcome):
+    """A run with several ``rows``. Once pooled, its own error is the largest relative one of theirs."""
+
+    rows: Any = None
 
 
 def pool(runs: Outcome) -> Outcome:
@@ -87,7 +95,19 @@ def pool(runs: Outcome) -> Outcome:
             degrees=degrees,
             ancestors=ancestors,
         )
-        return _with_bound(pooled, runs, used & ~harmless & ~xp.isnan(runs.log_bound), xp)
+        pooled = _with_bound(pooled, runs, used & ~harmless & ~xp.isnan(runs.log_bound), xp)
+        return _with_rows(pooled, runs.rows, xp) if isinstance(runs, Outcomes) else pooled
+
+
+def _with_rows(pooled: Outcome, runs: Outcome, xp: Any) -> Outcomes:
+    if xp is jnp:
+        rows = jax.vmap(pool, 1)(runs)
+    else:
+        each = [pool(take(runs, np.s_[:, row])) for row in range(runs.status.shape[1])]
+        rows = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    errors = xp.nan_to_num(rows.error / abs(rows.mantissa), posinf=0)
+    error = xp.where(rows.status < Status.EXTINCT, errors, 0).max()
+    return Outcomes(**vars(pooled) | {"error": error}, rows=rows)
 
 
 def _with_bound(pooled: Outcome, runs: Outcome, short: Any, xp: Any) -> Outcome:

@@ -73,7 +73,7 @@ class Rounds:
     """How the power rises. An engine adds its moves.
 
     Attributes:
-        integrand: It has the ``log_value`` of scores, and says whether it ``is_indicator``.
+        integrand: As ``Integrand`` has it.
     """
 
     model: Model
@@ -234,7 +234,7 @@ class Cooling(Rounds):
     @piece(donates=True)
     def _begin_round(self, state: CoolingState) -> tuple[CoolingState, Array, Array]:
         """Choose the next law and the starts. Returns the number of moves, and no scores yet."""
-        (hits,) = sums(self._log_values(state.scores).reshape(LENGTH, -1) > -jnp.inf)
+        (hits,) = sums(self.integrand.reaches(state.scores).reshape(LENGTH, -1))
         enough = jnp.minimum(_COMMON * self.starts, hits.max() / 2)
         rung = jnp.where(hits.any(), jnp.argmax(hits >= enough), LENGTH - 1)
         widest = jnp.asarray(_LADDER, float)[rung]
