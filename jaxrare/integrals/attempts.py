@@ -134,7 +134,7 @@ def answer_rows(
 
 
 def _need(row: Attempt) -> tuple[bool, bool, float]:
-    """Rounding comes first. A row that nothing has reached comes last, since it may be impossible."""
+    """Rounding comes first. A row that nothing has reached may be impossible, and comes last."""
     estimate = row.estimate
     return (
         estimate.status in precision.COARSE,

@@ -66,7 +66,7 @@ def in_stages(method: Callable[..., T], task: Task, run: Run, plan: Plan, option
 
 
 def climb(task: Task, stages: Stages, plan: Plan, options: Options, spare: bool) -> Result | None:
-    """Begin the attempt with its walks by levels, if it has any. It can do without ``spare`` ones."""
+    """Begin the attempt with any walks by levels. It can do without ``spare`` ones."""
     run, engine = stages.run, explore.walker(task, plan, stages, options) if plan.walks else None
     _begin(task, run, plan, engine)
     if engine is None:
@@ -99,7 +99,7 @@ def _by_importance(task: Task, stages: Stages, plan: Plan, options: Options) -> 
 
 
 def or_bound(task: Task, finished: Finished, bound: Outcome, stops: Any) -> Finished:
-    """The answer of two parts, or that of the walks by levels if it has nothing or one ``stops``."""
+    """The answer of two parts; or the walks' ``bound``, if it is empty or their fault ``stops``."""
     assert finished.parts is not None
     ours, stands, walks = finished.outcome, finished.parts.stands & ~stops, finished.walks
     xp: Any = jnp if is_traced((ours, bound)) else np

@@ -19,6 +19,7 @@ from jaxrare.integrals.explore import Explored
 from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.rest import Rest, rest_of
 from jaxrare.integrals.row_integrands import RowDraws, Sweep
+from jaxrare.integrals.row_tasks import sample_size
 from jaxrare.integrals.stages import Late, Stages
 from jaxrare.integrals.task import Finished, Task
 from jaxrare.integrals.walked import Walked
@@ -43,11 +44,6 @@ _FURTHER = 7.0
 _FITTED_ROWS = 2**12
 
 
-def sample_size(rows: int, inputs: int) -> int:
-    """The walks of each explorer, and the draws, that a row keeps."""
-    return 1 << max(2**22 // max(inputs, 64) // rows, 256).bit_length() - 1
-
-
 @dataclasses.dataclass(frozen=True)
 class Swept:
     """An attempt's answers, stacked.
@@ -56,6 +52,7 @@ class Swept:
         drawn: What ``combine`` gives for each row, and its leading explorer; or ``None``.
         costs: The evaluations of the walks by levels, of cooling and of the draws.
         status: A verdict on the whole run, which every row shares.
+        mixture: On the host, the law of the draws.
     """
 
     task: Task
@@ -64,6 +61,7 @@ class Swept:
     drawn: Any = None
     costs: Any = None
     status: Any = Status.OK
+    mixture: Any = None
 
     def row(self, index: Any) -> Finished:
         """As if it had been asked for alone."""
@@ -128,7 +126,7 @@ def _by_importance(task: Task, stages: Stages, plan: Plan, options: Options) -> 
     first, second = int(of_levels.exact()), int(of_cooling.exact())
     costs = first, second - first, int(drawn.pooled.evaluations.exact())
     late = status * (status == Status.TIME_LIMIT)
-    return walks, stages.spent, jax.device_get(combined), costs, late
+    return walks, stages.spent, jax.device_get(combined), costs, late, fitted.mixture
 
 
 def _explore(task: Task, plan: Plan, stages: Stages, walks: Result) -> tuple[Explored, Sweep]:

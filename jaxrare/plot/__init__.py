@@ -12,7 +12,7 @@ from jaxrare.plot.paths import (
     reactive_paths,
     stage_probabilities,
 )
-from jaxrare.plot.tails import samples, tail_curve, time_curve
+from jaxrare.plot.tails import samples, sweep, tail_curve, time_curve
 from jaxrare.plot.walks import counts, estimators
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "samples",
     "sensitivities",
     "stage_probabilities",
+    "sweep",
     "tail_curve",
     "time_curve",
     "tuning_trace",

@@ -16,7 +16,12 @@ _LEAST_ATOM = 0.05
 
 
 def tail_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The probability beyond each level, with its confidence band and its atoms."""
+    """The probability beyond each level, with its confidence band and its atoms.
+
+    A batch is drawn by ``sweep``.
+    """
+    if np.ndim(estimate.status):
+        return sweep(estimate, level=level, ax=ax)
     curve = estimate.curve
     if curve is None:
         raise ValueError(f"This {estimate.question} has no tail curve; probability() gives one.")
@@ -45,6 +50,44 @@ def tail_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = Non
     return labelled(ax, xlabel="level", ylabel=name if fits else f"log10 {name}")
 
 
+def sweep(
+    estimate: Estimate, x: Any = None, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """The rows of a batch with their intervals. Those that are not ``ok`` stand apart.
+
+    Args:
+        x: A number for each row. By default its threshold, its return period ``1 / tail``, or
+            for a batch that ``vmap`` made, its place.
+    """
+    if np.ndim(estimate.status) != 1:
+        raise ValueError(
+            f"sweep needs an estimate with one axis of rows; got {np.ndim(estimate.status)} axes. "
+            "Ask about an array of thresholds or tails, or pick one row of a nested batch."
+        )
+    details, name, axis = estimate.details, estimate.question.replace("_", " "), {"xlabel": ""}
+    if x is None and "threshold" in details:
+        x, axis = details["threshold"], {"xlabel": "threshold"}
+    elif x is None and "tail" in details:
+        x, name = 1 / np.asarray(details["tail"], float), "return level"
+        axis = {"xlabel": "return period, 1 / tail", "xscale": "log"}
+    elif x is None:
+        x, axis = np.arange(len(estimate)), {"xlabel": "row"}
+    if np.shape(x) != (len(estimate),):
+        raise ValueError(f"x needs a number for each of {len(estimate)} rows; got {np.shape(x)}.")
+    order = np.argsort(x)
+    x, rows, ax = np.asarray(x)[order], estimate[order], axes_or_new(ax)
+    (low, high), values, ok = rows.interval(level), rows.value, rows.ok
+    is_positive = rows._log_ceiling is not None
+    (line,) = ax.plot(x[ok], values[ok], "o-", markersize=4, label="estimate")
+    ax.vlines(x[ok], low[ok], high[ok], color=line.get_color(), label=f"{level:.0%} interval")
+    bounded = ~ok & is_positive & (values == 0)
+    if (doubted := ~ok & ~bounded).any():
+        ax.plot(x[doubted], values[doubted], "x", color="C3", label="not ok")
+    if bounded.any():
+        ax.plot(x[bounded], high[bounded], "v", color="C3", label="upper bound")
+    return labelled(ax, **axis, ylabel=name, yscale="log" if is_positive else "linear")
+
+
 def time_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The chance of a hit by each time, with its confidence band."""
     curve = estimate.time_curve
@@ -67,7 +110,9 @@ def samples(estimate: Estimate, x: Any = None, y: Any = None, *, ax: Axes | None
         x, y: An input's name, such as ``"load"`` or ``"load[2]"``, or its position, with a
             dict's keys in sorted order. By default, the first two inputs that are not constant.
     """
-    if estimate.samples is None or not np.size(estimate.weights):
+    if np.ndim(estimate.status):
+        raise ValueError("This estimate is a batch. Pick a row of it, as in estimate[0].")
+    if estimate.samples is None or not np.any(estimate.weights):
         raise ValueError(f"This {estimate.question} has no samples. {estimate.status.message}")
     columns = named_columns(estimate.samples, 1)
     given = [column_name(columns, choice) for choice in (x, y) if choice is not None]

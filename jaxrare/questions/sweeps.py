@@ -12,12 +12,10 @@ from jaxrare.findings import events
 from jaxrare.findings.quantiles import quantile_estimate
 from jaxrare.integrals import attempts
 from jaxrare.integrals.attempts import Attempt
-from jaxrare.integrals.integrands import InEvent
 from jaxrare.integrals.plan import Method, Plan, Question
-from jaxrare.integrals.rows import integrate_rows, sample_size
-from jaxrare.integrals.tail_integrands import NearQuantile
-from jaxrare.integrals.task import Finished, Rows, Task
-from jaxrare.models.model import Model
+from jaxrare.integrals.row_tasks import events_task, number_of_rows, quantiles_task
+from jaxrare.integrals.rows import integrate_rows
+from jaxrare.integrals.task import Finished, Task
 from jaxrare.models.rounding import Basis
 from jaxrare.models.thresholds import Event, as_rows, log_of_tail, only_limit
 from jaxrare.primitives.pytrees import is_traced, take
@@ -26,16 +24,11 @@ from jaxrare.results import batches
 from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
-from jaxrare.runtime.controls import Limits
-from jaxrare.runtime.driver import Result
 from jaxrare.runtime.outside import OutOfTime
 from jaxrare.runtime.run import Run
 from jaxrare.surrogates import tables
 from jaxrare.walks import splitting
-from jaxrare.walks.goals.each import BareTail, Each
-from jaxrare.walks.goals.keeping import Keeping
-from jaxrare.walks.goals.quantile import Quantile, unknown_quantile
-from jaxrare.walks.population import Population
+from jaxrare.walks.goals.quantile import unknown_quantile
 from jaxrare.walks.splitting import Options
 
 _NO_DERIVATIVE = (
@@ -67,18 +60,17 @@ def probability(
             each = [Event.of(model, **{word: value}) for value in values]
             found = tables.probabilities(run, plan, model, each, method == "surrogate")
             return [attempts.rounded(row, model, run.limits) for row in found]
-        integrand = InEvent(*_each(ends, values))
+        floors, thresholds = _each(ends, values)
 
         def read(finished: Finished, index: Any) -> tuple[Estimate, Basis]:
             estimate = Estimate("probability", finished.outcome, 0.0, details=finished.details())
             if finished.rows is not None:
                 estimate = replace(estimate, **events.row_samples(finished.rows, model))
-            level = sign * _at(integrand.threshold, index)
+            level = sign * _at(thresholds, index)
             return estimate, Basis("tail", estimate.relative_error, finished.rows, level)
 
-        goals = BareTail(integrand.level, integrand.threshold)
         identity = {"question": "probability", word: _exactly(values)}
-        task = _task(model, sign, integrand, lambda _: goals, identity)
+        task = events_task(model, sign, floors, thresholds, identity)
         return _attempt(task, run, plan, options, read)
 
     question = Question("probability", method, arguments=values, has_rows=True)
@@ -91,26 +83,21 @@ def quantile(
 ) -> Estimate:
     """``sign`` is -1 for the lower tail."""
     tails = as_rows("tail", tail)
-    _each(log_of_tail, tails)
+    _each(log_of_tail, tails)  # A bad one is refused before any call.
 
     def attempt(run: Run, plan: Plan, model: Any) -> list[Attempt]:
         if plan.method == "surrogate":
             found = tables.quantiles(run, plan, model, tails, sign, method == "surrogate")
             return [attempts.rounded(row, model, run.limits) for row in found]
-        integrand = NearQuantile.of(_each(log_of_tail, tails), plan.walks)
-
-        def goals(explores: bool) -> Quantile:
-            return Quantile(integrand.log_tail, integrand.lead if explores else None)
 
         def read(finished: Finished, _: Any) -> tuple[Estimate, Basis]:
             estimate = quantile_estimate(finished, sign)
             error, level = estimate.details["log_tail_error"], estimate._outcome.mantissa
             return estimate, Basis("quantile", error, finished.rows, level)
 
-        task = _task(
-            model, sign, integrand, goals, {"question": "quantile", "tail": _exactly(tails)}
-        )
-        return _attempt(replace(task, needs_level=True), run, plan, options, read)
+        identity = {"question": "quantile", "tail": _exactly(tails)}
+        task = quantiles_task(model, sign, _each(log_of_tail, tails), plan.walks, identity)
+        return _attempt(task, run, plan, options, read)
 
     question = Question("quantile", method, arguments=tails, has_rows=True)
     late = unknown_quantile(Status.TIME_LIMIT)
@@ -139,25 +126,10 @@ def _answer(
     return deliver(replace(batch, _outcome=outcome, details=batch.details | {name: values}), _ALONE)
 
 
-def _task(model: Any, sign: float, integrand: Any, goals: Any, identity: Any) -> Task:
-    keeps, number = isinstance(model, Model), len(jax.tree.leaves(integrand)[0])
-
-    def walker(limits: Limits, options: Options, explores: bool) -> Population:
-        own = goals(explores)
-        if keeps:
-            own = Keeping(own, limits.share(sample_size(number, model.size)))
-        return splitting.population(model, Each(own), limits, options, sign=sign)
-
-    def rows(walks: Result) -> Rows | None:
-        return Rows.of(walks.details["found"]) if keeps else None
-
-    return Task(model, sign, integrand, identity, walker, rows)
-
-
 def _attempt(task: Task, run: Run, plan: Plan, options: Options, read: Any) -> list[Attempt]:
     """Each row's attempt; or under a transform, a single one with them all."""
     swept = integrate_rows(task, run, plan, options)
-    number = len(jax.tree.leaves(task.integrand)[0])
+    number = number_of_rows(task.integrand)
 
     def row(index: Any) -> Attempt:
         finished = swept.row(index)

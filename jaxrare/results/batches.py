@@ -11,7 +11,7 @@ from jaxrare.results.estimate import Estimate
 
 
 def stacked(rows: Sequence[Estimate]) -> Estimate:
-    """On the host, with the samples and the details that have one form in all rows. No curve has."""
+    """On the host, with no curve, and the samples and details that have one form in all rows."""
 
     def stack(trees: list[Any]) -> Any:
         forms = {(jax.tree.structure(t), *map(np.shape, jax.tree.leaves(t))) for t in trees}

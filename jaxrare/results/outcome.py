@@ -46,7 +46,7 @@ class Outcome:
 
 @pytree
 class Outcomes(Outcome):
-    """A run with several ``rows``. Once pooled, its own error is the largest relative one of theirs."""
+    """A run with several ``rows``. Its own value is 1, and its pooled error their worst one."""
 
     rows: Any = None
 

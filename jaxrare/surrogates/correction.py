@@ -7,6 +7,7 @@ That mean is estimated from draws in proportion to the doubt, as in Dubourg, Sud
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -84,30 +85,42 @@ class Correction:
 
     def finish(self) -> Corrected:
         """Spend the rest of the budget."""
-        learner, pool, calls = self._learner, self._pool, self._learner.calls
-        number, sides = calls.budget - calls.made, pool.sides(self._level)
-        masses = pool.weights / self._own
+        # Strata run through the sides, from surely safe to surely failed.
+        chances, order = self.chances(), np.argsort(self._pool.sides(self._level))
+        return self.judge(chances, *self.call(chances, order))
+
+    def chances(self) -> np.ndarray:
+        """The law of the draws, on the pool."""
+        sides, masses = self._pool.sides(self._level), self._pool.weights / self._own
         # The even draws also check where the surrogate is sure to be safe, but not far out.
         evenly = np.minimum(masses, np.quantile(masses[sides >= 0], 0.9))
         chances = _EVEN * evenly / evenly.sum()
-        chances += (1 - _EVEN) * self._doubts / self._doubts.sum()
-        # Strata run through the sides, from surely safe to surely failed.
-        order = np.argsort(sides)
+        return chances + (1 - _EVEN) * self._doubts / self._doubts.sum()
+
+    def call(self, chances: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Picks from the pool, in strata along an order, and their true scores."""
+        learner, pool, calls = self._learner, self._pool, self._learner.calls
+        number = calls.budget - calls.made
         marks = (np.arange(number) + learner.random.random(number)) / number
         picks = order[np.searchsorted(np.cumsum(chances[order]), marks * (1 - 1e-9))]
         distinct = np.unique(picks)
         distinct = distinct[calls.affordable(pool.points[distinct], learner.random)]
         picks = picks[np.isin(picks, distinct)]
-        copies = np.searchsorted(distinct, picks)
-        fails = (calls.make(pool.points[distinct]) >= learner.surrogate.level)[copies]
-        sides, weights = sides[picks], masses[picks] / chances[picks] / len(picks)
+        return picks, calls.make(pool.points[distinct])[np.searchsorted(distinct, picks)]
+
+    def judge(self, chances: Any, picks: Any, scores: Any, usual: float | None = None) -> Corrected:
+        """From such calls. Each ``usual`` one stands for so much, by default their median."""
+        learner, pool, calls = self._learner, self._pool, self._learner.calls
+        fails, sides = scores >= learner.surrogate.level, pool.sides(self._level)[picks]
+        weights = pool.weights[picks] / self._own / chances[picks] / len(picks)
+        usual = np.median(weights) if usual is None else usual / self._own
         terms = weights * (fails * 1.0 - (sides >= 0))
         factor, plain = 1 + terms.sum(), weights * fails
         # Behind a jump the surrogate can be wrong at most draws, which then do better without it.
         if factor <= 0 or plain @ plain < terms @ terms:
             terms, factor = plain, plain.sum()
         # Draws that all agree do not show that none would differ, so a few are taken to.
-        variance = 3 * np.median(weights) ** 2 + (factor * self._own_error) ** 2
+        variance = 3 * usual**2 + (factor * self._own_error) ** 2
         # A mode that no scout met may still be there.
         variance += 1 / (learner.scouts + 1) ** 2
         surprises = fails & (sides < -_EDGE)

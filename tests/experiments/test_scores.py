@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from experiments.calibration import integrals, probabilities, reliability, steps
+from experiments.calibration import integrals, probabilities, reliability, steps, sweeps
 from experiments.walter_means import heavy_spike, pareto, spike
 from experiments.walter_ties import diffusion, diffusion_counts, diffusion_estimates
 
@@ -35,6 +35,11 @@ def test_figure4():
 def test_calibration(experiment):
     (row,) = quick(experiment)
     assert abs(row["bias, in s.e."]) < 4 and row["warned"] == 0
+
+
+def test_a_sweep():
+    (row,) = quick(sweeps)
+    assert row["ok"] == 1 and row["over the rarest alone"] < 1.2
 
 
 def test_a_derivative_through_a_rare_step():

@@ -222,7 +222,7 @@ def test_float64():
         ({}, "exactly one.*none"),
         ({"above": 1, "below": 2}, "above and below"),
         ({"above": np.nan}, "NaN"),
-        ({"above": [1, 2]}, "single number"),
+        ({"above": "1"}, "single number"),
         ({"above": 1, "walks": 1}, "walks must be.*at least 2"),
         ({"above": 1, "walks": 10, "batch": 10}, "batch must be less"),
         ({"above": 1, "ties": "none"}, "ties must be"),
