@@ -21,6 +21,9 @@ Method = Literal["auto", "splitting", "importance", "surrogate"]
 # A surrogate needs so many calls. A score in JAX is cheap and has gradients, so design points
 # serve it from a smaller budget on than one outside, which has them from where walks pay.
 LEAST_FOR_SURROGATE, _MOST_IN_JAX, LEAST_FOR_WALKS = 32, 1000, 20_000
+# With so many calls, design points or walks can do without a surrogate. With 1000, too few scouts
+# meet a stepped or yes/no score's event, and most runs give 0.
+ENOUGH_WITHOUT = 2048
 _MOST_SURROGATE_INPUTS, _MOST_INPUTS, MOST_POSTERIOR_INPUTS = 50, 4096, 128
 _LEAST_BUDGET, _LEAST_WALKS = 256, 64
 # The usual walks, and the calls of a whole run for each of them. No array holds more numbers.
@@ -51,6 +54,7 @@ class Question:
         about_walks: It sets some argument of its own that only splitting has.
         arguments: Its thresholds or its tail, which a transform may trace.
         by_levels: Its gradient is of no use, so it is not to be cooled.
+        has_rows: It has an array of thresholds or tails.
     """
 
     name: Literal["probability", "quantile", "mean", "evidence"]
@@ -58,6 +62,7 @@ class Question:
     about_walks: bool = False
     arguments: Any = None
     by_levels: bool = False
+    has_rows: bool = False
     is_transformed: bool = dataclasses.field(default_factory=lambda: not outside_transforms())
 
 
@@ -179,6 +184,8 @@ class Plan:
         if growth > 1:
             # More walks would not lower the error, and an evidence has its own number of batches.
             batches *= limits.hardware.growth(4 * usual * inputs, call_work(model)) // growth
+        # Only a part of the draws falls near each row's level.
+        batches *= 1 + question.has_rows
         moves: int | None = 2
         # The rounds of cooling grow as the root of the number of normals.
         if not input_map(model).has_steps and each >= LEAST_FOR_WALKS:
@@ -198,7 +205,8 @@ class Plan:
             batch = budget // 13
             batches = 2 * LEAST_FOR_WALKS // max(batch - 16, 16)
             if name != "evidence":
-                walks, starts, sweeps = walks * (name != "probability"), size, 0
+                needs_walks = name != "probability" or question.has_rows
+                walks, starts, sweeps = walks * needs_walks, size, 0
         elif outside:
             batch, batches, starts, sweeps = batch // 2, batches // 3, starts // 2, sweeps // 2
         if options.get("walks") is not None or question.about_walks:
@@ -285,6 +293,8 @@ def _method(question: Question, model: Any, limits: Limits, options: Options, st
     walks: Any = options.get("walks")
     if has_surrogate and not (lacking or sets_walks or walks or input_map(model).has_steps):
         few_calls = budget < (LEAST_FOR_WALKS if is_external(model) else _MOST_IN_JAX)
+        # A random score's failures may need luck, which a surrogate does not look for.
+        few_calls &= budget < ENOUGH_WITHOUT or not is_random(model)
         if few_calls and model.dimension <= _MOST_SURROGATE_INPUTS:
             return "surrogate"
     least = LEAST_FOR_WALKS if name == "mean" else _LEAST_BUDGET * limits.devices

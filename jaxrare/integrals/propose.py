@@ -1,6 +1,5 @@
 """The proposal: modes that are read off the explorers' samples, and normal laws fitted to them."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrare.integrals import luck
 from jaxrare.integrals.explore import Explored
 from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.stages import Stages
@@ -20,9 +20,8 @@ from jaxrare.primitives.pytrees import take
 from jaxrare.proposals.high_peaks import HighPeaks
 from jaxrare.proposals.mixture import Found
 from jaxrare.proposals.peaks import Peaks
-from jaxrare.proposals.sample import Sample, trust
+from jaxrare.proposals.sample import Sample
 from jaxrare.proposals.search import Search
-from jaxrare.proposals.softening import effective_size
 from jaxrare.proposals.trials import Drawing, Fitted, Trials
 from jaxrare.runtime.driver import Result
 from jaxrare.runtime.pieces import piece
@@ -30,8 +29,6 @@ from jaxrare.runtime.pieces import piece
 # The search may make this share of the calls that are left, and the trials then this one.
 _SEARCH_SHARE, _TRIALS_SHARE = 0.4, 0.3
 _STARTS, _FITTED_ROWS = 2**13, 2**11
-# So many effective near misses of a random score stand in for a search.
-_FEWEST_NEAR = 32
 # Among many inputs it keeps so many peaks, from so many calls.
 _HIGH_PEAKS, _HIGH_SEARCH = 3, 2**17
 
@@ -41,12 +38,10 @@ def propose(
 ) -> tuple[Found, Fitted, Any]:
     """What the search found, the proposal, and the integrand with its columns."""
     model, integrand = task.model, explored.integrand
-    halves, candidates = _fitted_halves(explored)
-    # Where the walks were dear, so is a mode that is lost.
-    usual = stages.spent.as_float() / 4 * integrand.is_posterior
-    least = plan.batch * plan.batches // (1 if integrand.is_posterior else 2)
-    allowance = stages.allowance(_SEARCH_SHARE, usual.clip(min(least, 2**30), 2**30))
+    allowance = search_allowance(plan, stages, integrand.is_posterior)
     search: Any
+    if integrand.is_posterior:
+        halves = _fitted_halves(explored)[0]
     if plan.cools:
         assert walks is not None
         (points, floor), *bulk = _bulk(None, walks.details)
@@ -59,23 +54,45 @@ def propose(
         starts, peaks = _removed_walks(None, walks.details["dead"]), min(max(part // 16, 4), 32)
         search = Peaks(model, *starts, allowance, part, peaks, differences)
     else:
-        differences = not has_gradients(model, plan.lanes)
-        lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
-        side, *event = candidates
-        scouts = sum(len(own.scores) for own in explored.scouts[1:])
-        settings: Any = [*event, allowance, scouts, lanes, differences]
-        search = Search(model, side, task.sign, *settings)
+        search, halves = event_search(task, plan, explored, allowance)
     found = stages.single("search", search)
-    drawing = Drawing(plan.batch, integrand.is_posterior)
-    allowance = stages.allowance(_TRIALS_SHARE)
-    softens = is_random(model) and not integrand.is_posterior
-    trials = Trials(model, task.sign, integrand, found.mixture, halves, allowance, drawing, softens)
-    tried = stages.single("trials", trials)
-    if softens:
-        found, tried["fitted"] = _with_luck(integrand, found, tried, halves)
+    tried = trials(task, plan, stages, integrand, found.mixture, halves)
+    if "near" in tried:
+        found = luck.vouched(None, found, tried["near"])
     if task.needs_level:
-        integrand = _gridded(explored, tried["scores"], tried["log_ratios"])
+        integrand = gridded(explored, tried["scores"], tried["log_ratios"])
     return found, tried["fitted"], integrand
+
+
+def search_allowance(plan: Plan, stages: Stages, is_posterior: bool) -> Any:
+    """The most evaluations to search with. Where the walks were dear, so is a mode that is lost."""
+    usual = stages.spent.as_float() / 4 * is_posterior
+    least = plan.batch * plan.batches // (1 if is_posterior else 2)
+    return stages.allowance(_SEARCH_SHARE, usual.clip(min(least, 2**30), 2**30))
+
+
+def event_search(task: Task, plan: Plan, explored: Explored, allowance: Any) -> tuple[Search, Any]:
+    """The search for the modes of the integrand's event, and the samples to fit to."""
+    halves, (side, *event) = _fitted_halves(explored)
+    differences = not has_gradients(task.model, plan.lanes)
+    lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
+    # Differences of a random score are only noise.
+    allowance = allowance * (not (differences and is_random(task.model)))
+    scouts = sum(len(own.scores) for own in explored.scouts[1:])
+    settings: Any = [*event, allowance, scouts, lanes, differences]
+    return Search(task.model, side, task.sign, *settings), halves
+
+
+def trials(task: Task, plan: Plan, stages: Stages, integrand: Any, first: Any, halves: Any) -> Any:
+    """The details of ``Trials``."""
+    drawing, allowance = (
+        Drawing(plan.batch, integrand.is_posterior),
+        stages.allowance(_TRIALS_SHARE),
+    )
+    softens = is_random(task.model) and not integrand.is_posterior
+    engine = Trials(task.model, task.sign, integrand, first, halves, allowance, drawing, softens)
+    tried = stages.single("trials", engine)
+    return luck.of_hits(None, integrand, tried, halves) if softens else tried
 
 
 @piece(light=True)
@@ -94,30 +111,6 @@ def _fitted_halves(explored: Explored) -> tuple[tuple[Sample, ...], Any]:
     order = np.argsort(np.hstack([np.arange(len(own)) for _, own in sources]), kind="stable")
     log_mass = jnp.where(explored.integrand.is_indicator, Sample.pooled(halves).log_total, -jnp.inf)
     return halves, (side, level, points, side * scores >= level, order.astype(np.int32), log_mass)
-
-
-@piece(light=True)
-def _with_luck(integrand: Any, found: Found, tried: Any, halves: Any) -> tuple[Found, Fitted]:
-    """For a random score: the near misses vouch for the modes, and the hits for the variance.
-
-    Noise keeps a search from its design points, and leaves the walks few families.
-    """
-    scores, fitted, size = tried["scores"], tried["fitted"], float(len(tried["scores"]))
-    logs = jnp.where(jnp.isnan(scores), -jnp.inf, integrand.log_value(scores)) + tried["log_ratios"]
-    hits, near = effective_size(logs), size / fitted.moment
-    own = Sample.of(jnp.zeros((1, len(logs))), logs - np.log(size), logs, logs > 0)
-    totals, sizes = zip(*((one.log_total, one.size) for one in (own, *halves)), strict=True)
-    totals = jnp.stack(totals)
-    log_total = jax.nn.logsumexp(totals + jnp.log(trust(totals, jnp.stack(sizes))))
-    vouches = (near >= _FEWEST_NEAR) & ~found.saw_enough
-    found = replace(
-        found,
-        saw_enough=found.saw_enough | vouches,
-        hits=jnp.where(vouches, near.astype(found.hits.dtype), found.hits),
-        lonely=jnp.where(vouches, 1 / near, found.lonely),
-    )
-    log_total = jnp.where(log_total > -jnp.inf, log_total, fitted.log_total)
-    return found, Fitted(fitted.mixture, size / hits.clip(1), log_total)
 
 
 @piece(light=True)
@@ -141,7 +134,8 @@ def _bulk(_: None, details: Any) -> tuple[Any, ...]:
 
 
 @piece()
-def _gridded(explored: Explored, scores: Array, log_ratios: Array) -> Any:
+def gridded(explored: Explored, scores: Array, log_ratios: Array) -> Any:
+    """The integrand with columns that suit the walks and a trial."""
     values = jnp.where(jnp.isnan(scores), -jnp.inf, explored.integrand.log_value(scores))
     drawn = scores, values + log_ratios - np.log(len(scores), dtype=scores.dtype), values
     return explored.integrand.gridded(*pooled_masses(explored.explorers, drawn))

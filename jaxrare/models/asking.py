@@ -106,8 +106,8 @@ def _with_caller(model: Any, focus: Focus, options: Any) -> Model:
     own._outside = handle
     assert handle.caller is not None
 
-    def poke() -> None:
-        sender = own if jnp.result_type(float) == real else widened(own)
+    def poke(sender: Any = None) -> None:
+        sender = sender or (own if jnp.result_type(float) == real else widened(own))
         states = np.zeros((1, own.dimension), jnp.result_type(float))
         with driver.watched(Limits()):
             jax.block_until_ready(

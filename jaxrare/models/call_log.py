@@ -48,28 +48,38 @@ class CallLog:
             found = [self._known.get(tuple(row)) for row in rows.tolist()]
         return found if outputs else [scores and scores[0] for scores in found]
 
-    def table(self, names: list[str], like: np.ndarray, outputs: Names = None) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    def table(
+        self, names: list[str], like: np.ndarray, outputs: Names = None
+    ) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """The inputs, scores and tags of the rows that have the same params as ``like``.
 
         A NaN is left out if the same call has since given a number.
         """
         with self._current(names, outputs):
-            calls = [c for c in self._calls if not _has_nan(c.scores) or _has_nan(self._known[c.row])]
+            calls = [
+                c for c in self._calls if not _has_nan(c.scores) or _has_nan(self._known[c.row])
+            ]
         is_input = np.array([not is_param(name) for name in names])
         numbers = np.array([call.row for call in calls]).reshape(-1, len(names))
         slack = np.where(np.array(names) == DIGEST, 0, 1e-6) * abs(like)
         with np.errstate(invalid="ignore"):
             same = ((numbers == like) | (abs(numbers - like) <= slack))[:, ~is_input].all(1)
         kept = [call for call, wanted in zip(calls, same, strict=True) if wanted]
-        scores = np.array([call.scores for call in kept]).reshape((-1, len(outputs)) if outputs else -1)
+        scores = np.array([call.scores for call in kept]).reshape(
+            (-1, len(outputs)) if outputs else -1
+        )
         return numbers[same][:, is_input], scores, [call.tag for call in kept]
 
-    def append(self, names: list[str], rows: np.ndarray, scores: Any, tag: str = "-", outputs: Names = None) -> None:
+    def append(
+        self, names: list[str], rows: np.ndarray, scores: Any, tag: str = "-", outputs: Names = None
+    ) -> None:
         """Add calls, so that they outlast this process however it ends.
 
         The ``tag`` tells a question's own rows from earlier ones.
         """
-        pairs = zip(rows.tolist(), np.asarray(scores, float).reshape(len(rows), -1).tolist(), strict=True)
+        pairs = zip(
+            rows.tolist(), np.asarray(scores, float).reshape(len(rows), -1).tolist(), strict=True
+        )
         calls = [Call(tuple(row), tuple(own), tag) for row, own in pairs]
         with self._current(names, outputs) as columns:
             self._state = None

@@ -77,7 +77,7 @@ class Caller:
     is_kept: bool = False
     tag: str = "-"
     watcher: Callable[[], None] | None = None
-    poke: Callable[[], Any] = int
+    poke: Callable[..., Any] = int
     made: int = 0
     repeats: int = 0
     failures: int = 0
@@ -188,7 +188,9 @@ class Caller:
             for witness in [] if self._log_is_trusted else self.focus.witnesses(inputs, scores):
                 self._repeat(batch, witness.as_printed(inputs, scores), f"log {self.log.path}")
             self._log_is_trusted = True
-            claims = [w for w in claims if w.score not in scores[(inputs == w.inputs).all(1)].tolist()]
+            claims = [
+                w for w in claims if w.score not in scores[(inputs == w.inputs).all(1)].tolist()
+            ]
         for witness in claims:
             self._repeat(batch, witness, f"checkpoint {claimant}")
 
@@ -263,7 +265,9 @@ class Caller:
         if settings.batched:
             size = max(len(lanes), 1) if settings.executor is None else settings.chunk
             groups = [lanes[start : start + size] for start in range(0, len(lanes), size)]
-        task = dispatch.Task(settings.function, batch.params, self.deadline, batch.lenient, self._read)
+        task = dispatch.Task(
+            settings.function, batch.params, self.deadline, batch.lenient, self._read
+        )
         jobs = [(take(batch.variables, group), group.shape) for group in groups]
         ends: Any = dispatch.results(task, jobs, settings.executor, self._is_lost)
         ended = np.zeros(len(scores), bool)

@@ -97,7 +97,7 @@ def evaluate(
     lenient: bool,
     nan_ends: bool,
 ) -> tuple[Array, Array]:
-    """Score the active lanes, and say whether the ``Batch`` was given up. Each has that ``shape``."""
+    """Score the active lanes, each in that ``shape``, and say whether the batch was given up."""
     leaves, structure = jax.tree.flatten((handle.number, variables, active, params))
     kinds, real = [leaf.dtype for leaf in leaves], jnp.result_type(float)
     # A number that is compiled in must keep its caller alive.

@@ -177,7 +177,12 @@ def _records(
 
 
 def _call(
-    number: int, cells: list[str], header: Header, names: list[str], outputs: list[str], numbers: Numbers
+    number: int,
+    cells: list[str],
+    header: Header,
+    names: list[str],
+    outputs: list[str],
+    numbers: Numbers,
 ) -> Call:
     def value(place: int) -> float:
         try:

@@ -65,7 +65,9 @@ class Form:
         if isinstance(result, float | np.floating) and np.isnan(result):
             return np.full((*batch, self.size), np.nan)
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
-        if Form.of(result, len(batch)) != self or any(x.shape[: len(batch)] != batch for x in leaves):
+        if Form.of(result, len(batch)) != self or any(
+            x.shape[: len(batch)] != batch for x in leaves
+        ):
             each = f" for each of {batch[0]} samples, along a first axis" if batch else ""
             raise ValueError(
                 f"The external score must return the form {self.example!r}{each}, as it first "
@@ -78,7 +80,8 @@ class Form:
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         parts = zip(ends, ends[1:], self.shapes, strict=False)
         return self.structure.unflatten(
-            rows[..., start:end].reshape(*rows.shape[:-1], *shape)[()] for start, end, shape in parts
+            rows[..., start:end].reshape((*rows.shape[:-1], *shape))[()]
+            for start, end, shape in parts
         )
 
     def spread(self, name: str, value: Any) -> Any:
@@ -95,10 +98,14 @@ class Form:
                 return over(own, like)
             if isinstance(like, list | tuple) and not isinstance(own, dict):
                 return [parts(*pair) for pair in zip(own, like, strict=True)]
-            return jax.tree.map(lambda x, y: parts(y, x), like, own, is_leaf=lambda x: x is not like)
+            return jax.tree.map(
+                lambda x, y: parts(y, x), like, own, is_leaf=lambda x: x is not like
+            )
 
         try:
-            limits = xp.concatenate([x.ravel() for x in jax.tree.leaves(parts(value, self.example))])
+            limits = xp.concatenate(
+                [x.ravel() for x in jax.tree.leaves(parts(value, self.example))]
+            )
         except (TypeError, ValueError):
             limits = None
         if limits is None or (xp is np and np.isnan(limits).any()):

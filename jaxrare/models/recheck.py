@@ -118,7 +118,9 @@ class Witness:
         for place, (score, slack) in enumerate(zip(stored, slacks, strict=True)):
             for number in range(1, _MOST_TIED_CALLS + 1):
                 if number > len(news):
-                    news.append(call(self.inputs + self.blur * random.uniform(-1, 1, len(self.blur))))
+                    news.append(
+                        call(self.inputs + self.blur * random.uniform(-1, 1, len(self.blur)))
+                    )
                 own = [np.ravel(new)[place] for new in news[:number]]
                 if (differs := self._differs(score, slack, own, len(stored))) is not None:
                     break
@@ -129,7 +131,7 @@ class Witness:
     def _differs(self, score: float, slack: float, news: list[float], tests: int) -> bool | None:
         """``None`` if it takes another call to tell.
 
-        Under noise, the stored score's distance from the mean of the new ones follows Student's law.
+        Under noise, the stored score's distance from the new ones' mean follows Student's law.
         """
         if math.isclose(news[-1], score, rel_tol=1e-12, abs_tol=slack):
             return False

@@ -48,7 +48,9 @@ class System:
         xp = _module(self, outputs)
         gaps = abs(self._gaps(outputs, xp))
         known = xp.isfinite(gaps) & (gaps > 0)
-        middle = xp.sort(xp.where(known, gaps, xp.inf), axis=0)[known.sum(0) // 2, xp.arange(gaps.shape[1])]
+        middle = xp.sort(xp.where(known, gaps, xp.inf), axis=0)[
+            known.sum(0) // 2, xp.arange(gaps.shape[1])
+        ]
         # A state that was never finite keeps its own unit.
         return self.with_scales(xp.where(known.any(0), middle, 1.0 * ~(gaps == 0).any(0)))
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-import numbers
+import reprlib
 from typing import Any
 
 import jax
@@ -10,16 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.models.model import PrecisionError
+from jaxrare.models.outputs import is_scalar
 from jaxrare.primitives.ordering import successor
 from jaxrare.primitives.pytrees import is_traced
+
+MOST_ROWS = 1024
 
 _successor = jax.jit(successor)
 
 
-def is_scalar(value: Any) -> bool:
-    """Whether a value is one real number, of Python, NumPy or JAX."""
-    numeric = isinstance(value, numbers.Real | np.ndarray | np.bool_ | jax.Array)
-    return numeric and np.ndim(value) == 0
+def is_array(value: Any) -> bool:
+    """Whether a value is several things, as the thresholds of a sweep are."""
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def as_rows(name: str, values: Any) -> Any:
+    """Check the thresholds or tails of a sweep. On the host they keep all their digits."""
+    try:
+        rows = jnp.asarray(values) if is_traced(values) else np.asarray(values)
+    except (TypeError, ValueError):
+        rows = np.empty(0)
+    if rows.ndim != 1 or not 0 < len(rows) <= MOST_ROWS or rows.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must be a number, or a flat array of 1 to {MOST_ROWS} numbers; "
+            f"got {reprlib.repr(values)}."
+        )
+    return rows.astype(float)
 
 
 def log_of_tail(tail: Any) -> Any:
@@ -29,6 +45,17 @@ def log_of_tail(tail: Any) -> Any:
     if not (is_scalar(tail) and 0 < tail < 1):
         raise ValueError(f"tail must be a probability strictly between 0 and 1; got {tail!r}.")
     return jnp.result_type(float).type(math.log(tail))
+
+
+def only_limit(limits: dict[str, Any]) -> tuple[str, Any]:
+    """The name and the value of the one that is given."""
+    given = {name: value for name, value in limits.items() if value is not None}
+    if len(given) != 1:
+        raise ValueError(
+            f"Give exactly one of {', '.join(f'{name}=' for name in limits)}; "
+            f"got {' and '.join(given) or 'none'}."
+        )
+    return next(iter(given.items()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,13 +71,7 @@ class Event:
     @classmethod
     def of(cls, model: Any, **limits: Any) -> "Event":
         """Check that exactly one limit is given, and round it as the score is rounded."""
-        given = {name: value for name, value in limits.items() if value is not None}
-        if len(given) != 1:
-            raise ValueError(
-                f"Give exactly one of {', '.join(f'{name}=' for name in limits)}; "
-                f"got {' and '.join(given) or 'none'}."
-            )
-        ((name, value),) = given.items()
+        name, value = only_limit(limits)
         if not is_scalar(value):
             raise TypeError(f"{name} must be a single number; got {value!r}.")
         real = jnp.result_type(float).type

@@ -2,10 +2,10 @@
 
 No proposal can aim a seed. If a sample ``u`` fails with the chance ``p(u)``, the best one follows
 ``sqrt(p)`` and not ``p`` (Choe, Byon and Chen, "Importance sampling for reliability evaluation with
-stochastic simulation models"), and few of its draws fail. Near misses show the way instead. If
-two calls of one sample differ with the deviation ``s``, a draw that misses by ``m`` counts as
-``Phi(-m / s)``. Under normal noise the mean of that is about the cube root of ``p``. That is a
-little wider than the best, which keeps the weights' tail light.
+stochastic simulation models"), and few of its draws fail. Near misses show the way instead. If two
+calls of one sample differ with the deviation ``s``, the integrand is averaged over a normal shift
+of the score with that deviation. Under normal noise this gives about the cube root of ``p``. That
+is a little wider than the best, which keeps the weights' tail light.
 """
 
 from dataclasses import replace
@@ -13,8 +13,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy import special
+import numpy as np
 from jaxtyping import Array
+from scipy import special
 
 from jaxrare.models.probe import Points
 from jaxrare.models.seeds import reseeded
@@ -25,6 +26,8 @@ from jaxrare.proposals.sample import Sample
 _TWINS = 4
 # A difference counts as at most so many times the mean of them all.
 _OUTLYING = 8
+_SHIFTS = np.linspace(-6, 6, 48, dtype=np.float32)
+_LOG_CHANCES = special.log_softmax(-(_SHIFTS**2) / 2)
 
 
 def with_twins(points: Points, log_ratios: Array) -> tuple[Points, Array]:
@@ -36,15 +39,14 @@ def with_twins(points: Points, log_ratios: Array) -> tuple[Points, Array]:
 
 def softened_logs(integrand: Any, scores: Array, log_values: Array) -> Array:
     """The ``log_values`` of such a batch, with its near misses."""
-    number, (side, level) = _pairs(scores), integrand.event
+    number = _pairs(scores)
     gaps = abs(scores[-number:] - scores[:number])
     known = jnp.isfinite(gaps)
     usual = jnp.where(known, gaps, 0).sum() / count(known).clip(1)
     gaps = jnp.where(known, gaps / usual, 0).clip(max=_OUTLYING)
     width = usual * jnp.sqrt(jnp.sum(gaps**2) / count(known))
-    slope = special.log_ndtr(((side * scores - level) / width).clip(-30, 0))
-    edge = integrand.log_value(jnp.reshape(side * level, 1))
-    return jnp.fmax(log_values, edge + slope)
+    moved = integrand.log_value(scores + width * _SHIFTS[:, None]) + _LOG_CHANCES[:, None]
+    return jnp.fmax(log_values, jax.nn.logsumexp(moved, axis=0))
 
 
 def beside(soft: Sample, log_total: Array, walks: tuple[Sample, ...]) -> Sample:
@@ -54,12 +56,6 @@ def beside(soft: Sample, log_total: Array, walks: tuple[Sample, ...]) -> Sample:
     """
     gain = jnp.nan_to_num(jnp.maximum(soft.log_total - log_total, 0), posinf=0)
     return Sample.pooled((soft, *(replace(one, log_total=one.log_total + gain) for one in walks)))
-
-
-def effective_size(log_weights: Array) -> Array:
-    """Kish's, or zero."""
-    total, square = jax.nn.logsumexp(log_weights), jax.nn.logsumexp(2 * log_weights)
-    return jnp.nan_to_num(jnp.exp(2 * total - square))
 
 
 def _pairs(batch: Array) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,10 +19,10 @@ from jaxrare.models.asking import with_callers
 from jaxrare.models.model import Model
 from jaxrare.models.protocol import ScoredModel
 from jaxrare.models.rounding import Basis
-from jaxrare.models.thresholds import Event
+from jaxrare.models.thresholds import Event, is_array
 from jaxrare.primitives.pytrees import is_traced
 from jaxrare.primitives.tangents import held_constant
-from jaxrare.questions import given_data
+from jaxrare.questions import given_data, sweeps, systems
 from jaxrare.results.answer import deliver, unanswered
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
@@ -43,6 +43,7 @@ def probability(
     at_least: Any = None,
     below: Any = None,
     at_most: Any = None,
+    system: Literal["series", "parallel"] | None = None,
     given: Any = None,
     method: Method | None = None,
     levels: Sequence[float] | None = None,
@@ -51,9 +52,14 @@ def probability(
     """The probability that the score is ``above``, ``at_least``, ``below`` or ``at_most`` a value.
 
     Give exactly one of the four. The score may have ties anywhere, the threshold included.
+    An array of thresholds is answered from one run, by an ``Estimate`` with a row for each.
 
     Args:
         key: A JAX PRNG key or an integer seed.
+        system: For a score that returns a dict or an array of limit states: the event is that any
+            of them passes its threshold (``"series"``), or that all do (``"parallel"``). The
+            threshold is one number, or has the score's form. The estimate has no curve or levels,
+            and ``details["state_shares"]`` has the share of the failures in which each has passed.
         given: Data to condition on: a ``Model`` of the same inputs whose score is their
             log-likelihood, or that function. The estimate then has ``samples`` but no curve.
         method: With ``"importance"``, independent draws estimate the part of the event that
@@ -78,6 +84,22 @@ def probability(
     True
     """
     words = {"above": above, "at_least": at_least, "below": below, "at_most": at_most}
+    if system is None:
+        return _probability(key, model, words, given, method, levels, options)
+    if levels is not None:
+        raise ValueError("levels= cannot be used with system=. Leave it out.")
+
+    def ask(joined: Model, zero: dict[str, float]) -> Estimate:
+        return _probability(key, joined, dict.fromkeys(words) | zero, given, method, None, options)
+
+    return systems.probability(ask, model, system, words, method, options)
+
+
+def _probability(
+    key: Any, model: Any, words: Any, given: Any, method: Any, levels: Any, options: Options
+) -> Estimate:
+    if any(map(is_array, words.values())):
+        return sweeps.probability(key, model, words, method, options, given=given, levels=levels)
     if given is not None:
         if levels is not None:
             raise ValueError("levels= cannot be used with given=. Leave it out.")

@@ -9,23 +9,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import spatial, stats
+from scipy import spatial
 
 from jaxrare.integrals.plan import LEAST_FOR_SURROGATE
 from jaxrare.models.log_columns import columns_of
-from jaxrare.models.model import Model, caller_of, lenient
-from jaxrare.models.probe import scores_of, variables_of
+from jaxrare.models.model import Model, caller_of, lenient, system_of
+from jaxrare.models.probe import outputs_of, scores_of, variables_of
 from jaxrare.results.status import Status
 from jaxrare.runtime import driver, outside
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.progress import ProgressBar
 from jaxrare.runtime.run import PilotStopped
 from jaxrare.surrogates.inversion import normals_of
+from jaxrare.surrogates.scored import Scored
 
-# A score is stepped if this share of its calls tie, or the rest of them on several plateaus.
-_MOSTLY = 0.8
-# Plateaus that are this share of the scores' spread apart come from rounding.
-_ROUNDING = 0.05
 _SAME_POINT = 1e-3
 
 
@@ -33,24 +30,27 @@ class Strayed(Exception):
     """A resumed run asks for other calls than it first made, as on another machine or release."""
 
 
-class Calls:
-    """Standard normals with their signed scores. A score that is not finite tells only a side.
+class Calls(Scored):
+    """Those of a question.
 
     Attributes:
+        outputs: The signed scores; or for a system, a row of its signed limit states.
         made: How many of them, the last ones, count against the budget.
         news: What the progress bar says of the estimate.
     """
 
     def __init__(self, model: Model, sign: float, plan: Limits) -> None:
         self.model, self.sign, self.plan, self.budget = model, sign, plan, plan.max_evaluations
-        self.points, self.scores = np.zeros((0, model.dimension)), np.zeros(0)
+        self.system = system_of(model)
+        self.points = np.zeros((0, model.dimension))
+        self.outputs = np.zeros((0, self.system.form.size) if self.system else 0)
         self.made, self.batches, self.news = 0, 0, ""
         self.real, self._bar = jnp.result_type(float), ProgressBar(plan.progress)
         self._caller = caller_of(model)
         self._file = plan.checkpoint
         # The checkpoint's batches, which are replayed, and all of its calls.
         self._stored: list[tuple[np.ndarray, np.ndarray]] = []
-        self._saved = self.points, self.scores
+        self._saved = self.points, self.outputs
         if self._file and (kept := self._file.entry("calls").get("kept")):
             self._saved = points, scores = kept["all"]
             # Format version 3 names no call to repeat.
@@ -63,36 +63,29 @@ class Calls:
                 self._stored, self.budget = kept["batches"], kept.get("left", self.budget)
             self._add(*kept["known" if self._stored else "all"])
         # The calls that the run starts from, besides those of the log.
-        self._known = self.points, self.scores
+        self._known = self.points, self.outputs
         # The log's rows that are yet to be replayed, and the tags of those that cannot be.
         self._awaited, self._strays = set[tuple[float, ...]](), set[str]()
+
+    @property
+    def scores(self) -> np.ndarray:  # type: ignore[override]
+        """For a system, its margins."""
+        return self._joined(self.outputs)
+
+    @property
+    def states(self) -> list[Scored]:
+        """Each limit state of a system, as it will be after further calls too."""
+        return [_State(self, place) for place in range(self.outputs.shape[1])]
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether the score or a limit state does."""
+        return any(own.has_steps for own in self.states) if self.system else super().has_steps
 
     @property
     def is_late(self) -> bool:
         """Whether the time is up."""
         return time.monotonic() > self.plan.deadline or outside.is_cut()
-
-    @property
-    def step(self) -> float:
-        """The usual gap between the score's plateaus, or zero if it has at most two."""
-        return float(np.median(gaps)) if len(gaps := np.diff(self._plateaus)) > 1 else 0.0
-
-    @property
-    def tied(self) -> np.ndarray:
-        """The calls on a plateau. A score's printed digits tie too, but are only noise to a fit."""
-        values = np.unique(self.scores[np.isfinite(self.scores)])
-        is_rounded = self.step > 0 and self.step < _ROUNDING * stats.iqr(values)
-        return np.isin(self.scores, self._plateaus) & (not is_rounded)
-
-    @property
-    def has_steps(self) -> bool:
-        """Whether the score moves in steps, which no smooth process can follow.
-
-        One that is clipped, or gives a fixed number for a collapse, has only a plateau or two.
-        """
-        tied = self.tied
-        plateaus = len(np.unique(self.scores[tied]))
-        return bool(tied.mean() > _MOSTLY or (plateaus > 2 and tied.mean() > 1 - _MOSTLY))
 
     def recall(self, question: Any, first_batch: Callable[[], np.ndarray]) -> None:
         """Take in the log's earlier rows. Those of this very question are replayed instead."""
@@ -101,7 +94,7 @@ class Calls:
         self._caller.poke()
         self.budget = self.plan.max_evaluations
         names, row = self._columns(np.zeros((1, self.model.dimension)))
-        inputs, scores, tags = log.table(names, row[0])
+        inputs, scores, tags = log.table(names, row[0], self._caller.outputs(names))
         base = "q" + hashlib.sha256(repr((question, self.budget)).encode()).hexdigest()[:8]
         points = normals_of(self.model, inputs) if len(scores) else self.points[:0]
         usable = np.flatnonzero(~np.isnan(points).any(1))
@@ -112,7 +105,7 @@ class Calls:
             own = [place for place, other in enumerate(tags) if other == tag]
             first = min(own, default=len(scores))
             rows = usable[usable < first]
-            self.points, self.scores = self._known
+            self.points, self.outputs = self._known
             self._add(points[rows], self._signed(scores[rows]))
             proposed = self._columns(first_batch())[1][:, : inputs.shape[1]]
             if not own or (tag not in self._strays and (proposed == inputs[first]).all(1).any()):
@@ -128,7 +121,7 @@ class Calls:
         elif self._stored:
             self._charge(sum(len(scores) for _, scores in self._stored))
         self._known, self._stored = self._saved, []
-        (self.points, self.scores), self.made, self.batches = self._known, 0, 0
+        (self.points, self.outputs), self.made, self.batches = self._known, 0, 0
 
     def make(self, points: np.ndarray, far: bool = False) -> np.ndarray:
         """Call the score side by side. It may break down at ``far`` points without harm."""
@@ -149,7 +142,7 @@ class Calls:
         self._bar.show(self.made / self.budget, self.made, self.news)
         if is_new:
             self._save()
-        return scores
+        return self._joined(scores)
 
     def affordable(self, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Which points of the last batch to call, since repeats of stored calls share the budget.
@@ -175,7 +168,7 @@ class Calls:
     def _save(self) -> None:
         if self._file:
             kept = {"budget": self.plan.max_evaluations, "left": self.budget, "known": self._known}
-            kept |= {"batches": self._stored, "all": (self.points, self.scores)}
+            kept |= {"batches": self._stored, "all": (self.points, self.outputs)}
             self._file.keep("calls", kept)
             self._file.write()
 
@@ -193,25 +186,28 @@ class Calls:
             states = np.resize(points, (size, points.shape[1])).astype(self.real)
             active = np.arange(size) < len(points)
             model = self.model if strict else lenient(self.model)
-            padded = scores_of(model, self.real.type(self.sign), states, active)
-            scores = np.array(padded, float)[active]
+            scores = self._evaluated(model, states, active)[active]
             if outside.is_cut():
                 self._save()
                 raise PilotStopped(Status.TIME_LIMIT)
-            undefined = np.isnan(scores)
-            hopeless = undefined.all() and not np.isfinite(self.scores).any()
+            undefined = np.isnan(scores.reshape(len(scores), -1)).any(1)
+            hopeless = undefined.all() and not np.isfinite(self.outputs).any()
             if (undefined.any() and not far) or hopeless:
                 self.model.raise_failure(states[undefined.argmax()])
         if self._caller is not None:
             self._caller.settle()
         return scores
 
-    @property
-    def _plateaus(self) -> np.ndarray:
-        """The finite scores that several points share."""
-        distinct = self.scores[np.unique(self.points.round(6), axis=0, return_index=True)[1]]
-        values, repeats = np.unique(distinct[np.isfinite(distinct)], return_counts=True)
-        return values[repeats > 1]
+    def _evaluated(self, model: Model, states: np.ndarray, active: np.ndarray) -> np.ndarray:
+        if self.system is None:
+            return np.array(scores_of(model, self.real.type(self.sign), states, active), float)
+        outputs, broken = outputs_of(model, states, active)
+        return np.where(np.array(broken)[:, None], np.nan, self._signed(np.array(outputs, float)))
+
+    def _joined(self, outputs: np.ndarray) -> np.ndarray:
+        if self.system is None:
+            return outputs
+        return self.system.score((self.system.sign * outputs).astype(self.real)).astype(float)
 
     def _columns(self, points: np.ndarray) -> tuple[list[str], np.ndarray]:
         return columns_of(variables_of(self.model, points), self.model.params)
@@ -224,7 +220,21 @@ class Calls:
 
     def _signed(self, scores: np.ndarray) -> np.ndarray:
         meaning = {"raise": np.nan, "safe": -np.inf, "failed": np.inf}[self.model.nan]
-        return np.where(np.isnan(scores), meaning, self.sign * scores)
+        return np.where(np.isnan(scores), meaning, (self.system or self).sign * scores)
 
     def _add(self, points: np.ndarray, scores: np.ndarray) -> None:
-        self.points, self.scores = np.vstack([self.points, points]), np.append(self.scores, scores)
+        self.points = np.vstack([self.points, points])
+        self.outputs = np.concatenate([self.outputs, scores])
+
+
+class _State(Scored):
+    def __init__(self, calls: Calls, place: int) -> None:
+        self._calls, self._place = calls, place
+
+    @property
+    def points(self) -> np.ndarray:  # type: ignore[override]
+        return self._calls.points
+
+    @property
+    def scores(self) -> np.ndarray:  # type: ignore[override]
+        return self._calls.outputs[:, self._place]

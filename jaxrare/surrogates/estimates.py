@@ -37,6 +37,9 @@ def probability(learner: Learner, found: Corrected | None, event: Event) -> Esti
     explored = replace(explored, rows=Rows(states, pool.means[fails], weights / weights.sum()))
     estimate = Estimate("probability", outcome, 0.0, details=explored.details())
     estimate = events.describe(estimate, explored, model, Event.of(None, at_least=0.0))
+    if learner.calls.system:
+        states = surrogate.findings(explored.rows, estimate.details.get("design_points"))
+        return replace(estimate, details=estimate.details | states | _details(learner, found))
 
     def scores(margins: np.ndarray) -> np.ndarray:
         levels = surrogate.process.warp.inverse(margins.astype(float) + surrogate.warped_level)
@@ -104,7 +107,9 @@ def _details(learner: Learner, found: Corrected | None) -> dict[str, Any]:
         "method": Label("surrogate"),
         "by_importance": False,
         "calls": variables_of(calls.model, calls.points.astype(calls.real)),
-        "call_scores": calls.sign * calls.scores,
+        "call_scores": system.form.unflat(system.sign * calls.outputs)
+        if (system := calls.system)
+        else calls.sign * calls.scores,
         "call_in_event": calls.scores >= surrogate.level,
         "batches": calls.batches,
         "boundary": variables_of(calls.model, boundary.astype(calls.real)),

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxrare.integrals.attempts import Attempt
-from jaxrare.integrals.plan import LEAST_FOR_WALKS, Plan
+from jaxrare.integrals.plan import ENOUGH_WITHOUT, LEAST_FOR_WALKS, Plan
 from jaxrare.models.model import Model
 from jaxrare.models.rounding import Basis
 from jaxrare.models.thresholds import Event
@@ -24,9 +24,6 @@ from jaxrare.surrogates.explorer import Explorer
 from jaxrare.surrogates.learning import Learner
 from jaxrare.surrogates.scouts import any_apart
 
-# With so many calls left, design points or walks can take over from a poor surrogate. With 1000,
-# too few scouts meet a stepped or yes/no score's event, and most runs give 0.
-_ENOUGH_WITHOUT = 2048
 # The largest relative error of a tail at which a surrogate is still of use.
 _FAIR = 1.0
 
@@ -106,7 +103,7 @@ def _attempt(learner: Learner, question: Any, insists: bool) -> tuple[Corrected 
     calls = learner.calls
 
     def can_leave() -> bool:
-        return not insists and calls.budget - calls.made >= _ENOUGH_WITHOUT
+        return not insists and calls.budget - calls.made >= ENOUGH_WITHOUT
 
     # A checkpoint may be taken up with a budget that needs no surrogate.
     if calls.budget >= LEAST_FOR_WALKS and can_leave():

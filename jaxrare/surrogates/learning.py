@@ -18,6 +18,7 @@ from jaxrare.surrogates.calls import Calls
 from jaxrare.surrogates.gaussian_process import Rows
 from jaxrare.surrogates.pools import Pool
 from jaxrare.surrogates.surrogate import Surrogate
+from jaxrare.surrogates.systems import Surrogates
 
 _ROUNDS, _CANDIDATES = 10, 256
 # The latest rounds to send scouts in: one early, to learn from, and one late, to check.
@@ -77,7 +78,8 @@ class Learner:
         self, calls: Calls, seed: Any, explorer: Explorer, level: float, tail: float | None
     ) -> None:
         self.calls, self.tail, self._seed, self._explorer = calls, tail, seed, explorer
-        self.surrogate, self.scouts, self.upsets = Surrogate(calls, level), 0, list[np.ndarray]()
+        self.surrogate: Any = (Surrogates if calls.system else Surrogate)(calls, level)
+        self.scouts, self.upsets = 0, list[np.ndarray]()
         self._band: Mixture | None = None
         self._is_explored = self.is_thorough = False
 
@@ -106,7 +108,8 @@ class Learner:
             if scouted:
                 waves += 1
                 self._scout(far.wave(shares.scouts, -special.ndtri(np.clip(guess, 6e-16, 0.37))))
-            self.surrogate.call(chosen, far=pool is None)
+            calls.make(chosen, far=pool is None)
+            self.surrogate.choose_latest(len(chosen))
 
     def explore(self, deviations: float) -> Finished:
         """Where the surrogate reaches the level, once it is raised by so many deviations."""
@@ -156,11 +159,11 @@ class Learner:
         """One by one, the candidates whose score would tell most about the others in doubt."""
         if pool is None:
             return self._directions(number) * self.random.uniform(5, 10, (number, 1))
-        doubts, process = pool.doubts(self.surrogate.warped_level), self.surrogate.process
+        doubts = pool.doubts(self.surrogate.warped_level)
         picks = self.random.choice(len(doubts), _CANDIDATES, p=doubts / doubts.sum())
         picks, counts = np.unique(picks, return_counts=True)
-        candidates, noise = pool.points[picks], process.kernel.noise
-        covariance, chosen = process.covariance(candidates), list[int]()
+        candidates, chosen = pool.points[picks], list[int]()
+        covariance, noise = self.surrogate.covariance(candidates)
         worths = counts / (np.diag(covariance).clip(0) + noise)
         for _ in range(min(number, len(candidates))):
             own = np.diag(covariance).clip(0) + noise

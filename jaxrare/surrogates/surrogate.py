@@ -1,10 +1,12 @@
 """A process that is fitted to the calls, and what its errors on them say about it."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrare.surrogates import gaussian_process
-from jaxrare.surrogates.calls import Calls
 from jaxrare.surrogates.gaussian_process import Process, Rows
+from jaxrare.surrogates.scored import Scored
 
 # A fit takes any call while it has fewer than the first number, and none beyond the second.
 # Between them, each fit takes in up to the third number of the calls that it needs most.
@@ -28,7 +30,7 @@ class Surrogate:
         caution: How many times larger the errors of the last predictions were than claimed.
     """
 
-    def __init__(self, calls: Calls, level: float) -> None:
+    def __init__(self, calls: Scored, level: float) -> None:
         self._calls, self.level, self.caution = calls, level, 1.0
         self._process: Process | None = None
         self._has_steps = False
@@ -73,12 +75,13 @@ class Surrogate:
         known = known if len(self._rows) else (points[:1], np.zeros(1))
         self._process = gaussian_process.fit(*known, self._process, afresh)
 
-    def call(self, points: Rows, far: bool) -> None:
-        """Call the score at points for the next fit, and see how well this one predicts them."""
-        mean, deviation = self.process.predict(points)
-        self._chosen += range(len(self._calls.scores), len(self._calls.scores) + len(points))
-        errors = (self.process.warp(self._calls.make(points, far)) - mean) / deviation
-        errors = errors[~self._sided()[-len(points) :]]
+    def choose_latest(self, number: int) -> None:
+        """Take so many calls into the next fit, and see how well this one predicts them."""
+        rows = np.arange(len(self._calls.scores))[-number:]
+        mean, deviation = self.process.predict(self._calls.points[rows])
+        self._chosen += rows.tolist()
+        errors = (self.process.warp(self._calls.scores[rows]) - mean) / deviation
+        errors = errors[~self._sided()[rows]]
         self._errors = [*self._errors[-2:], errors]
         errors = np.concatenate(self._errors)
         self.caution = max(np.sqrt(np.minimum(errors**2, 25).sum() / max(len(errors), 1)), 1)
@@ -88,6 +91,10 @@ class Surrogate:
         mean, deviation = self.process.predict(points)
         return mean, self.caution * deviation
 
+    def covariance(self, points: Rows) -> tuple[np.ndarray, Any]:
+        """That of the warped scores, and the variance of their noise."""
+        return self.process.covariance(points), self.process.kernel.noise
+
     def raised(self, deviations: float, points: Rows) -> np.ndarray:
         """How far above the level the prediction is, once it is raised by some deviations."""
         mean, deviation = self.predict(points) if deviations else (self.process.mean(points), 0.0)
@@ -96,14 +103,14 @@ class Surrogate:
     def is_safe(self, points: Rows) -> np.ndarray:
         """Where a failure would be an upset. Far out a process claims too much for a near miss."""
         mean, deviation = self.process.predict(points)
-        return self.warped_level - mean > np.maximum(_UPSET * deviation, self._origin_margin / 4)
+        return self.warped_level - mean > np.maximum(_UPSET * deviation, self.origin_margin / 4)
 
     def unexplained(self) -> int:
         """The calls on a side that the others give no hint of, and those at a jump.
 
         A process smooths a jump over and stays sure of itself, so its doubt misses what is there.
         """
-        calls, level, margin = self._calls, self.warped_level, self._origin_margin
+        calls, level, margin = self._calls, self.warped_level, self.origin_margin
         values = self.process.warp(calls.scores)
         mean, deviation = self.process.predict(calls.points)
         errors, sided = abs(values - mean), self._sided()
@@ -133,5 +140,6 @@ class Surrogate:
         return sided | (abs(scores - centre) > _CODE * reach)
 
     @property
-    def _origin_margin(self) -> float:
+    def origin_margin(self) -> float:
+        """How far the prediction at the origin is from the level."""
         return abs(self.process.mean(0 * self._calls.points[:1])[0] - self.warped_level)

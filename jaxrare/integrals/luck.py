@@ -1,0 +1,43 @@
+"""What trials say of a random score, whose noise unsettles a search and thins out the walks."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrare.proposals.mixture import Found
+from jaxrare.proposals.sample import Sample, trust
+from jaxrare.proposals.trials import Fitted
+from jaxrare.runtime.pieces import piece
+
+# So many effective near misses stand in for a search.
+_FEWEST_NEAR = 32
+
+
+@piece(light=True)
+def of_hits(_: None, integrand: Any, tried: Any, walks: tuple[Sample, ...]) -> dict[str, Any]:
+    """Their details for the true integrand, and their effective number of ``"near"`` misses."""
+    scores, fitted, size = tried["scores"], tried["fitted"], float(len(tried["scores"]))
+    values = jnp.where(jnp.isnan(scores), -jnp.inf, integrand.log_value(scores))
+    logs = values + tried["log_ratios"] - jnp.log(size)
+    hits = Sample.of(jnp.zeros((1, len(scores))), logs, values, logs > 0)
+    pairs = zip(*((one.log_total, one.size) for one in (hits, *walks)), strict=True)
+    totals, sizes = map(jnp.stack, pairs)
+    log_total = jax.nn.logsumexp(totals + jnp.log(trust(totals, sizes)))
+    log_total = jnp.where(log_total > -jnp.inf, log_total, fitted.log_total)
+    true = Fitted(fitted.mixture, size / hits.size.clip(1), log_total)
+    return tried | {"fitted": true, "near": size / fitted.moment}
+
+
+@piece(light=True)
+def vouched(_: None, found: Found, near: Array) -> Found:
+    """Where the search has not seen enough, the near misses may have."""
+    vouches = (near >= _FEWEST_NEAR) & ~found.saw_enough
+    return replace(
+        found,
+        saw_enough=found.saw_enough | vouches,
+        hits=jnp.where(vouches, near.astype(found.hits.dtype), found.hits),
+        lonely=jnp.where(vouches, 1 / near, found.lonely),
+    )
