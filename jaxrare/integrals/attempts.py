@@ -10,6 +10,7 @@ import numpy as np
 from jaxrare.integrals.plan import Plan, Question
 from jaxrare.models import precision
 from jaxrare.models.model import Model, PrecisionError, is_external
+from jaxrare.models.noisiness import with_noise
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.counter import LARGEST
 from jaxrare.primitives.pytrees import is_traced
@@ -130,7 +131,8 @@ def answer_rows(
         if stored := run.stored_plan(1):
             plan = Plan(**{name: value for name, value in stored.items() if name != "stages"})
         run.ask_again(plan.spent - run.spent if plan and plan.spent else run.made)
-    return [_final(row, run.spent, limits, question.has_rows) for row in best]
+    estimates = [_final(row, run.spent, limits, question.has_rows) for row in best]
+    return with_noise(estimates, [row.basis.level for row in best], model, limits)
 
 
 def _need(row: Attempt) -> tuple[bool, bool, float]:

@@ -14,6 +14,8 @@ from jaxrare.runtime.pieces import piece
 
 # So many effective near misses stand in for a search.
 _FEWEST_NEAR = 32
+# They also show that the proposal fits, so the draws are trusted up to this relative error.
+_ROUGHEST = 0.25
 
 
 @piece(light=True)
@@ -40,4 +42,5 @@ def vouched(_: None, found: Found, near: Array) -> Found:
         saw_enough=found.saw_enough | vouches,
         hits=jnp.where(vouches, near.astype(found.hits.dtype), found.hits),
         lonely=jnp.where(vouches, 1 / near, found.lonely),
+        roughest=_ROUGHEST,
     )

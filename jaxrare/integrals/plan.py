@@ -206,7 +206,7 @@ class Plan:
             batches = 2 * LEAST_FOR_WALKS // max(batch - 16, 16)
             if name != "evidence":
                 needs_walks = name != "probability" or question.has_rows
-                walks, starts, sweeps = walks * needs_walks, size, 0
+                walks, starts, sweeps = walks * needs_walks, size >> is_random(model), 0
         elif outside:
             batch, batches, starts, sweeps = batch // 2, batches // 3, starts // 2, sweeps // 2
         if options.get("walks") is not None or question.about_walks:

@@ -28,6 +28,8 @@ from jaxrare.runtime.pieces import piece
 
 # The search may make this share of the calls that are left, and the trials then this one.
 _SEARCH_SHARE, _TRIALS_SHARE = 0.4, 0.3
+# No fit makes a random score's draws fail often, so more of its calls go to those.
+_RANDOM_SHARE = 0.2
 _STARTS, _FITTED_ROWS = 2**13, 2**11
 # Among many inputs it keeps so many peaks, from so many calls.
 _HIGH_PEAKS, _HIGH_SEARCH = 3, 2**17
@@ -85,11 +87,9 @@ def event_search(task: Task, plan: Plan, explored: Explored, allowance: Any) -> 
 
 def trials(task: Task, plan: Plan, stages: Stages, integrand: Any, first: Any, halves: Any) -> Any:
     """The details of ``Trials``."""
-    drawing, allowance = (
-        Drawing(plan.batch, integrand.is_posterior),
-        stages.allowance(_TRIALS_SHARE),
-    )
     softens = is_random(task.model) and not integrand.is_posterior
+    drawing = Drawing(plan.batch, integrand.is_posterior)
+    allowance = stages.allowance(_RANDOM_SHARE if softens else _TRIALS_SHARE)
     engine = Trials(task.model, task.sign, integrand, first, halves, allowance, drawing, softens)
     tried = stages.single("trials", engine)
     return luck.of_hits(None, integrand, tried, halves) if softens else tried

@@ -92,9 +92,10 @@ def _calls_out(model: Any) -> bool:
 def _focus(question: str, options: Any) -> Focus:
     """The question checks its options later, so a bad one is only passed over here."""
     for word, in_event in _THRESHOLDS.items():
-        if _is_number(options.get(word)):
-            return Focus(float(options[word]), in_event)
-    return Focus(on_bulk=question == "mean" and options.get("tail") is None)
+        if (level := options.get(word)) is not None:
+            return Focus(float(level) if _is_number(level) else None, in_event)
+    in_event = operator.le if options.get("lower") else operator.ge
+    return Focus(None, in_event, on_bulk=question == "mean" and options.get("tail") is None)
 
 
 def _with_caller(model: Any, focus: Focus, options: Any) -> Model:

@@ -67,6 +67,8 @@ class Caller:
         poke: It has the model send an empty batch, which is enough to confirm stored calls.
         made: The calls that it has made, and ``failures`` those without a score that ended nothing.
         first_failure: The sample of one of those, and what happened.
+        latest: The last whole batch, with its scores.
+        noise: What repeats have shown of it, as ``noisiness`` has it.
         system: That of a score with several limit states. ``make_system`` gives it, from their
             form and their values at the first sample that is sent.
     """
@@ -83,6 +85,8 @@ class Caller:
     failures: int = 0
     first_failure: tuple[Any, str] | None = None
     is_cut: bool = False
+    latest: tuple[Batch, np.ndarray] | None = None
+    noise: list[float] | None = None
     system: System | None = None
     make_system: Callable[[Form, np.ndarray], System] | None = None
     # An exception cannot cross compiled code, so it waits here for the end of the chunk.
@@ -126,7 +130,9 @@ class Caller:
             if not self._has_failed:
                 self._error_period, self.error = WATCH.period, error
             return scores, True
-        if self.is_kept and batch.active.any():
+        if batch.active.any() and not self._is_lost():
+            self.latest = batch, scores
+        if batch.active.any() and self.is_kept:
             self._note(batch, scores)
         return scores, self._is_lost()
 
@@ -135,12 +141,13 @@ class Caller:
         calls = self._spare | self._unsettled
         rows, scores = np.array([*calls]), np.array([*calls.values()])
         kept = {"witnesses": [*map(vars, self._witnesses)], "inputs": rows, "scores": scores}
-        return kept | ({"scales": self.system.scales} if self.system else {})
+        return kept | {"noise": self.noise, "scales": self.system and self.system.scales}
 
     def resume(self, kept: Any, path: Path) -> None:
         """Take up what a checkpoint has kept, or raise if the score has changed since."""
         rows, scores = map(tuple, kept["inputs"].tolist()), kept["scores"].tolist()
         self._spare |= zip(rows, scores, strict=True)
+        self.noise = self.noise or kept.get("noise")
         self._claim([Witness(**fields) for fields in kept["witnesses"]], path)
 
     def resume_probed(self, inputs: list[Any], scores: Any, path: Path) -> None:
@@ -149,6 +156,12 @@ class Caller:
         share = np.finfo(scores.dtype).eps
         slacks = (w.slack + np.nan_to_num(share * abs(w.score), posinf=0) for w in found)
         self._claim([replace(w, slack=float(s)) for w, s in zip(found, slacks, strict=True)], path)
+
+    def again(self, batch: Batch, row: np.ndarray, lenient: bool = False) -> np.ndarray | None:
+        """Make a call once more, as a check that is not logged; ``None`` if it gave nothing."""
+        made, result = self.made, self._one(batch, row, self._read, lenient)
+        self.repeats += self.made - made
+        return result
 
     def settle(self) -> None:
         """The calls so far are part of the run's state."""
@@ -204,17 +217,17 @@ class Caller:
         self._first = batch.inputs[0], found[1]
         return True
 
-    def _one(self, batch: Batch, row: np.ndarray, read: Any) -> Any:
+    def _one(self, batch: Batch, row: np.ndarray, read: Any, lenient: bool = False) -> Any:
         """One call that no program has asked for; ``None`` if the time is up."""
         settings, sample = self.settings, samples_of(row[None], batch.variables)
-        task = dispatch.Task(settings.function, batch.params, self.deadline, False, read)
+        task = dispatch.Task(settings.function, batch.params, self.deadline, lenient, read)
         job = (sample, (1,)) if settings.batched else (take(sample, 0), ())
         ((_, fetch),) = dispatch.results(task, [job], settings.executor, bool)
-        if isinstance(result := _fetched(fetch, job[0]), dispatch.Skipped):
+        if isinstance(result := _fetched(fetch, job[0]), dispatch.Skipped) and not result.cause:
             self.is_cut = True
-            return None
-        self.made += 1
-        return result
+        else:
+            self.made += 1
+        return None if isinstance(result, dispatch.Skipped) else result
 
     @property
     def _read(self) -> Any:
@@ -222,12 +235,14 @@ class Caller:
 
     def _repeat(self, batch: Batch, witness: Witness, source: str) -> None:
         def call(row: np.ndarray) -> Any:
-            if (result := self._one(batch, row, self._read)) is None:
+            if (result := self.again(batch, row)) is None:
                 return witness.score
-            self.repeats += 1
             return result.astype(float).reshape(np.shape(witness.score)).tolist()
 
-        if news := witness.refuted_by(call):
+        repeats, news = self.repeats, witness.refuted_by(call)
+        if self.repeats == repeats + 1 and not witness.has_ties:
+            self.noise = self.noise or [0, 0]
+        if news:
             sample = take(samples_of(witness.inputs[None], batch.variables), 0)
             raise StorageError(
                 f"The score has changed since the {source} was written. At the input {sample!r} "

@@ -1,7 +1,7 @@
 """Pictures of estimates. Each function takes an optional ``ax`` and returns the ``Axes``."""
 
 from jaxrare.plot.calls import calls
-from jaxrare.plot.inputs import importance_factors, sensitivities
+from jaxrare.plot.inputs import importance_factors, sensitivities, state_shares
 from jaxrare.plot.means import corner, evidence_by_depth, tuning_trace
 from jaxrare.plot.paths import (
     ancestry,
@@ -31,6 +31,7 @@ __all__ = [
     "samples",
     "sensitivities",
     "stage_probabilities",
+    "state_shares",
     "sweep",
     "tail_curve",
     "time_curve",

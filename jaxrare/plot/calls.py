@@ -23,7 +23,7 @@ def calls(estimate: Estimate, x: Any = None, y: Any = None, *, ax: Axes | None =
         )
     made, edge = named_columns(details["calls"]), named_columns(details["boundary"])
     alone, ax = len(made) == 1, axes_or_new(ax)
-    made |= {"score": details["call_scores"]} if alone else {}
+    made |= named_columns(details["call_scores"], unnamed="score") if alone else {}
     factors = named_columns(details.get("importance_factors", {}), batch_axes=0)
     ranked = sorted(made, key=lambda name: -np.sum(factors.get(name, 0)))
     chosen = [None if choice is None else column_name(made, choice) for choice in (x, y)]

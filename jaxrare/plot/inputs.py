@@ -1,4 +1,4 @@
-"""Pictures of how much each input matters to a probability."""
+"""Pictures of how much each input or limit state matters to a probability."""
 
 from typing import Any
 
@@ -34,6 +34,22 @@ def sensitivities(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = 
     return labelled(ax, xlabel="change of log p per deviation, or per unit of log spread")
 
 
+def state_shares(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The share of a system's failures in which each limit state has passed, for the 15 largest."""
+    if "state_shares" not in estimate.details:
+        raise ValueError(
+            f"This {estimate.question} has no shares of limit states. They come from a probability "
+            "with system= that reached its event."
+        )
+    shares, errors = (
+        _by_name(estimate.details[name], "score") for name in ("state_shares", "state_share_errors")
+    )
+    names, ax = sorted(shares, key=shares.__getitem__)[-_MOST_BARS:], axes_or_new(ax)
+    reach = critical_value(level, np.inf) * np.array([errors[name] for name in names])
+    ax.barh(names, [shares[name] for name in names], xerr=reach)
+    return labelled(ax, xlabel="share of the failures")
+
+
 def _entry(estimate: Estimate, name: str) -> Any:
     if name not in estimate.details:
         raise ValueError(
@@ -44,5 +60,5 @@ def _entry(estimate: Estimate, name: str) -> Any:
     return estimate.details[name]
 
 
-def _by_name(tree: Any) -> dict[str, float]:
-    return {name: float(column[0]) for name, column in named_columns(tree, 0).items()}
+def _by_name(tree: Any, unnamed: str = "x") -> dict[str, float]:
+    return {name: float(column[0]) for name, column in named_columns(tree, 0, unnamed).items()}

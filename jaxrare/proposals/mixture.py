@@ -250,6 +250,7 @@ class Found:
         points: A point for each of an event's modes, in the first ``size`` rows, likeliest first.
         hits: The scouts that hit the event, or the climbs to a posterior's peaks.
         lonely: The share of the probability that they cannot vouch for.
+        roughest: The largest relative error of draws alone that is ``ok``, if not the usual one.
     """
 
     mixture: Mixture
@@ -258,6 +259,7 @@ class Found:
     size: Any = None
     hits: Any = None
     lonely: Any = None
+    roughest: Any = None
 
 
 def log_normal(points: Points, scale: Any = 1.0) -> Array:

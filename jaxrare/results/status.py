@@ -72,6 +72,12 @@ class Status(enum.IntEnum):
         "The log-likelihood is so large that rounding has taken its digits. Subtract a constant "
         "from each of its terms before they are summed, or enable float64.",
     )
+    NOISY_SCORE = (
+        35,
+        "The same inputs gave other scores, and that noise is more than the error allows for. Add "
+        "the input jaxrare.Seed(), draw the score's random numbers from it, and allow 10,000 calls "
+        "or more.",
+    )
     FLAT_SCORE = (
         36,
         "Every draw had the same score. The value is right if the score is constant, but a rare "
