@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrare.integrals.plan import Plan, Question
 from jaxrare.models import precision
-from jaxrare.models.model import Model, PrecisionError, is_external
+from jaxrare.models.model import Model, PrecisionError, is_external, is_random
 from jaxrare.models.noisiness import with_noise
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.counter import LARGEST
@@ -193,9 +193,11 @@ def _following(
     ceiling: float = limits.max_evaluations
     # Sizes that the user has set stand, unless a relative_error asks for more.
     is_set = options.get("patience" if effort.explorer is None else "walks") is not None
+    # More walks do not make a random score's draws fail more often.
+    is_by_luck = is_random(model) and estimate.status in (Status.OK, Status.UNEVEN_WEIGHTS)
     if limits.relative_error is not None:
         excess = estimate.relative_error / limits.relative_error
-    elif is_set or (estimate.ok and is_external(model)):
+    elif is_set or is_by_luck or (estimate.ok and is_external(model)):
         return None
     else:
         excess = effort.roughness / plan.tolerated

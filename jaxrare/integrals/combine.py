@@ -44,10 +44,13 @@ def combine(draws: Draws, tallies: Tally, found: Found) -> tuple[Outcome, Rows, 
     )
     endless = jnp.sum(rows.weights * jnp.isinf(rows.scores)) > _OVERFLOW
     endless &= not draws.integrand.is_indicator
-    roughest = _ROUGHEST if found.roughest is None else found.roughest
+    error = sums.error(sums.only(0))[0] / total
+    uneven = (
+        ~counted & ~(error < _ROUGHEST) if found.roughest is None else ~(error < found.roughest)
+    )
     faults = {
         Status.FEW_ANCESTORS: few & ((share > _MINOR_SHARE) | ~found.saw_enough),
-        Status.UNEVEN_WEIGHTS: ~counted & ~(sums.error(sums.only(0))[0] < roughest * total),
+        Status.UNEVEN_WEIGHTS: uneven,
         Status.METHODS_DISAGREE: apart | (rest.log_least > log_total),
         Status.SEARCH_INCOMPLETE: ~counted & ~found.saw_enough,
         Status.COARSE_INPUT: crowded & draws.integrand.is_indicator,

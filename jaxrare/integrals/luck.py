@@ -9,17 +9,20 @@ from jaxtyping import Array
 
 from jaxrare.proposals.mixture import Found
 from jaxrare.proposals.sample import Sample, trust
+from jaxrare.proposals.scatter import Scatter
 from jaxrare.proposals.trials import Fitted
 from jaxrare.runtime.pieces import piece
 
 # So many effective near misses stand in for a search.
-_FEWEST_NEAR = 32
+_FEWEST_NEAR = 16
 # They also show that the proposal fits, so the draws are trusted up to this relative error.
 _ROUGHEST = 0.25
 
 
 @piece(light=True)
-def of_hits(_: None, integrand: Any, tried: Any, walks: tuple[Sample, ...]) -> dict[str, Any]:
+def of_hits(
+    scatter: Scatter, integrand: Any, tried: Any, walks: tuple[Sample, ...]
+) -> dict[str, Any]:
     """Their details for the true integrand, and their effective number of ``"near"`` misses."""
     scores, fitted, size = tried["scores"], tried["fitted"], float(len(tried["scores"]))
     values = jnp.where(jnp.isnan(scores), -jnp.inf, integrand.log_value(scores))
@@ -29,7 +32,8 @@ def of_hits(_: None, integrand: Any, tried: Any, walks: tuple[Sample, ...]) -> d
     totals, sizes = map(jnp.stack, pairs)
     log_total = jax.nn.logsumexp(totals + jnp.log(trust(totals, sizes)))
     log_total = jnp.where(log_total > -jnp.inf, log_total, fitted.log_total)
-    true = Fitted(fitted.mixture, size / hits.size.clip(1), log_total)
+    far = scatter, scores, tried["log_ratios"]
+    true = Fitted(fitted.mixture, size / hits.size.clip(1), log_total, far)
     return tried | {"fitted": true, "near": size / fitted.moment}
 
 

@@ -21,6 +21,7 @@ from jaxrare.proposals.high_peaks import HighPeaks
 from jaxrare.proposals.mixture import Found
 from jaxrare.proposals.peaks import Peaks
 from jaxrare.proposals.sample import Sample
+from jaxrare.proposals.scatter import Replicates
 from jaxrare.proposals.search import Search
 from jaxrare.proposals.trials import Drawing, Fitted, Trials
 from jaxrare.runtime.driver import Result
@@ -29,7 +30,7 @@ from jaxrare.runtime.pieces import piece
 # The search may make this share of the calls that are left, and the trials then this one.
 _SEARCH_SHARE, _TRIALS_SHARE = 0.4, 0.3
 # No fit makes a random score's draws fail often, so more of its calls go to those.
-_RANDOM_SHARE = 0.2
+_RANDOM_SHARE, _MOST_REPLICATES = 0.22, 2**13
 _STARTS, _FITTED_ROWS = 2**13, 2**11
 # Among many inputs it keeps so many peaks, from so many calls.
 _HIGH_PEAKS, _HIGH_SEARCH = 3, 2**17
@@ -87,12 +88,14 @@ def event_search(task: Task, plan: Plan, explored: Explored, allowance: Any) -> 
 
 def trials(task: Task, plan: Plan, stages: Stages, integrand: Any, first: Any, halves: Any) -> Any:
     """The details of ``Trials``."""
-    softens = is_random(task.model) and not integrand.is_posterior
-    drawing = Drawing(plan.batch, integrand.is_posterior)
-    allowance = stages.allowance(_RANDOM_SHARE if softens else _TRIALS_SHARE)
-    engine = Trials(task.model, task.sign, integrand, first, halves, allowance, drawing, softens)
+    drawing, scatter = Drawing(plan.batch, integrand.is_posterior), None
+    if is_random(task.model) and not integrand.is_posterior:
+        own = halves, stages.allowance(_TRIALS_SHARE), min(plan.batch, _MOST_REPLICATES)
+        scatter = stages.single("trials 0", Replicates(task.model, task.sign, *own))
+    allowance = stages.allowance(_TRIALS_SHARE if scatter is None else _RANDOM_SHARE)
+    engine = Trials(task.model, task.sign, integrand, first, halves, allowance, drawing, scatter)
     tried = stages.single("trials", engine)
-    return luck.of_hits(None, integrand, tried, halves) if softens else tried
+    return tried if scatter is None else luck.of_hits(scatter, integrand, tried, halves)
 
 
 @piece(light=True)

@@ -33,6 +33,8 @@ _LEAST_VARIANCE = 0.1
 _SURE = 6.0
 # A share beyond the cap that tells nothing of which explorer is the better.
 _SLIGHT = 0.003
+# What a law of the noise puts beyond the draws is known only roughly, so it counts so many times.
+_FAR_DOUBT = 2.0
 _HANDED_ON, _FEW_INPUTS = 2**11, 32
 
 
@@ -116,12 +118,18 @@ def rest_of(
     number = jnp.sum(jnp.where(trusts > 0, sizes, 0))
     number += found.saw_enough / (1 / found.hits.clip(1) + found.lonely / 2)
     unseen = jnp.where(trusts.any(), 2 / number, found.lonely)
-    sums = Sums(mean, jnp.hstack([*influences]), jnp.vstack([gaps, own]).T, unseen, log_unit)
+    doubts, heavy = jnp.vstack([gaps, own]).T, jnp.where(trusts.any(), cap, spread)
+    if fitted.far is not None:
+        # Heavy-tailed noise can fail ordinary inputs, too seldom for any call to have shown it.
+        (scatter, *batch), heavy = fitted.far, jnp.minimum(heavy, spread / 2)
+        far = scatter.far_mass(integrand, *batch, jnp.log(heavy) + log_unit)
+        unseen = jnp.hypot(unseen, _FAR_DOUBT * jnp.exp(jnp.minimum(far - log_unit, 7)))
+    sums = Sums(mean, jnp.hstack([*influences]), doubts, unseen, log_unit)
     whole = jnp.fmax(jnp.array([one.error for one in explorers]), families**-0.5)
     return Rest(
         sums=sums,
         cap=cap,
-        heavy=jnp.where(trusts.any(), cap, spread),
+        heavy=heavy,
         trusts=trusts,
         families=kin,
         log_least=jnp.max(jnp.where(trusts > 0, logs - _SURE * whole, -jnp.inf)),

@@ -248,7 +248,7 @@ def _unsearched() -> Found:
 @piece()
 def _rests(_: None, fitted: Fitted, explored: Explored, each: Any, draws: Array) -> Rest:
     def on_row(row: Any) -> Rest:
-        return rest_of(Fitted(fitted.mixture, *row[0]), *row[1:], draws, _unsearched())
+        return rest_of(Fitted(fitted.mixture, *row[0], fitted.far), *row[1:], draws, _unsearched())
 
     return jax.lax.map(on_row, (each, explored.integrand, explored.explorers))
 

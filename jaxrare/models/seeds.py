@@ -61,11 +61,6 @@ class Seeded(Marginal):
         return [(self.number, 0)]
 
 
-def reseeded(normals: Array) -> Array:
-    """Nearly the same normals, with another seed."""
-    return normals + 2.0**-21 * jnp.maximum(abs(normals), 1)
-
-
 def key_of(seed: Array) -> Array:
     """What ``jax.random.key`` gives under JAX's defaults."""
     words = jnp.stack([jnp.zeros_like(seed), seed], -1).astype(jnp.uint32)

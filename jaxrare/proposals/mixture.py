@@ -250,7 +250,7 @@ class Found:
         points: A point for each of an event's modes, in the first ``size`` rows, likeliest first.
         hits: The scouts that hit the event, or the climbs to a posterior's peaks.
         lonely: The share of the probability that they cannot vouch for.
-        roughest: The largest relative error of draws alone that is ``ok``, if not the usual one.
+        roughest: For a random score, the largest relative error that is ``ok``.
     """
 
     mixture: Mixture

@@ -14,10 +14,11 @@ from jaxrare.models.probe import Points, scores_at
 from jaxrare.primitives import noise
 from jaxrare.primitives.counter import Counter
 from jaxrare.primitives.pytrees import choose, pytree, static
-from jaxrare.proposals import fitting, softening
+from jaxrare.proposals import fitting
 from jaxrare.proposals.histograms import Histograms
 from jaxrare.proposals.mixture import Mixture, log_normal
 from jaxrare.proposals.sample import LARGE_RATIO, Sample
+from jaxrare.proposals.scatter import Scatter
 from jaxrare.results.outcome import Outcome
 from jaxrare.runtime.engine import Progress
 from jaxrare.runtime.pieces import branch, peek, piece
@@ -78,11 +79,13 @@ class Fitted:
     Attributes:
         moment: The mean square of a draw's weight, over the square of its mean.
         log_total: The log of a rough value of the integral.
+        far: For a random score, its ``Scatter``, and the scores and log ratios of a trial.
     """
 
     mixture: Mixture
     moment: Array
     log_total: Array
+    far: Any = None
 
 
 @pytree
@@ -104,7 +107,7 @@ class Trials:
     Attributes:
         walks: The half of each explorer's walks that is not counted.
         allowance: The most evaluations to make.
-        softens: The score is random, so the fit learns from near misses too.
+        scatter: The noise of a random score. The fit then learns from near misses too.
     """
 
     model: Model
@@ -114,7 +117,7 @@ class Trials:
     walks: tuple[Sample, ...]
     allowance: Any
     drawing: Drawing
-    softens: bool = static(default=False)
+    scatter: Scatter | None = None
 
     first_cost = 0
     brief = splits = few_steps = True
@@ -132,7 +135,6 @@ class Trials:
     def step(self, state: TrialState) -> TrialState:
         """One trial, and a fit unless the weights are nearly even."""
         batch, key, fit_key = self.drawing.batch(state.fitted.mixture, state.key, self._never)
-        batch = self._with_twins(batch) if self.softens else batch
         scores = scores_at(self.model, self.sign, batch.points, batch.weighty)
         sample = self._sample(batch, scores)
         former, poor = self._checked(sample, state.fitted.mixture)
@@ -165,11 +167,6 @@ class Trials:
         return jnp.result_type(float).type("inf")
 
     @piece(light=True)
-    def _with_twins(self, batch: Batch) -> Batch:
-        points, log_ratios = softening.with_twins(batch.points, batch.log_ratios)
-        return replace(batch, points=points, log_ratios=log_ratios)
-
-    @piece(light=True)
     def _sample(self, batch: Batch, scores: Array) -> Sample:
         def drawn(logs: Array) -> Sample:
             log_weights = logs + batch.log_ratios - jnp.log(float(len(logs)))
@@ -177,10 +174,13 @@ class Trials:
 
         logs = jnp.where(jnp.isnan(scores), -jnp.inf, self.integrand.log_value(scores))
         sample = Sample.pooled((drawn(logs), *self.walks))
-        if not self.softens:
+        if self.scatter is None:
             return sample
-        soft = drawn(softening.softened_logs(self.integrand, scores, logs))
-        return softening.beside(soft, sample.log_total, self.walks)
+        soft = drawn(jnp.fmax(logs, self.scatter.softened(self.integrand, scores)))
+        # A mode that only the walks have found must not be lost under the near misses.
+        gain = jnp.nan_to_num(jnp.maximum(soft.log_total - sample.log_total, 0), posinf=0)
+        walks = (replace(one, log_total=one.log_total + gain) for one in self.walks)
+        return Sample.pooled((soft, *walks))
 
     @piece()
     def _checked(self, sample: Sample, mixture: Mixture) -> tuple[Fitted, Array]:
