@@ -50,7 +50,8 @@ def row_samples(rows: Rows, model: ScoredModel) -> dict[str, Any]:
     marks = (np.arange(_ROW_SAMPLES) + 0.5) / _ROW_SAMPLES * totals[-1]
     states = rows.states[xp.searchsorted(totals, marks.astype(totals.dtype))]
     weights = xp.full(_ROW_SAMPLES, (totals[-1] > 0) / _ROW_SAMPLES)
-    return {"samples": variables_of(model, states), "weights": weights}
+    samples = model.variables(states) if xp is jnp else variables_of(model, states)
+    return {"samples": samples, "weights": weights}
 
 
 def describe(estimate: Estimate, finished: Finished, model: ScoredModel, event: Event) -> Estimate:

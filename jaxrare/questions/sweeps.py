@@ -138,7 +138,7 @@ def _attempt(task: Task, run: Run, plan: Plan, options: Options, read: Any) -> l
 
     if not is_traced(swept.walks):
         return [row(index) for index in range(number)]
-    batch = jax.lax.map(lambda index: row(index).estimate, jnp.arange(number))
+    batch = jax.vmap(lambda index: row(index).estimate)(jnp.arange(number))
     return [Attempt(batch, Basis("tail", None))]
 
 
