@@ -54,25 +54,25 @@ class RowDraws(Draws):
     def init(self, key: Array) -> tuple[Array, Array, Tally]:
         """A key, the log of the least rough value, and empty tallies."""
         log_units, tallies = self.each(lambda row: row.init(key)[1:])
-        return key, jnp.where(self._has_walks, log_units, 0).min(), tallies
+        return key, jnp.where(self._vouched_for, log_units, 0).min(), tallies
 
     def progress(self, state: tuple[Array, Array, Tally]) -> Progress:
         """The draws go on while any row wants more."""
         rows = self.each(lambda row, tally: row.progress((*state[:2], tally)), state[2])
-        failed = (rows.failed & self._has_walks).any()
+        failed = (rows.failed & self._vouched_for).any()
         done, spent = rows.done.all() | failed, take(rows.evaluations, 0)
         return Progress(done, spent, self.drawing.size, rows.fraction.min(), failed)
 
     def report(self, state: tuple[Array, Array, Tally]) -> Any:
         """The tallies, and the undefined score that mattered most."""
         outcome, details = super().report(state)
-        worst = jnp.argmax(jnp.where(self._has_walks, state[2].undefined, -jnp.inf))
+        worst = jnp.argmax(jnp.where(self._vouched_for, state[2].undefined, -jnp.inf))
         return outcome, details | {"offender": state[2].offender[worst]}
 
     @property
-    def _has_walks(self) -> Array:
-        """No other row is trusted, so none may end the run."""
-        return self.rest.trusts.any(1)
+    def _vouched_for(self) -> Array:
+        """By walks or by a search. No other row is trusted, so none may end the run."""
+        return self.rest.trusts.any(1) | (self.rest.sums.unseen < 1)
 
     @piece(hot=True, donates=True)
     def _add(self, tally: Tally, key: Array, batch: Batch, scores: Array) -> Tally:

@@ -107,20 +107,21 @@ def _by_importance(task: Task, stages: Stages, plan: Plan, options: Options) -> 
     try:
         explored, rough = _explore(task, plan, stages, walks)
         of_cooling = stages.spent
-        fitted, explored = _propose(task, plan, stages, explored, rough)
+        fitted, explored, founds = _propose(task, plan, stages, explored, rough)
     except Late:
         return walks, stages.spent, None, None, Status.TIME_LIMIT
 
-    each = _of_each(None, fitted, explored, rough)
-    roughest = replace(fitted, moment=each[1])
+    moments, largest = _moments(None, fitted, explored)
+    roughest = replace(fitted, moment=largest)
     *sizes, draws = integrate.draws_for(plan, stages, roughest, is_indicator=True)
-    rests = _rests(None, fitted, explored, each[0], draws)
+    rests = _rests(None, fitted, explored, (moments, rough.log_sizes, founds), draws)
     drawing, devices = Drawing(plan.batch, False), stages.run.limits.devices
     sampled = sample_size(len(rough.levels), task.model.dimension)
     own = explored.integrand, fitted.mixture, rests
     engine = RowDraws(task.model, task.sign, *own, *sizes, drawing, devices, sampled)
     drawn = splitting.checked(stages.spread("draws", engine), task.model)
-    combined, status = _combined(engine, drawn.details["tally"], explored), drawn.pooled.status
+    combined = _combined(engine, drawn.details["tally"], explored, founds)
+    status = drawn.pooled.status
     if is_traced(combined):
         return walks, stages.spent, combined, None, status * (status == Status.NAN_SCORE)
     first, second = int(of_levels.exact()), int(of_cooling.exact())
@@ -181,24 +182,24 @@ def _with_cooling(_: None, explored: Explored, rough: Sweep, details: Any) -> An
 
 def _propose(
     task: Task, plan: Plan, stages: Stages, explored: Explored, rough: Sweep
-) -> tuple[Fitted, Explored]:
+) -> tuple[Fitted, Explored, Found]:
     """One proposal for the sweep, from the modes of a few rows."""
-    searched, halves = _for_fitting(None, explored, rough)
+    searched, levels, halves = _for_fitting(None, explored, rough)
     allowance = propose.search_allowance(plan, stages, False) // len(searched)
     founds = [
         stages.single(f"search {turn}", propose.event_search(task, plan, row, allowance)[0])
         for turn, row in enumerate(searched)
     ]
-    first = _first_proposal(task.model, founds)
+    first, verdicts = _first_proposal(task.model, founds, rough.levels, levels)
     tried = propose.trials(task, plan, stages, rough, first, halves)
     if task.needs_level:
         explored = _gridded(None, explored, tried["scores"], tried["log_ratios"])
-    return tried["fitted"], explored
+    return tried["fitted"], explored, verdicts
 
 
 @piece(light=True)
 def _for_fitting(_: None, explored: Explored, rough: Sweep) -> Any:
-    """Rows that lie far apart in normal deviations, the rarest first; and the sweep's samples."""
+    """Rows that lie far apart in normal deviations, the rarest first; and samples to fit to."""
     rows, places = replace(explored, scouts=()), jnp.sqrt(-rough.log_sizes.clip(max=0))
     seen = jnp.any(jnp.hstack([one.log_weights for one in rows.explorers]) > -jnp.inf, axis=1)
     searched, gaps = [], 1e3 + places
@@ -213,12 +214,22 @@ def _for_fitting(_: None, explored: Explored, rough: Sweep) -> Any:
         own = points, scores, one.groups.ravel(), logs, rough.log_value(scores)
         return Walked(*own, one.error.max(), one.counts.any()).fitted_half(_FITTED_ROWS)[0]
 
-    return searched, tuple(map(half, rows.explorers))
+    levels = jnp.stack([row.integrand.level for row in searched])
+    return searched, levels, tuple(map(half, rows.explorers))
 
 
 @piece(light=True)
-def _first_proposal(model: Any, founds: list[Found]) -> Any:
-    return of_several_levels(founds, model.rare_edges)
+def _first_proposal(model: Any, founds: list[Found], levels: Array, searched: Array) -> Any:
+    """Also the search's verdict on each row. It has none on a row that it was not made for.
+
+    The scouts' law suits the rarest row, so their number lowers no row's error.
+    """
+    mixture, whole = of_several_levels(founds, model.rare_edges)
+    vouches = whole & jnp.stack([found.saw_enough for found in founds])
+    vouches &= levels[:, None] == searched
+    lonely = jnp.where(vouches, jnp.stack([found.lonely for found in founds]), 1).min(1)
+    hits = jnp.zeros(len(levels), jnp.int32)
+    return mixture, Found(None, vouches.any(1), hits=hits, lonely=lonely)  # type: ignore[arg-type]
 
 
 @piece()
@@ -229,36 +240,32 @@ def _gridded(_: None, explored: Explored, scores: Array, log_ratios: Array) -> E
 
 
 @piece()
-def _of_each(_: None, fitted: Fitted, explored: Explored, rough: Sweep) -> Any:
-    """Each row's second moment and the log of its size; and the largest of those moments."""
+def _moments(_: None, fitted: Fitted, explored: Explored) -> Any:
+    """Each row's second moment, and the largest that rests on a sample."""
 
-    def moment(explorers: tuple[Walked, ...]) -> Array:
+    def moment(explorers: tuple[Walked, ...]) -> tuple[Array, Array]:
         sample = Sample.pooled([one.fitted_half(len(one.scores) // 4)[0] for one in explorers])
         return sample.second_moment(fitted.mixture.log_density(sample.points)), sample.size > 0
 
     moments, seen = jax.lax.map(moment, explored.explorers)
-    return (moments, rough.log_sizes), jnp.where(seen, moments, 1).max()
-
-
-def _unsearched() -> Found:
-    """No search vouches for a row, so only its walks can."""
-    return Found(None, jnp.bool_(False), hits=jnp.int32(0), lonely=jnp.ones(()))  # type: ignore[arg-type]
+    return moments, jnp.where(seen, moments, 1).max()
 
 
 @piece()
 def _rests(_: None, fitted: Fitted, explored: Explored, each: Any, draws: Array) -> Rest:
     def on_row(row: Any) -> Rest:
-        return rest_of(Fitted(fitted.mixture, *row[0]), *row[1:], draws, _unsearched())
+        (moment, log_size, found), *own = row
+        return rest_of(Fitted(fitted.mixture, moment, log_size), *own, draws, found)
 
     return jax.lax.map(on_row, (each, explored.integrand, explored.explorers))
 
 
 @piece(light=True)
-def _combined(engine: RowDraws, tallies: Any, explored: Explored) -> Any:
-    def on_row(row: Any, tally: Any, explorers: Any) -> Any:
-        outcome, rows, parts, roughness = combine(row, tally, _unsearched())
-        parts = replace(parts, found=None, mixture=None, latest=None)
+def _combined(engine: RowDraws, tallies: Any, explored: Explored, founds: Found) -> Any:
+    def on_row(row: Any, tally: Any, explorers: Any, found: Found) -> Any:
+        outcome, rows, parts, roughness = combine(row, tally, found)
+        parts = replace(parts, mixture=None, latest=None)  # type: ignore[arg-type]
         return outcome, rows, parts, roughness, integrate.leader(row.rest.trusts, explorers, jnp)
 
     by_row = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tallies)
-    return engine.each(on_row, by_row, explored.explorers)
+    return engine.each(on_row, by_row, explored.explorers, founds)

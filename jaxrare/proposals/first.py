@@ -46,19 +46,24 @@ def first_proposal(
     return replace(mixture, size=count(used), modes=modes)
 
 
-def of_several_levels(founds: Sequence[Found], edges: Any) -> Mixture:
-    """From the searches at several levels, the rarest first. Each level's modes weigh as much."""
+def of_several_levels(founds: Sequence[Found], edges: Any) -> tuple[Mixture, Array]:
+    """From the searches at several levels, the rarest first. Each level's modes weigh as much.
+
+    Also returns whether each level has kept all its modes.
+    """
     first, room = founds[0].mixture, len(founds[0].points)
     each, rest = divmod(room, len(founds))
     points = jnp.vstack([found.points[:each] for found in founds])
-    used = jnp.arange(each) < jnp.stack([found.size for found in founds])[:, None]
+    sizes = jnp.stack([found.size for found in founds])
+    used = jnp.arange(each) < sizes[:, None]
     logs = log_chances(*rows_of(points, edges), edges).reshape(used.shape)
     gains = jnp.where(used, -jax.nn.logsumexp(logs, 1, keepdims=True, where=used), -jnp.inf)
+    whole = (sizes <= each) & (gains[:, 0] > gains.max() - _RANGE)
     gains, order = jax.lax.top_k(jnp.pad(gains.ravel(), (0, rest), constant_values=-jnp.inf), room)
     size = count(gains > gains[0] - _RANGE)
     shares = first_shares(edges) * (1 - WIDE_SHARE) * (size > 0) / (1 + (first.size > 0))
     points = jnp.pad(points, [(0, rest), (0, 0)])[order] * (jnp.arange(room) < size)[:, None]
-    return replace(first, modes=Modes.of(points, size, edges, shares, gains))
+    return replace(first, modes=Modes.of(points, size, edges, shares, gains)), whole
 
 
 def _groups(scouts: Points, astray: Array, farthest: Array) -> tuple[Array, Array]:
