@@ -117,8 +117,8 @@ def _by_importance(task: Task, stages: Stages, plan: Plan, options: Options) -> 
     rests = _rests(None, fitted, explored, (moments, rough.log_sizes, founds), draws)
     drawing, devices = Drawing(plan.batch, False), stages.run.limits.devices
     sampled = sample_size(len(rough.levels), task.model.dimension)
-    own = explored.integrand, fitted.mixture, rests
-    engine = RowDraws(task.model, task.sign, *own, *sizes, drawing, devices, sampled)
+    own: Any = explored.integrand, fitted.mixture, rests, *sizes, drawing, devices, sampled
+    engine = RowDraws(task.model, task.sign, *own)
     drawn = splitting.checked(stages.spread("draws", engine), task.model)
     combined = _combined(engine, drawn.details["tally"], explored, founds)
     status = drawn.pooled.status
@@ -214,7 +214,7 @@ def _for_fitting(_: None, explored: Explored, rough: Sweep) -> Any:
         own = points, scores, one.groups.ravel(), logs, rough.log_value(scores)
         return Walked(*own, one.error.max(), one.counts.any()).fitted_half(_FITTED_ROWS)[0]
 
-    levels = jnp.stack([row.integrand.level for row in searched])
+    levels = jnp.stack([row.integrand.event[1] for row in searched])
     return searched, levels, tuple(map(half, rows.explorers))
 
 
@@ -254,8 +254,8 @@ def _moments(_: None, fitted: Fitted, explored: Explored) -> Any:
 @piece()
 def _rests(_: None, fitted: Fitted, explored: Explored, each: Any, draws: Array) -> Rest:
     def on_row(row: Any) -> Rest:
-        (moment, log_size, found), *own = row
-        return rest_of(Fitted(fitted.mixture, moment, log_size), *own, draws, found)
+        (moment, log_size, found), integrand, explorers = row
+        return rest_of(Fitted(fitted.mixture, moment, log_size), integrand, explorers, draws, found)
 
     return jax.lax.map(on_row, (each, explored.integrand, explored.explorers))
 

@@ -133,7 +133,8 @@ def _attempt(task: Task, run: Run, plan: Plan, options: Options, read: Any) -> l
 
     def row(index: Any) -> Attempt:
         finished = swept.row(index)
-        tried = Attempt(*read(finished, index), finished.effort)
+        estimate, basis = read(finished, index)
+        tried = Attempt(estimate, basis, finished.effort)
         return attempts.rounded(tried, task.model, run.limits)
 
     if not is_traced(swept.walks):

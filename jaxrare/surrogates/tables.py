@@ -275,7 +275,7 @@ def _finished(fixes: list[Correction], pool: Pool) -> list[Corrected]:
     A draw's usual weight for a row is the median under that row's own law, so a row that gets few
     of the draws has a large error.
     """
-    chances = sum(fix.chances() for fix in fixes) / len(fixes)
+    chances: Any = sum(fix.chances() for fix in fixes) / len(fixes)
     picks, scores = fixes[0].call(chances, np.argsort(pool.means))
     weights = pool.weights / chances / len(picks)
     order = np.argsort(weights)
