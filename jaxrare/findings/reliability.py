@@ -57,7 +57,7 @@ def _modes(model: Model, states: np.ndarray, weights: np.ndarray, parts: Parts) 
     """
     points: Any = list(parts.found.points[: parts.found.size])
     exact, fit = len(points), take(parts.mixture.components, slice(parts.mixture.size))
-    if not (parts.found.saw_enough or exact > MOST_COMPONENTS):
+    if not ((exact and parts.found.saw_enough) or exact > MOST_COMPONENTS):
         for index in np.argsort(-fit.log_weight)[: np.isfinite(fit.log_weight).sum()]:
             centre = fit.mean[index]
             if not points or np.linalg.norm(centre - points, axis=1).min() > _SAME_MODE:

@@ -129,6 +129,11 @@ class Plan:
         return replace(plan, walks=0, batches=plan.batches // 6)
 
     @property
+    def useful_walks(self) -> int:
+        """As many walks of a score with no noise would find a level as surely."""
+        return self.walks // (_LUCK if self.luck > 1 else 1)
+
+    @property
     def tolerated(self) -> float:
         """The relative error that is good enough, if none was asked for."""
         return _TOLERATED_COOLING if self.cools else _TOLERATED
@@ -227,7 +232,7 @@ class Plan:
             lanes=lanes,
             batch=max(limits.share(batch) // 16 * 16, 16),
             batches=batches,
-            luck=_LUCK if is_random(model) and not outside else 1,
+            luck=(2 if outside else _LUCK) if is_random(model) else 1,
         )
 
 

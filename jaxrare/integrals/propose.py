@@ -77,10 +77,10 @@ def search_allowance(plan: Plan, stages: Stages, is_posterior: bool) -> Any:
 def event_search(task: Task, plan: Plan, explored: Explored, allowance: Any) -> tuple[Search, Any]:
     """The search for the modes of the integrand's event, and the samples to fit to."""
     halves, (side, *event) = _fitted_halves(explored)
-    differences = not has_gradients(task.model, plan.lanes)
+    differences = is_random(task.model) or not has_gradients(task.model, plan.lanes)
     lanes = max(plan.lanes // 4, 3) if differences else plan.lanes
-    # Differences of a random score are only noise.
-    allowance = allowance * (not (differences and is_random(task.model)))
+    # A random score has another design point for each seed.
+    allowance = allowance * (not is_random(task.model))
     scouts = sum(len(own.scores) for own in explored.scouts[1:])
     settings: Any = [*event, allowance, scouts, lanes, differences]
     return Search(task.model, side, task.sign, *settings), halves

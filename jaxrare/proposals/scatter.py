@@ -44,7 +44,7 @@ _SHIFTS = (_EDGES[1:] + _EDGES[:-1]) / 2
 _TAILS = stats.t.sf(np.append(_EDGES[:-1], np.inf), _DEGREES[:, None])
 # A near miss holds noise already, so this power gives a little less than the root of its chance.
 _SOFTER = 0.7
-# Normal noise hardly ever makes up for a miss of so many scales.
+# A tail counts as heavy from so many scales on.
 _FAR = 4.0
 
 
@@ -93,8 +93,8 @@ class Scatter:
         )
 
     def far_mass(self, integrand: Any, scores: Array, log_ratios: Array, log_cap: Array) -> Array:
-        """From one batch, the log of the integral beyond a cap that far noise would add to it."""
-        chances = -np.diff(_TAILS) * (_SHIFTS > _FAR)
+        """From one batch, the log of the integral beyond a cap that a heavy tail would add."""
+        chances = (np.diff(_TAILS[0]) - np.diff(_TAILS)).clip(0) * (_SHIFTS > _FAR)
         log_values, log_chances = self._cells(integrand, scores, chances)
         logs = log_values + log_ratios
         beyond = jnp.log(-jnp.expm1(jnp.fmin(log_cap - logs, 0)))

@@ -91,7 +91,7 @@ def _attempt(run: Run, plan: Plan, model: Any, tail: Any, sign: float, options: 
         return Rows.of(walks.details["found"]) if keeps else None
 
     with leaving_transforms((run.key, model, log_tail), differentiable):
-        integrand = NearQuantile.of(log_tail, plan.walks)
+        integrand = NearQuantile.of(log_tail, plan.useful_walks)
         identity = {"question": "quantile", "tail": tail}
         task = Task(model, sign, integrand, identity, walker, rows, needs_level=True)
         finished = integrate(task, run, plan, options)

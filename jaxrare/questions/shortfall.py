@@ -44,7 +44,7 @@ def mean_beyond(
     is_shortfall, keeps = "tail" in words, isinstance(model, Model)
     if is_shortfall:
         argument, sign, identity = log_of_tail(words["tail"]), -1.0 if lower else 1.0, words
-        integrand: Any = Shortfall.of(argument, plan.walks)
+        integrand: Any = Shortfall.of(argument, plan.useful_walks)
     else:
         event = Event.of(model, **words)
         argument, sign, identity = event.threshold, event.sign, event.named()

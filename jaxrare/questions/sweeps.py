@@ -96,7 +96,7 @@ def quantile(
             return estimate, Basis("quantile", error, finished.rows, level)
 
         identity = {"question": "quantile", "tail": _exactly(tails)}
-        task = quantiles_task(model, sign, _each(log_of_tail, tails), plan.walks, identity)
+        task = quantiles_task(model, sign, _each(log_of_tail, tails), plan.useful_walks, identity)
         return _attempt(task, run, plan, options, read)
 
     question = Question("quantile", method, arguments=tails, has_rows=True)
@@ -133,12 +133,13 @@ def _attempt(task: Task, run: Run, plan: Plan, options: Options, read: Any) -> l
 
     def row(index: Any) -> Attempt:
         finished = swept.row(index)
-        tried = Attempt(*read(finished, index), finished.effort)
+        estimate, basis = read(finished, index)
+        tried = Attempt(estimate, basis, finished.effort)
         return attempts.rounded(tried, task.model, run.limits)
 
     if not is_traced(swept.walks):
         return [row(index) for index in range(number)]
-    batch = jax.lax.map(lambda index: row(index).estimate, jnp.arange(number))
+    batch = jax.vmap(lambda index: row(index).estimate)(jnp.arange(number))
     return [Attempt(batch, Basis("tail", None))]
 
 
