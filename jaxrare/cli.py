@@ -103,6 +103,11 @@ def count(file: str, seed: int, **options: Any) -> Answer:
 @click.option("--at-least", type=float, help="The event is score >= this.")
 @click.option("--below", type=float, help="The event is score < this.")
 @click.option("--at-most", type=float, help="The event is score <= this.")
+@click.option(
+    "--system",
+    type=click.Choice(["series", "parallel"]),
+    help="The score has several limit states, and any or all of them must pass.",
+)
 @_METHOD
 def run(target: str, seed: int, **options: Any) -> Answer:
     """Estimate a probability for the jaxrare.Model called NAME in a Python file."""

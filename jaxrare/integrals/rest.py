@@ -81,7 +81,11 @@ def rest_of(
     logs = jnp.where(counts, jnp.array([one.log_total for one in explorers]), -jnp.inf)
     families = jnp.array([one.families for one in explorers])
     kin = jnp.sum(jnp.where(logs > -jnp.inf, families, 0))
-    cap = jnp.where(kin > 0, jnp.minimum(spread, draws / 2 / kin**0.5) / 2, HEAVIEST)
+    cap, heavy = jnp.minimum(spread, draws / 2 / kin**0.5) / 2, spread
+    if fitted.far is not None:
+        # A random score's walks seldom get beyond a cap, and its far mass has a term of its own.
+        cap, heavy = 2 * cap, spread / 2
+    cap = jnp.where(kin > 0, cap, HEAVIEST)
 
     points = jnp.hstack([one.points for one in explorers])
     log_ratios = log_normal(points) - fitted.mixture.log_density(points) - log_unit
@@ -118,10 +122,10 @@ def rest_of(
     number = jnp.sum(jnp.where(trusts > 0, sizes, 0))
     number += found.saw_enough / (1 / found.hits.clip(1) + found.lonely / 2)
     unseen = jnp.where(trusts.any(), 2 / number, found.lonely)
-    doubts, heavy = jnp.vstack([gaps, own]).T, jnp.where(trusts.any(), cap, spread)
+    doubts, heavy = jnp.vstack([gaps, own]).T, jnp.where(trusts.any(), cap, heavy)
     if fitted.far is not None:
         # Heavy-tailed noise can fail ordinary inputs, too seldom for any call to have shown it.
-        (scatter, *batch), heavy = fitted.far, jnp.minimum(heavy, spread / 2)
+        scatter, *batch = fitted.far
         far = scatter.far_mass(integrand, *batch, jnp.log(heavy) + log_unit)
         unseen = jnp.hypot(unseen, _FAR_DOUBT * jnp.exp(jnp.minimum(far - log_unit, 7)))
     sums = Sums(mean, jnp.hstack([*influences]), doubts, unseen, log_unit)

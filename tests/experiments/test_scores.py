@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from experiments.calibration import integrals, probabilities, reliability, steps, sweeps
+from experiments.calibration import integrals, outputs, probabilities, reliability, steps, sweeps
 from experiments.walter_means import heavy_spike, pareto, spike
 from experiments.walter_ties import diffusion, diffusion_counts, diffusion_estimates
 
@@ -35,6 +35,11 @@ def test_figure4():
 def test_calibration(experiment):
     (row,) = quick(experiment)
     assert abs(row["bias, in s.e."]) < 4 and row["warned"] == 0
+
+
+def test_a_random_simulator():
+    (row,) = quick(outputs)
+    assert row["and covered"] >= 3 and row["real error"] < 0.3
 
 
 def test_a_sweep():

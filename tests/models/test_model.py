@@ -154,7 +154,7 @@ def test_bad_inputs(inputs, cause):
 )
 def test_a_score_that_is_not_a_real_scalar(score):
     with pytest.raises(ValueError, match="one real scalar"):
-        rare.Model(score, 2)
+        rare.probability(0, rare.Model(score, 2), above=1.0)
 
 
 def _fills_a_numpy_array(u):
