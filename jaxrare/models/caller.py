@@ -308,8 +308,8 @@ class Caller:
             names, rows = batch.columns
             self.log.append(names, rows[group], scores[group], self.tag, self.outputs(names))
         if self.is_kept and self.deadline < math.inf:
-            rows = map(tuple, batch.inputs[group].tolist())
-            self._unsettled |= zip(rows, scores[group].tolist(), strict=True)
+            inputs = map(tuple, batch.inputs[group].tolist())
+            self._unsettled |= zip(inputs, scores[group].tolist(), strict=True)
 
     def _count(self, batch: Batch, lanes: np.ndarray, what: str) -> None:
         self.failures += len(lanes)

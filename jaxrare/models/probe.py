@@ -53,7 +53,7 @@ def outputs_from(model: Model, variables: Any, active: Any = True) -> Array:
 
 
 @piece(shared=False, light=True)
-def outputs_of(model: Model, states: Array, active: Array) -> tuple[Array, Array]:
+def outputs_of(model: Model, states: Any, active: Any) -> tuple[Array, Array]:
     """A system's limit states in their own units, and where the evaluation broke down."""
     outputs, broken = model._outputs_at(states, active)
     return outputs, jnp.broadcast_to(broken, len(states))

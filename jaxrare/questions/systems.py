@@ -111,7 +111,7 @@ def _outside(
             pairs = min(budget // ENOUGH_WITHOUT, _PAIRS)
             held_back = min(budget // _FOR_SHARES, _MOST_FOR_SHARES) * system.series
             caller.repeats += 1 + 2 * pairs + held_back
-        stored = file and file.calls.get("model", {}).get("scales")
+        stored: Any = file and file.calls.get("model", {}).get("scales")
         if np.shape(stored) == (system.form.size,):
             system = system.with_scales(stored)
         elif caller.repeats and (plan.method != "surrogate" or pairs):

@@ -73,7 +73,7 @@ class Surrogate:
         self._rows = np.append(rows, others[:number])
         known = points[self._rows], scores[self._rows]
         known = known if len(self._rows) else (points[:1], np.zeros(1))
-        self._process = gaussian_process.fit(*known, self._process, afresh)
+        self._process = gaussian_process.fit(known[0], known[1], self._process, afresh)
 
     def choose_latest(self, number: int) -> None:
         """Take so many calls into the next fit, and see how well this one predicts them."""
