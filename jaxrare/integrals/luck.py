@@ -13,9 +13,7 @@ from jaxrare.proposals.scatter import Scatter
 from jaxrare.proposals.trials import Fitted
 from jaxrare.runtime.pieces import piece
 
-# So many effective near misses stand in for a search.
-_FEWEST_NEAR = 16
-# They also show that the proposal fits, so the draws are trusted up to this relative error.
+# Near misses show that the proposal fits, so the draws are trusted up to this relative error.
 _ROUGHEST = 0.25
 
 
@@ -39,12 +37,7 @@ def of_hits(
 
 @piece(light=True)
 def vouched(_: None, found: Found, near: Array) -> Found:
-    """Where the search has not seen enough, the near misses may have."""
-    vouches = (near >= _FEWEST_NEAR) & ~found.saw_enough
-    return replace(
-        found,
-        saw_enough=found.saw_enough | vouches,
-        hits=jnp.where(vouches, near.astype(found.hits.dtype), found.hits),
-        lonely=jnp.where(vouches, 1 / near, found.lonely),
-        roughest=_ROUGHEST,
-    )
+    """So many effective near misses stand in for a search. They tell a share to about its error."""
+    ones = jnp.ones(jnp.shape(found.hits))
+    hits, lonely = (near * ones).astype(jnp.int32), jnp.minimum(ones / near**0.5 / 2, 1)
+    return replace(found, saw_enough=ones > 0, hits=hits, lonely=lonely, roughest=_ROUGHEST * ones)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrare.integrals import explore, integrate, propose
+from jaxrare.integrals import explore, integrate, luck, propose
 from jaxrare.integrals.combine import combine
 from jaxrare.integrals.explore import Explored
 from jaxrare.integrals.plan import Plan
@@ -192,6 +192,8 @@ def _propose(
     ]
     first, verdicts = _first_proposal(task.model, founds, rough.levels, levels)
     tried = propose.trials(task, plan, stages, rough, first, halves)
+    if "near" in tried:
+        verdicts = luck.vouched(None, verdicts, tried["near"] / len(rough.levels))
     if task.needs_level:
         explored = _gridded(None, explored, tried["scores"], tried["log_ratios"])
     return tried["fitted"], explored, verdicts
