@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import special
 from jaxtyping import Array
 
 from jaxrare.models.probe import Points
-from jaxrare.primitives.masks import count, ratio, sums
+from jaxrare.primitives.masks import count, positions, ratio, sums
 from jaxrare.primitives.pytrees import when
 from jaxrare.proposals.mixture import MOST_COMPONENTS, WIDE_SHARE, Found, Mixture
 from jaxrare.proposals.modes import Modes, first_shares, log_chances, product, rows_of
@@ -51,7 +52,7 @@ def of_several_levels(founds: Sequence[Found], edges: Any) -> tuple[Mixture, Arr
 
     Also returns whether each level has kept all its modes.
     """
-    first, room = founds[0].mixture, len(founds[0].points)
+    first, room = _with_all_normals([found.mixture for found in founds]), len(founds[0].points)
     each, rest = divmod(room, len(founds))
     points = jnp.vstack([found.points[:each] for found in founds])
     sizes = jnp.stack([found.size for found in founds])
@@ -64,6 +65,17 @@ def of_several_levels(founds: Sequence[Found], edges: Any) -> tuple[Mixture, Arr
     shares = first_shares(edges) * (1 - WIDE_SHARE) * (size > 0) / (1 + (first.size > 0))
     points = jnp.pad(points, [(0, rest), (0, 0)])[order] * (jnp.arange(room) < size)[:, None]
     return replace(first, modes=Modes.of(points, size, edges, shares, gains)), whole
+
+
+def _with_all_normals(mixtures: Sequence[Mixture]) -> Mixture:
+    """The first, with the first few components of each. A mode behind a jump has only those."""
+    slots = np.arange(MOST_COMPONENTS)
+    ranks, owners = np.divmod(slots, len(mixtures))
+    used = ranks < jnp.stack([own.size for own in mixtures])[owners]
+    means = jnp.stack([own.components.mean for own in mixtures])[owners, ranks][positions(used)]
+    weights, rank = 1.0 * (slots < count(used).clip(1)), event_rank(means.shape[1])
+    joined = Mixture.of(means, weights, jnp.ones_like(weights), rank, mixtures[0].wide)
+    return replace(joined, size=count(used))
 
 
 def _groups(scouts: Points, astray: Array, farthest: Array) -> tuple[Array, Array]:
