@@ -132,6 +132,9 @@ def test_under_vmap_and_grad():
     batch = jax.jit(jax.vmap(question))(keys, jnp.stack([LEVELS, LEVELS - 1]))
     assert np.shape(batch.interval()) == (2, 2, 5)
     assert_rows(batch[1], tail(LEVELS - 1))
+    column = jax.tree.map(lambda leaf: leaf[:, 0] if np.ndim(leaf) > 1 else leaf, batch)
+    assert repr(column).count("ok") == len(plot.sweep(column, [0, 1]).lines[0].get_xdata()) == 2
+    pyplot.close("all")
     with pytest.raises(TypeError, match="array of thresholds or tails has no derivative"):
         jax.grad(lambda shift: question(0, LEVELS + shift).log_value.sum())(0.0)
 
