@@ -20,7 +20,7 @@ from jaxrare.runtime.controls import Limits
 _ROUGH = 0.02
 _MOST_CALLS = 16
 # An ok answer allows for noise until this share of the failures does not happen again.
-_LUCKY = 0.7
+_LUCKY = 0.5
 # Noise explains a warning if it moves a score by this share of the failures' usual excess.
 _TELLING = 0.05
 
@@ -35,7 +35,8 @@ def with_noise(estimates: list[Estimate], levels: list[Any], model: Any, limits:
     if caller.noise is None and caller.latest is not None:
         sign = 1 if caller.focus.in_event(1, 0) else -1
         level = sign * max(sign * float(levels[row]) for row in doubted)
-        caller.noise = _measured(caller, sign, level, limits.max_evaluations - caller.made)
+        spent = max(estimates[0].evaluations + caller.repeats, caller.made)
+        caller.noise = _measured(caller, sign, level, limits.max_evaluations - spent)
         if limits.checkpoint and caller.noise:
             limits.checkpoint.write()
     moved, lucky = caller.noise or (0, 0)
