@@ -44,9 +44,9 @@ def probability(
     """``words`` are the four kinds of threshold. No ``unused`` argument may be given."""
     word, values = only_limit(words)
     values = as_rows(word, values)
-    for name in (name for name, value in unused.items() if value is not None):
+    if given := [name for name, value in unused.items() if value is not None]:
         raise ValueError(
-            f"{name}= cannot be used with an array of thresholds. Ask about each in turn."
+            f"{given[0]}= cannot be used with an array of thresholds. Ask about each in turn."
         )
 
     def attempt(run: Run, plan: Plan, model: Any) -> list[Attempt]:
