@@ -9,18 +9,19 @@ from jaxrare.models.systems import System
 from jaxrare.results.estimate import Label
 
 
-def shares(system: System, margins: Any, weights: Any) -> dict[str, Any]:
+def shares(system: System, margins: Any, weights: Any, doubt: float = 0.0) -> dict[str, Any]:
     """The weighted share of the failures in which each has passed, and its error.
 
     A sample that does not fail again, by noise or by rounding, is left out. The error is that of a
-    binomial share, with one more sample on each side.
+    binomial share, with one more sample on each side. ``doubt`` is the relative error of a
+    surrogate, which may lie in any state.
     """
     weights = weights * system.passed(system.joined(margins))
     with np.errstate(invalid="ignore"):
         weights = weights / weights.sum()
     found, unit = weights @ system.passed(margins), weights @ weights
     drawn = (found + unit) / (1 + 2 * unit)
-    errors = (drawn * (1 - drawn) * unit) ** 0.5 * system.series
+    errors = (drawn * (1 - drawn) * unit + doubt**2) ** 0.5 * system.series
     return {
         "state_shares": system.form.unflat(found.clip(max=1)),
         "state_share_errors": system.form.unflat(errors),

@@ -38,8 +38,8 @@ def probability(learner: Learner, found: Corrected | None, event: Event) -> Esti
     estimate = Estimate("probability", outcome, 0.0, details=explored.details())
     estimate = events.describe(estimate, explored, model, Event.of(None, at_least=0.0))
     if learner.calls.system:
-        states = surrogate.findings(explored.rows, estimate.details.get("design_points"))
-        return replace(estimate, details=estimate.details | states | _details(learner, found))
+        own = surrogate.findings(explored.rows, estimate.details.get("design_points"), found.error)
+        return replace(estimate, details=estimate.details | own | _details(learner, found))
 
     def scores(margins: np.ndarray) -> np.ndarray:
         levels = surrogate.process.warp.inverse(margins.astype(float) + surrogate.warped_level)

@@ -73,9 +73,9 @@ class Surrogates:
         """Of all states together."""
         return sum(own.unexplained() for own in self._each)
 
-    def findings(self, rows: Any, design_points: Any) -> dict[str, Any]:
+    def findings(self, rows: Any, design_points: Any, error: float) -> dict[str, Any]:
         """Each state's share of weighted failures, and the state of each design point."""
-        found = states.shares(self._system, self._margins(0, rows.states), rows.weights)
+        found = states.shares(self._system, self._margins(0, rows.states), rows.weights, error)
         if design_points is None:
             return found
         points = normals_of(self._calls.model, columns_of(design_points, None)[1])
