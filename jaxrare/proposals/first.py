@@ -71,9 +71,9 @@ def _with_all_normals(mixtures: Sequence[Mixture]) -> Mixture:
     """The first, with the first few components of each. A mode behind a jump has only those."""
     slots = np.arange(MOST_COMPONENTS)
     ranks, owners = np.divmod(slots, len(mixtures))
-    used = ranks < jnp.stack([own.size for own in mixtures])[owners]
+    used = jnp.stack([own.size for own in mixtures])[owners] > ranks
     means = jnp.stack([own.components.mean for own in mixtures])[owners, ranks][positions(used)]
-    weights, rank = 1.0 * (slots < count(used).clip(1)), event_rank(means.shape[1])
+    weights, rank = 1.0 * (count(used).clip(1) > slots), event_rank(means.shape[1])
     joined = Mixture.of(means, weights, jnp.ones_like(weights), rank, mixtures[0].wide)
     return replace(joined, size=count(used))
 
