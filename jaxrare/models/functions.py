@@ -99,6 +99,22 @@ class Trace:
         values = (captured[x.place] if isinstance(x, _Captured) else x for x in self.constants)
         return core.ClosedJaxpr(self.jaxpr, list(values))
 
+    @functools.cached_property
+    def fits_in_float32(self) -> bool:
+        """Whether it can be part of a program in float32. An ``argmax`` in float64 cannot."""
+
+        def run() -> Any:
+            with jax.enable_x64(self.signature.wide):
+                constants, arguments = (
+                    [jnp.zeros(atom.aval.shape, atom.aval.dtype) for atom in atoms]
+                    for atoms in (self.jaxpr.constvars, self.jaxpr.invars)
+                )
+                return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)
+
+        with contextlib.suppress(Exception), jax.core.eval_context(), jax.enable_x64(False):
+            return bool(jax.jit(run).lower())
+        return False
+
 
 @dataclasses.dataclass(frozen=True)
 class _Captured:

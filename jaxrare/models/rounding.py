@@ -71,8 +71,9 @@ def _of_tail(rough: Any, fine: Any, change: Any, basis: Basis, xp: Any) -> Any:
     """
     level = xp.asarray(held_constant(basis.level), fine.dtype)
     if basis.kind == "quantile":
-        nearest = xp.argmin(xp.nan_to_num(abs(rough - level), nan=xp.inf))
-        level = xp.where(rough[nearest] == level, fine[nearest], level)
+        # Under a user's jit in float32, JAX cannot lower an argmax that was traced in float64.
+        on_it = rough == level
+        level = xp.where(on_it.any(), xp.where(on_it, fine, -xp.inf).max(), level)
     size = xp.maximum(abs(level), xp.median(xp.nan_to_num(abs(fine), posinf=0)))
     gaps = xp.nan_to_num(abs(fine - level), nan=0)
     # An atom at the level is a tie in any precision, and the run has treated it as one.
@@ -102,8 +103,12 @@ def _points(inputs: int, basis: Basis, number: int, xp: Any) -> tuple[Any, Any]:
 
 def _finer_scores(model: Model, points: Any) -> tuple[Any, float]:
     """Other scores, and the share of their difference that rounding makes on average."""
+    traces = [own.widest for own in (model._transform, model._score) if own.traces]
     # A key gives other random numbers in float64.
-    if points.dtype.itemsize == 4 and devices.hardware().has_float64 and not is_random(model):
+    can_widen = (
+        points.dtype.itemsize == 4 and devices.hardware().has_float64 and not is_random(model)
+    )
+    if can_widen and (outside_transforms() or all(trace.fits_in_float32 for trace in traces)):
         # A score may insist on float32 in any number of ways.
         with jax.enable_x64(), contextlib.suppress(Exception):
             return _scores(held_constant(widened(model)), points.astype(np.float64)), 1.0

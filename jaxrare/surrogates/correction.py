@@ -22,7 +22,7 @@ _EVEN = 0.15
 # A failure that was predicted to be this many deviations short shows that the doubt is too small.
 _EDGE = 3.0
 # The pool grows to at most so many times its first size, or until its error is this small.
-_MOST_POOLS, _FINE = 12, 0.0025
+_MOST_POOLS, FINE = 12, 0.0025
 # An answer is ok only with so many scouts, and up to this relative error.
 _FEWEST_SCOUTS, _ROUGHEST = 24, 0.25
 # The relative error of a surrogate that does not explain the calls.
@@ -65,7 +65,7 @@ class Correction:
         value, error = pools[0].probability(surrogate.warped_level)
         doubt = pools[0].doubts(surrogate.warped_level).sum() / max(value, 1e-300)
         # The pool's error should be small beside that of the correction.
-        wanted = max(doubt / (calls.budget - calls.made) ** 0.5 / 2, _FINE)
+        wanted = max(doubt / (calls.budget - calls.made) ** 0.5 / 2, FINE)
         for _ in range(int(min((error / wanted) ** 2, _MOST_POOLS - 1))):
             pools.append(Pool.drawn(learner.random, [own, band], surrogate.predict))
         pool = Pool.joined(pools)

@@ -28,9 +28,9 @@ _BOUNDARY_POINTS = 512
 def probability(learner: Learner, found: Corrected | None, event: Event) -> Estimate:
     """Its samples, design points and curve are the surrogate's."""
     if found is None:
-        return _unanswered("probability", learner)
+        return without_failures("probability", learner)
     model, sign = learner.calls.model, learner.calls.sign
-    outcome = _outcome(learner, found, 1.0, found.error, math.log(found.value))
+    outcome = outcome_of(learner, found, 1.0, found.error, math.log(found.value))
     pool, surrogate, explored = found.pool, learner.surrogate, found.explored
     fails = np.flatnonzero(pool.means >= surrogate.warped_level)
     states, weights = pool.points[fails].astype(learner.calls.real), pool.weights[fails]
@@ -39,7 +39,7 @@ def probability(learner: Learner, found: Corrected | None, event: Event) -> Esti
     estimate = events.describe(estimate, explored, model, Event.of(None, at_least=0.0))
     if learner.calls.system:
         own = surrogate.findings(explored.rows, estimate.details.get("design_points"), found.error)
-        return replace(estimate, details=estimate.details | own | _details(learner, found))
+        return replace(estimate, details=estimate.details | own | details_of(learner, found))
 
     def scores(margins: np.ndarray) -> np.ndarray:
         levels = surrogate.process.warp.inverse(margins.astype(float) + surrogate.warped_level)
@@ -56,13 +56,13 @@ def probability(learner: Learner, found: Corrected | None, event: Event) -> Esti
         np.where(curve.levels < 0, np.inf, found.error),
     )
     details = estimate.details | {"levels": scores(estimate.details["levels"])}
-    return replace(estimate, curve=curve, details=details | _details(learner, found))
+    return replace(estimate, curve=curve, details=details | details_of(learner, found))
 
 
 def quantile(learner: Learner, found: Corrected | None, tail: float) -> Estimate:
     """The calls give the tail at the surrogate's quantile, and the surrogate the slope there."""
     if found is None:
-        return _unanswered("quantile", learner)
+        return without_failures("quantile", learner)
     sign = learner.calls.sign
     excess, offsets = math.log(found.value / tail), _KNOWN_OFFSETS
     levels = learner.surrogate.process.warp.inverse(found.pool.levels(tail * np.exp(offsets)))
@@ -73,12 +73,14 @@ def quantile(learner: Learner, found: Corrected | None, tail: float) -> Estimate
     # The quantile of a rounded score is one of its steps, which the surrogate runs between.
     step = learner.calls.step
     grid -= step * np.sign(LOG_OFFSETS)
-    outcome = _outcome(learner, found, sign * grid[CENTRE], slope * error + step / 2, 0.0)
+    outcome = outcome_of(learner, found, sign * grid[CENTRE], slope * error + step / 2, 0.0)
     details = {"log_offsets": LOG_OFFSETS, "quantiles": sign * grid, "log_tail_error": error}
-    return Estimate("quantile", outcome, details=details | _details(learner, found))
+    return Estimate("quantile", outcome, details=details | details_of(learner, found))
 
 
-def _outcome(learner: Learner, found: Corrected, value: Any, error: Any, log_scale: Any) -> Outcome:
+def outcome_of(
+    learner: Learner, found: Corrected, value: Any, error: Any, log_scale: Any
+) -> Outcome:
     wanted, status = learner.calls.plan.relative_error, found.status
     if wanted is not None and not error <= wanted * abs(value):
         status = Status.EVALUATION_LIMIT
@@ -86,17 +88,17 @@ def _outcome(learner: Learner, found: Corrected, value: Any, error: Any, log_sca
     return Outcome(value, error, log_scale, np.int32(status), Counter.of(learner.calls.made))
 
 
-def _unanswered(question: str, learner: Learner) -> Estimate:
+def without_failures(question: str, learner: Learner) -> Estimate:
     """With no failure in sight, nothing bounds the probability."""
     calls = learner.calls
     status = Status.TIME_LIMIT if calls.is_late else Status.SEARCH_INCOMPLETE
     estimate = unanswered(question, status, calls.made)
     if question == "quantile":
         estimate = unknown_quantile(status, calls.made)
-    return replace(estimate, details=_details(learner, None) | estimate.details)
+    return replace(estimate, details=details_of(learner, None) | estimate.details)
 
 
-def _details(learner: Learner, found: Corrected | None) -> dict[str, Any]:
+def details_of(learner: Learner, found: Corrected | None) -> dict[str, Any]:
     calls, surrogate, boundary = learner.calls, learner.surrogate, learner.calls.points[:0]
     if found is not None:
         pool, level = found.pool, surrogate.warped_level

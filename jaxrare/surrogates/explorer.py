@@ -22,9 +22,9 @@ from jaxrare.walks import splitting
 from jaxrare.walks.goals.quantile import Quantile
 from jaxrare.walks.splitting import Options
 
-_OPTIONS = Options(walks=512, moves=1, patience=2**12, max_depth=150.0, progress=False)
+OPTIONS = Options(walks=512, moves=1, patience=2**12, max_depth=150.0, progress=False)
 # A surrogate is smooth, so scouts serve in place of cooling. The proposal is what is wanted.
-_PLAN = Plan("importance", "", 2048, 2**12, moves=2, starts=64, lanes=16, batch=1024, batches=8)
+PLAN = Plan("importance", "", 2048, 2**12, moves=2, starts=64, lanes=16, batch=1024, batches=8)
 
 
 class Explorer:
@@ -33,20 +33,20 @@ class Explorer:
     def __init__(self, inputs: int) -> None:
         scores = self._scores = list[Callable[[Rows], np.ndarray]]()
         self._model = Model(external(lambda rows: scores[0](rows), batched=True), inputs)
-        self._plan = splitting.limits_of(_OPTIONS)
+        self._plan = splitting.limits_of(OPTIONS)
         self._event = Event.of(self._model, at_least=0.0)
 
     def event(self, seed: int, score: Callable[[Rows], np.ndarray]) -> Finished:
         """The stages' results for a score of at least zero, with the draws' proposal."""
-        plan = replace(_PLAN, precision=jnp.result_type(float).name)
+        plan = replace(PLAN, precision=jnp.result_type(float).name)
         task = event_task(self._model, self._event)
         with self._scored_by(score):
-            return integrate(task, Run(seed, self._plan), plan, _OPTIONS)
+            return integrate(task, Run(seed, self._plan), plan, OPTIONS)
 
     def quantile(self, seed: int, score: Callable[[Rows], np.ndarray], tail: float) -> float:
         """Roughly the level that the score exceeds with this probability."""
         goal = Quantile(jnp.result_type(float).type(math.log(tail)))
-        walks = splitting.population(self._model, goal, self._plan, _OPTIONS)
+        walks = splitting.population(self._model, goal, self._plan, OPTIONS)
         with self._scored_by(score):
             return float(splitting.run(walks, as_key(seed), self._plan, walks).pooled.mantissa)
 

@@ -4,8 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +25,8 @@ from jaxrare.surrogates.explorer import Explorer
 from jaxrare.surrogates.learning import Learner
 from jaxrare.surrogates.scouts import any_apart
 
+L = TypeVar("L", bound=Learner)
+
 # The largest relative error of a tail at which a surrogate is still of use.
 _FAIR = 1.0
 
@@ -31,11 +34,12 @@ _FAIR = 1.0
 def probability(run: Run, plan: Plan, model: Model, event: Event, insists: bool) -> Attempt:
     """If the user ``insists`` on a surrogate, its answer is final."""
     question = {"question": "probability"} | event.named()
-    asked = float(event.sign), float(event.floor), question
-    learner, found, is_final = _learn(run, plan, model, *asked, insists)
+    begin = _beginning(model, float(event.floor), None)
+    learnt = learn(run, plan, model, float(event.sign), question, insists, begin, _corrected)
+    learner, found, is_final = learnt
     estimate = estimates.probability(learner, found, event)
     own = Attempt(estimate, Basis("tail", estimate.relative_error, level=question[event.name]))
-    return own if is_final else replace(own, review=functools.partial(_review, own, learner, 1.0))
+    return own if is_final else reviewed(own, learner, 1.0)
 
 
 def quantile(
@@ -43,14 +47,25 @@ def quantile(
 ) -> Attempt:
     """The same for a quantile."""
     question = {"question": "quantile", "tail": tail, "sign": sign}
-    learner, found, is_final = _learn(run, plan, model, sign, math.nan, question, insists)
+    begin = _beginning(model, math.nan, tail)
+    learner, found, is_final = learn(run, plan, model, sign, question, insists, begin, _corrected)
+    return of_quantile(learner, found, tail, is_final)
+
+
+def of_quantile(learner: Learner, found: Corrected | None, tail: float, is_final: bool) -> Attempt:
+    """From what ``learn`` gives."""
     estimate = estimates.quantile(learner, found, tail)
     basis = Basis("quantile", estimate.details["log_tail_error"], level=estimate.value)
     own = Attempt(estimate, basis)
-    return own if is_final else replace(own, review=functools.partial(_review, own, learner, sign))
+    return own if is_final else reviewed(own, learner, learner.calls.sign)
 
 
-def _review(first: Attempt, learner: Learner, sign: float, other: Attempt) -> Attempt:
+def reviewed(own: Attempt, learner: Learner, sign: float) -> Attempt:
+    """An attempt that gives way to another method."""
+    return replace(own, review=functools.partial(review, own, learner, sign))
+
+
+def review(first: Attempt, learner: Learner, sign: float, other: Attempt) -> Attempt:
     """The better of a surrogate that gave way and the method that took over.
 
     Args:
@@ -70,51 +85,60 @@ def _review(first: Attempt, learner: Learner, sign: float, other: Attempt) -> At
     return other
 
 
-def _learn(
+def learn(
     run: Run,
     plan: Plan,
     model: Model,
     sign: float,
-    level: float,
     question: dict[str, Any],
     insists: bool,
-) -> tuple[Learner, Corrected | None, bool]:
-    """The learner, what it found, and whether that is to be the answer."""
+    begin: Callable[[Calls, Any], L],
+    correct: Callable[[L, bool], tuple[Any, bool]],
+) -> tuple[L, Any, bool]:
+    """The learner, what it found if anything, and whether that is to be the answer.
+
+    Args:
+        begin: Makes a learner from the calls and a seed.
+        correct: Gives the last two, from one that has learnt and whether it may give way.
+    """
     seed = np.asarray(jax.random.key_data(run.key)).tolist()
+    identity = question | {"method": "surrogate"}
+    run.begin(lambda: identity | model.fingerprint(), model, dataclasses.asdict(plan))
+    calls = Calls(model, sign, run.left)
 
-    def identity() -> dict[str, Any]:
-        return question | {"method": "surrogate"} | model.fingerprint()
+    def can_leave() -> bool:
+        return not insists and calls.budget - calls.made >= ENOUGH_WITHOUT
 
-    run.begin(identity, model, dataclasses.asdict(plan))
-    calls, explorer = Calls(model, sign, run.left), Explorer(model.dimension)
+    def attempt(learner: L) -> tuple[Any, bool]:
+        # A checkpoint may be taken up with a budget that needs no surrogate.
+        if calls.budget >= LEAST_FOR_WALKS and can_leave():
+            return None, False
+        calls.recall((seed, question), learner.first_batch)
+        calls.make(learner.first_batch(), far=True)
+        if calls.has_steps and can_leave():
+            return None, False
+        learner.learn()
+        return correct(learner, can_leave())
+
     with contextlib.closing(calls):
         # Each restart gives up one earlier attempt, of which there are finitely many.
         while True:
-            learner = Learner(calls, seed, explorer, level, question.get("tail"))
+            learner = begin(calls, seed)
             try:
-                return learner, *_attempt(learner, (seed, question), insists)
+                return learner, *attempt(learner)
             except Strayed:
                 calls.restart()
             except PilotStopped:
                 return learner, None, True
 
 
-def _attempt(learner: Learner, question: Any, insists: bool) -> tuple[Corrected | None, bool]:
-    calls = learner.calls
+def _beginning(model: Model, level: float, tail: float | None) -> Callable[[Calls, Any], Learner]:
+    return functools.partial(Learner, explorer=Explorer(model.dimension), level=level, tail=tail)
 
-    def can_leave() -> bool:
-        return not insists and calls.budget - calls.made >= ENOUGH_WITHOUT
 
-    # A checkpoint may be taken up with a budget that needs no surrogate.
-    if calls.budget >= LEAST_FOR_WALKS and can_leave():
-        return None, False
-    calls.recall(question, learner.first_batch)
-    calls.make(learner.first_batch(), far=True)
-    if calls.has_steps and can_leave():
-        return None, False
-    learner.learn()
+def _corrected(learner: Learner, can_leave: bool) -> tuple[Corrected | None, bool]:
     if (correction := Correction.of(learner)) is None:
-        return None, not can_leave()
-    if can_leave() and not correction.is_promising:
+        return None, not can_leave
+    if can_leave and not correction.is_promising:
         return correction.skip(), False
     return correction.finish(), True

@@ -24,9 +24,9 @@ _ROUNDS, _CANDIDATES = 10, 256
 # The latest rounds to send scouts in: one early, to learn from, and one late, to check.
 _SCOUTING = (2, 6)
 # The walks explore where the score may reach the level within this many deviations.
-_DEVIATIONS = 3.0
+DEVIATIONS = 3.0
 # They do so again when draws from their last proposal give that probability this roughly.
-_STALE = 0.2
+STALE = 0.2
 # Learning ends once the correction would leave about this relative error.
 _SETTLED = 1.5e-3
 
@@ -124,7 +124,7 @@ class Learner:
             if self.tail is not None:
                 mean = self.surrogate.process.mean
                 self.surrogate.aim(self._explorer.quantile(self._new_seed(), mean, self.tail))
-            self._band, self._is_explored = proposal_of(self.explore(_DEVIATIONS)), True
+            self._band, self._is_explored = proposal_of(self.explore(DEVIATIONS)), True
         return self._band
 
     def _pool(self, afresh: bool) -> Pool | None:
@@ -133,10 +133,10 @@ class Learner:
         if proposal is None:
             return None
         pool = Pool.drawn(self.random, [proposal], self.surrogate.predict)
-        raised = dataclasses.replace(pool, means=pool.means + _DEVIATIONS * pool.deviations)
-        if not self._is_explored and raised.probability(self.surrogate.warped_level)[1] > _STALE:
+        raised = dataclasses.replace(pool, means=pool.means + DEVIATIONS * pool.deviations)
+        if not self._is_explored and raised.probability(self.surrogate.warped_level)[1] > STALE:
             return self._pool(True)
-        if self.tail is not None and pool.probability(self.surrogate.warped_level)[1] < _STALE:
+        if self.tail is not None and pool.probability(self.surrogate.warped_level)[1] < STALE:
             self.surrogate.aim(pool.levels(self.tail))
         return pool if pool.doubts(self.surrogate.warped_level).any() else None
 

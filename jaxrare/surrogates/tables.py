@@ -1,21 +1,18 @@
 """Several thresholds or tails from one surrogate. Every call teaches it, or checks it, for all."""
 
-import contextlib
 import copy
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.findings import events
 from jaxrare.integrals.attempts import Attempt
-from jaxrare.integrals.plan import LEAST_FOR_WALKS, Plan
+from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.row_tasks import events_task
 from jaxrare.integrals.rows import Swept, integrate_rows
 from jaxrare.integrals.task import Rows as Sampled
@@ -24,9 +21,9 @@ from jaxrare.models.rounding import Basis
 from jaxrare.models.thresholds import Event
 from jaxrare.results.estimate import Estimate
 from jaxrare.results.status import Status
-from jaxrare.runtime.run import PilotStopped, Run
+from jaxrare.runtime.run import Run
 from jaxrare.surrogates import correction, estimates, explorer, few_calls, learning
-from jaxrare.surrogates.calls import Calls, Strayed
+from jaxrare.surrogates.calls import Calls
 from jaxrare.surrogates.correction import Corrected, Correction
 from jaxrare.surrogates.gaussian_process import Rows
 from jaxrare.surrogates.learning import Learner
@@ -50,7 +47,7 @@ def probabilities(
     def attempt(row: Row, event: Event) -> Attempt:
         estimate = _probability(*row)
         own = Attempt(estimate, Basis("tail", estimate.relative_error, level=event.limit))
-        return own if is_final else _reviewed(own, row[0], 1.0)
+        return own if is_final else few_calls.reviewed(own, row[0], 1.0)
 
     return [*map(attempt, rows, each)]
 
@@ -61,29 +58,21 @@ def quantiles(
     """The same for quantiles."""
     question = {"question": "quantile", "tail": tails.tolist(), "sign": sign}
     rows, is_final = _learn(run, plan, model, sign, np.nan * tails, question, insists)
-
-    def attempt(row: Row, tail: float) -> Attempt:
-        estimate = estimates.quantile(*row, tail)
-        basis = Basis("quantile", estimate.details["log_tail_error"], level=estimate.value)
-        own = Attempt(estimate, basis)
-        return own if is_final else _reviewed(own, row[0], sign)
-
-    return [*map(attempt, rows, tails)]
-
-
-def _reviewed(own: Attempt, learner: Learner, sign: float) -> Attempt:
-    return replace(own, review=functools.partial(few_calls._review, own, learner, sign))
+    pairs = zip(rows, tails, strict=True)
+    return [few_calls.of_quantile(*row, tail, is_final) for row, tail in pairs]
 
 
 def _probability(learner: Learner, found: Corrected | None) -> Estimate:
     """Its samples are the surrogate's."""
     calls = learner.calls
     if found is None:
-        estimate = estimates._unanswered("probability", learner)
+        estimate = estimates.without_failures("probability", learner)
         states, weights = np.zeros((1, calls.model.dimension)), np.zeros(1)
     else:
-        outcome = estimates._outcome(learner, found, 1.0, found.error, math.log(found.value))
-        estimate = Estimate("probability", outcome, 0.0, details=estimates._details(learner, found))
+        outcome = estimates.outcome_of(learner, found, 1.0, found.error, math.log(found.value))
+        estimate = Estimate(
+            "probability", outcome, 0.0, details=estimates.details_of(learner, found)
+        )
         pool = found.pool
         states, weights = pool.points, pool.weights * (pool.means >= learner.surrogate.warped_level)
     sampled = Sampled(states.astype(calls.real), None, weights)
@@ -95,9 +84,9 @@ class _Explorer(explorer.Explorer):
         """The stages' results for a score of at least each level."""
         real = jnp.result_type(float)
         task = events_task(self._model, 1.0, levels.astype(real), levels.astype(real), {})
-        plan = replace(explorer._PLAN, precision=real.name)
+        plan = replace(explorer.PLAN, precision=real.name)
         with self._scored_by(score):
-            return integrate_rows(task, Run(seed, self._plan), plan, explorer._OPTIONS)
+            return integrate_rows(task, Run(seed, self._plan), plan, explorer.OPTIONS)
 
 
 class _TableLearner(Learner):
@@ -146,7 +135,7 @@ class _TableLearner(Learner):
                     self._explorer.quantile(self._new_seed(), mean, t) for t in np.exp(-(few**2))
                 ]
                 self.aim(np.interp(places, few, found))
-            self._band, self._is_explored = self.proposal(learning._DEVIATIONS), True
+            self._band, self._is_explored = self.proposal(learning.DEVIATIONS), True
         return self._band
 
     def aim(self, warped_levels: np.ndarray) -> None:
@@ -162,13 +151,13 @@ class _TableLearner(Learner):
         if proposal is None:
             return None
         pool = Pool.drawn(self.random, [proposal] * 2, self.surrogate.predict)
-        raised = replace(pool, means=pool.means + learning._DEVIATIONS * pool.deviations)
+        raised = replace(pool, means=pool.means + learning.DEVIATIONS * pool.deviations)
         errors = [raised.probability(level)[1] for level in self._warped()]
-        if not self._is_explored and max(errors) > learning._STALE:
+        if not self._is_explored and max(errors) > learning.STALE:
             return self._pool(True)
         if self.tails is not None:
             found = pool.levels(self.tails)
-            known = [pool.probability(level)[1] < learning._STALE for level in found]
+            known = [pool.probability(level)[1] < learning.STALE for level in found]
             self.aim(np.where(known, found, self._warped()))
         return pool if self._doubts(pool)[1].any() else None
 
@@ -204,46 +193,27 @@ def _learn(
     run: Run, plan: Plan, model: Model, sign: float, levels: Any, question: Any, insists: bool
 ) -> tuple[list[Row], bool]:
     """What was found for each row, and whether that is to be the answer."""
-    seed = np.asarray(jax.random.key_data(run.key)).tolist()
-    identity = question | {"method": "surrogate"}
-    run.begin(lambda: identity | model.fingerprint(), model, dataclasses.asdict(plan))
-    calls, walks = Calls(model, sign, run.left), _Explorer(model.dimension)
-    with contextlib.closing(calls):
-        # Each restart gives up one earlier attempt, of which there are finitely many.
-        while True:
-            learner = _TableLearner(calls, seed, walks, levels, question.get("tail"))
-            try:
-                rows, is_final = _attempt(learner, (seed, question), insists)
-            except Strayed:
-                calls.restart()
-                continue
-            except PilotStopped:
-                rows, is_final = None, True
-            return rows or [(row, None) for row in learner.rows()], is_final
+    begin = functools.partial(
+        _TableLearner,
+        explorer=_Explorer(model.dimension),
+        levels=levels,
+        tails=question.get("tail"),
+    )
+    learnt = few_calls.learn(run, plan, model, sign, question, insists, begin, _corrected)
+    learner, rows, is_final = learnt
+    return rows or [(row, None) for row in learner.rows()], is_final
 
 
-def _attempt(learner: _TableLearner, question: Any, insists: bool) -> tuple[Any, bool]:
-    calls = learner.calls
-
-    def can_leave() -> bool:
-        return not insists and calls.budget - calls.made >= few_calls.ENOUGH_WITHOUT
-
-    if calls.budget >= LEAST_FOR_WALKS and can_leave():
-        return None, False
-    calls.recall(question, learner.first_batch)
-    calls.make(learner.first_batch(), far=True)
-    if calls.has_steps and can_leave():
-        return None, False
-    learner.learn()
+def _corrected(learner: _TableLearner, can_leave: bool) -> tuple[list[Row] | None, bool]:
     if (pool := _last_pool(learner)) is None:
-        return None, not can_leave()
+        return None, not can_leave
     rows = learner.rows()
     fixes = {
         index: Correction(row, None, pool)  # type: ignore[arg-type]
         for index, row in enumerate(rows)
         if pool.probability(row.surrogate.warped_level)[0]
     }
-    if leaves := can_leave() and not all(fix.is_promising for fix in fixes.values()):
+    if leaves := can_leave and not all(fix.is_promising for fix in fixes.values()):
         found = {index: fix.skip() for index, fix in fixes.items()}
     else:
         found = dict(zip(fixes, _finished([*fixes.values()], pool), strict=True))
@@ -260,7 +230,7 @@ def _last_pool(learner: _TableLearner) -> Pool | None:
     if np.isinf(errors).all():
         return None
     wanted = learner._weighed(pools[0])[1] / (calls.budget - calls.made) / 2
-    needed = (errors[errors < np.inf].max() / max(wanted, correction._FINE)) ** 2
+    needed = (errors[errors < np.inf].max() / max(wanted, correction.FINE)) ** 2
     for _ in range(int(min(needed, _MOST_POOLS - 1))):
         pools.append(Pool.drawn(learner.random, proposals, learner.surrogate.predict))
     pool = Pool.joined(pools)

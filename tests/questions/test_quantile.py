@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -21,6 +22,20 @@ def test_unbiased_with_honest_intervals(tail):
     assert abs(row["bias, in s.e."]) < 3.5
     assert row["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 60)
     assert 1 / 1.5 < row["reported error"] / row["real error"] < 1.5
+
+
+@pytest.mark.parametrize("tail", [1e-6, [1e-3, 1e-6]])
+def test_the_whole_estimate_can_be_returned_from_jit(tail):
+    program = jax.jit(lambda seed: ask(shaped(), seed, tail=tail)).lower(0)
+    assert program.out_info._outcome.status.shape == np.shape(tail)
+
+
+def test_so_can_that_of_a_score_with_an_argmax():
+    model = rare.Model(lambda u: u[u.argmax()], shaped().dimension)
+    assert (
+        jax.jit(lambda seed: ask(model, seed, tail=1e-6)).lower(0).out_info.question == "quantile"
+    )
+    assert shaped()._score.widest.fits_in_float32
 
 
 def test_the_lower_tail_with_replicas():

@@ -217,7 +217,7 @@ def _after_the_surrogate(estimate, axis):
     basis = Basis("tail", 0.01, Rows(states, states[:, axis], np.ones(500)))
     first = Attempt(_answer(2e-7, 1e-7, INCOMPLETE), basis)
     learner = SimpleNamespace(upsets=[np.array([0, 9.0, 0, 0])])
-    return few_calls._review(first, learner, 1.0, Attempt(estimate, basis)).estimate
+    return few_calls.review(first, learner, 1.0, Attempt(estimate, basis)).estimate
 
 
 def test_the_fallback_must_explain_what_the_scouts_saw():
