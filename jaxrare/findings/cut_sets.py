@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxrare.integrals.task import Parts
 from jaxrare.models.marginals import RARE_EDGE
-from jaxrare.models.model import Model, input_map
+from jaxrare.models.model import Model, input_map, is_random
 from jaxrare.results.estimate import Label
 
 _MOST_CUTS, _CHECKED_CUTS, _ENOUGH_SAMPLES = 64, 512, 64
@@ -27,6 +27,9 @@ def of_event(model: Model, parts: Parts, states: np.ndarray, weights: np.ndarray
     # A part has failed at its rare values; one that has none, at the higher of its two.
     often = (edges < 0) & (edges > -RARE_EDGE)
     failed = ((states - edges) * edges > 0) ^ often
+    part_shares = {"part_shares": input_map(model).by_name(weights @ failed)}
+    if is_random(model):
+        return part_shares
     points = parts.found.points[: min(parts.found.size, _CHECKED_CUTS)]
     cuts = (points != 0) & (edges != 0) & ~often
     # The search leaves such a part at its usual value. A cut needs it if no sample does without.
@@ -50,8 +53,7 @@ def of_event(model: Model, parts: Parts, states: np.ndarray, weights: np.ndarray
             tuple(names[int(part)] for part in np.flatnonzero(cut)) for cut in cuts[order]
         ],
         "cut_shares": shares[order],
-        "part_shares": input_map(model).by_name(weights @ failed),
-    }
+    } | part_shares
 
 
 def _holds(failed: np.ndarray, cuts: np.ndarray) -> np.ndarray:

@@ -48,6 +48,12 @@ def sensitivities(
     return {name: input_map(model).by_name(values) for name, values in found.items()}
 
 
+def _past_edges(model: Model, modes: np.ndarray) -> np.ndarray:
+    """A mode has its failed parts on their edges, where they may still round to working."""
+    edges = model.rare_edges
+    return modes if edges is None else np.where(np.asarray(edges) == 0, modes, 1.001 * modes)
+
+
 @one_thread()
 def _modes(model: Model, states: np.ndarray, weights: np.ndarray, parts: Parts) -> Any:
     """Each sample belongs to the nearest mode. Importance factors are squared direction cosines.
@@ -74,7 +80,7 @@ def _modes(model: Model, states: np.ndarray, weights: np.ndarray, parts: Parts) 
     factors = input_map(model).by_name(shares @ cosines)
     modes, shares, order = take((modes, shares, order), slice(MOST_COMPONENTS))
     return {
-        "design_points": variables_of(model, modes),
+        "design_points": variables_of(model, _past_edges(model, modes)),
         "mode_shares": shares,
         "mode_distances": np.linalg.norm(modes, axis=1).astype(float),
         "mode_converged": order < exact,

@@ -12,13 +12,12 @@ from jaxrare.results.estimate import Label
 def shares(system: System, margins: Any, weights: Any, doubt: float = 0.0) -> dict[str, Any]:
     """The weighted share of the failures in which each has passed, and its error.
 
-    A sample that does not fail again, by noise or by rounding, is left out. The error is that of a
-    binomial share, with one more sample on each side. ``doubt`` is the relative error of a
-    surrogate, which may lie in any state.
+    The error is that of a binomial share, with one more sample on each side. Any state may hold
+    the samples that do not fail again, by noise or by rounding, and the ``doubt`` of a surrogate.
     """
-    weights = weights * system.passed(system.joined(margins))
+    total, weights = weights.sum(), weights * system.passed(system.joined(margins))
     with np.errstate(invalid="ignore"):
-        weights = weights / weights.sum()
+        doubt, weights = doubt + 1 - weights.sum() / total, weights / weights.sum()
     found, unit = weights @ system.passed(margins), weights @ weights
     drawn = (found + unit) / (1 + 2 * unit)
     errors = (drawn * (1 - drawn) * unit + doubt**2) ** 0.5 * system.series

@@ -67,7 +67,7 @@ class Caller:
         poke: It has the model send an empty batch, which is enough to confirm stored calls.
         made: The calls that it has made, and ``failures`` those without a score that ended nothing.
         first_failure: The sample of one of those, and what happened.
-        latest: The last whole batch, with its scores.
+        latest: The last large batch, with its scores.
         noise: What repeats have shown of it, as ``noisiness`` has it.
         system: That of a score with several limit states. ``make_system`` gives it, from their
             form and their values at the first sample that is sent.
@@ -130,7 +130,9 @@ class Caller:
             if not self._has_failed:
                 self._error_period, self.error = WATCH.period, error
             return scores, True
-        if batch.active.any() and not self._is_lost():
+        # A batch with few lanes is the part of a draw that lies far out.
+        usual = 0 if self.latest is None else min(self.latest[0].active.sum(), len(batch.active))
+        if batch.active.sum() > usual / 4 and not self._is_lost():
             self.latest = batch, scores
         if batch.active.any() and self.is_kept:
             self._note(batch, scores)
@@ -156,6 +158,13 @@ class Caller:
         share = np.finfo(scores.dtype).eps
         slacks = (w.slack + np.nan_to_num(share * abs(w.score), posinf=0) for w in found)
         self._claim([replace(w, slack=float(s)) for w, s in zip(found, slacks, strict=True)], path)
+
+    def spare_latest(self) -> None:
+        """Have a checkpoint keep the last batch, which no run's state holds."""
+        if self.latest is not None:
+            batch, scores = self.latest
+            rows = map(tuple, batch.inputs[batch.active].tolist())
+            self._spare |= zip(rows, scores[batch.active].tolist(), strict=True)
 
     def again(self, batch: Batch, row: np.ndarray, lenient: bool = False) -> np.ndarray | None:
         """Make a call once more, as a check that is not logged; ``None`` if it gave nothing."""
@@ -323,6 +332,11 @@ def _undefined(scores: np.ndarray) -> np.ndarray:
 
 def _with_form(result: Any, batch: tuple[int, ...]) -> tuple[Form, np.ndarray]:
     form = Form.of(result, len(batch))
+    if any(np.shape(leaf)[: len(batch)] != batch for leaf in jax.tree.leaves(result)):
+        raise ValueError(
+            "A batched score must return its samples along the first axis of each array, and any "
+            f"limit states along the others. For one sample it returned {result!r}."
+        )
     outputs = form.flat(result, batch).ravel()
     if form.is_single and np.isnan(outputs).all():
         raise ValueError("At the inputs' medians, the score must return its limit states; got NaN.")

@@ -96,7 +96,7 @@ def results(
 
 def _as_seed(leaf: Any) -> Any:
     """A seed arrives unsigned, and Python's ``random`` takes no integer of NumPy's."""
-    if leaf.dtype != np.uint32:
+    if leaf.dtype.kind != "u":
         return leaf
     return leaf.astype(np.int64) if leaf.ndim else int(leaf)
 

@@ -167,7 +167,7 @@ def _from_words(words: Any, kind: np.dtype) -> np.ndarray:
     """A copy that the function may keep, in 64 bits."""
     array = np.asarray(words)
     array = np.ascontiguousarray(array).view(kind)[..., 0] if _is_wide(kind) else array
-    return array.astype({"f": np.float64, "i": np.int64}.get(kind.kind, kind))
+    return array.astype({"f": np.float64, "i": np.int64, "u": np.uint64}.get(kind.kind, kind))
 
 
 def _is_wide(kind: np.dtype) -> bool:

@@ -66,7 +66,7 @@ def _measured(caller: Caller, sign: int, level: float, budget: int) -> list[floa
     lanes, scores = lanes[np.isfinite(scores)], scores[np.isfinite(scores)]
     if not len(scores) or not math.isfinite(level):
         return None
-    hits = np.flatnonzero(caller.focus.in_event(scores, level))
+    hits = np.flatnonzero(fails := caller.focus.in_event(scores, level))
     hits = hits if len(hits) else np.argsort(-sign * scores)[:1]
     picks = np.resize(hits[:: max(len(hits) // _MOST_CALLS, 1)], np.clip(budget, 0, _MOST_CALLS))
     news: list[float] = []
@@ -75,10 +75,10 @@ def _measured(caller: Caller, sign: int, level: float, budget: int) -> list[floa
             break
         news.append(float(caller.focus.joined(new.reshape(1, *batch.shape).astype(float))[0]))
         if math.isclose(news[0], scores[picks[0]], rel_tol=1e-6):
-            break
+            return [0, 0]
     if not news:
         return None
     with np.errstate(all="ignore"):
         moved = np.abs(news - scores[picks[: len(news)]]).mean() / abs(scores[hits] - level).mean()
-    lucky = 1 - caller.focus.in_event(np.array(news), level).mean()
+    lucky = fails.any() * (1 - caller.focus.in_event(np.array(news), level).mean())
     return np.nan_to_num([moved, lucky]).tolist()

@@ -93,14 +93,18 @@ class Form:
             return jax.tree.map(lambda x: xp.broadcast_to(xp.asarray(own, kind), x.shape), part)
 
         def parts(own: Any, like: Any) -> Any:
-            """A list of numbers serves for an array, and an array for a list."""
+            """Parts are matched by name if they have one. A list serves for an array."""
             if isinstance(like, np.ndarray | np.generic) or is_scalar(own):
                 return over(own, like)
-            if isinstance(like, list | tuple) and not isinstance(own, dict):
-                return [parts(*pair) for pair in zip(own, like, strict=True)]
-            return jax.tree.map(
-                lambda x, y: parts(y, x), like, own, is_leaf=lambda x: x is not like
-            )
+            children = jax.tree.leaves_with_path(like, is_leaf=lambda node: node is not like)
+            own = own._asdict() if hasattr(own, "_asdict") else own
+            if not isinstance(own, dict) and isinstance(like, list | tuple):
+                return [parts(x, child) for x, (_, child) in zip(own, children, strict=True)]
+            named = {getattr(key, "key", getattr(key, "name", None)): x for (key,), x in children}
+            own = own if isinstance(own, dict) else vars(own)
+            if own.keys() != named.keys():
+                raise ValueError
+            return [parts(own[key], child) for key, child in named.items()]
 
         try:
             limits = xp.concatenate(

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.models import rounding
-from jaxrare.models.model import Model, PrecisionError, input_map, is_external
+from jaxrare.models.model import Model, PrecisionError, input_map, is_external, system_of
 from jaxrare.models.rounding import Basis
 from jaxrare.models.widening import widened
 from jaxrare.primitives.pytrees import is_traced
+from jaxrare.primitives.tangents import held_constant
 from jaxrare.results.estimate import Estimate, Label
 from jaxrare.results.status import Status
 from jaxrare.runtime.controls import Limits
@@ -25,6 +26,8 @@ _MATTERS, _ROUGHEST = 0.25, 0.05
 _SLIGHT = 1e-3
 # An input is too coarse to try float32 when its floats are this share of its spread apart.
 _COARSE_SPACING = 0.01
+# Rounding a limit by a share of its scale moves the log of a far tail about so many times as much.
+_LOG_TAIL = 8
 COARSE = Status.COARSE_INPUT, Status.COARSE_SCORE, Status.COARSE_LIKELIHOOD
 
 
@@ -71,6 +74,9 @@ def with_rounding(estimate: Estimate, basis: Basis, model: Any, limits: Limits) 
         effect, error = spacing, _COARSE_SPACING / _MATTERS
     else:
         effect, error = rounding.effect(model, basis, number), basis.error
+        if (system := system_of(model)) is not None:
+            # A state that rounding has hidden has no samples to show it.
+            effect = effect + _LOG_TAIL * held_constant(system).spacing()
     xp: Any = jnp if is_traced((outcome, effect, error)) else np
     error = jax.lax.stop_gradient(error) if is_traced(error) else error
     if basis.kind != "mean":

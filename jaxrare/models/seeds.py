@@ -50,7 +50,9 @@ class Seeded(Marginal):
     def __call__(self, normals: Float[Array, " dimension"]) -> Array:
         """The key, from *all* the normals. It is the same in float32 and float64."""
         floats = jax.lax.stop_gradient(normals).astype(jnp.float32)
-        words = jax.lax.bitcast_convert_type(floats, jnp.uint32)
+        words = jnp.where(
+            floats == 0, np.uint32(0), jax.lax.bitcast_convert_type(floats, jnp.uint32)
+        )
         places = noise.mixed(np.arange(1, len(words) + 1, dtype=np.uint32))
         total = jnp.sum(noise.mixed(words ^ places), dtype=jnp.uint32)
         word = noise.threefry((np.uint32(self.number),) * 2, total, words[0])[0]  # type: ignore[arg-type]

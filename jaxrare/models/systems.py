@@ -83,6 +83,13 @@ class System:
         """Where a state, or the system, has failed."""
         return margins > 0 if self.strict else margins >= 0
 
+    def spacing(self) -> Any:
+        """The widest gap between the floats at a limit, as a share of its scale."""
+        xp = _module(self)
+        sizes = xp.where(xp.isfinite(self.limits), abs(self.limits), 0)
+        shares = sizes / xp.where(self.scales > 0, self.scales, 1)
+        return shares.max() * float(jnp.finfo(jnp.result_type(float)).eps)
+
     def described(self) -> dict[str, Any]:
         """For a checkpoint."""
         side = f"{'>' if self.sign > 0 else '<'}{'' if self.strict else '='}"

@@ -24,7 +24,9 @@ def tail_curve(estimate: Estimate, *, level: float = 0.95, ax: Axes | None = Non
         return sweep(estimate, level=level, ax=ax)
     curve = estimate.curve
     if curve is None:
-        raise ValueError(f"This {estimate.question} has no tail curve; probability() gives one.")
+        raise ValueError(
+            f"This {estimate.question} has no tail curve. A probability of a single score has one."
+        )
     ax = axes_or_new(ax)
     # Each level is visited twice, so that an atom is drawn as a drop.
     levels = np.repeat(curve.levels, 2)

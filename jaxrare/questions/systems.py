@@ -22,6 +22,7 @@ from jaxrare.primitives.tangents import held_constant
 from jaxrare.proposals.mixture import MOST_COMPONENTS
 from jaxrare.results.estimate import Estimate
 from jaxrare.runtime import driver, outside
+from jaxrare.runtime.checkpoint import Checkpoint
 from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.settings import leaving_transforms, outside_transforms
 from jaxrare.walks import splitting
@@ -69,11 +70,16 @@ def probability(
     details = {name: own for name, own in estimate.details.items() if name not in _OF_MARGINS}
     estimate = replace(estimate, curve=None, details=details)
     if caller := caller_of(model):
-        caller.repeats -= held_back
+        caller.repeats, caller.latest = caller.repeats - held_back, None
     if "state_shares" in details or estimate.samples is None or not np.size(estimate.weights):
         return estimate
     with precision.held_in(details.get("precision", jnp.result_type(float).name), joined) as own:
-        return replace(estimate, details=details | _by_state(own, estimate, limits))
+        details |= _by_state(own, estimate, limits, held_back)
+    if caller and held_back and limits.checkpoint:
+        # The run has written to the file since it was first read.
+        caller.spare_latest()
+        Checkpoint.open(options["checkpoint"], limits.mesh).write()
+    return replace(estimate, details=details)
 
 
 def _scaled(model: Model, pairs: int) -> System:
@@ -123,31 +129,26 @@ def _outside(
     return system, held_back
 
 
-def _by_state(model: Model, estimate: Estimate, limits: Limits) -> dict[str, Any]:
-    """Score the samples and the design points again, as far as an outside score's budget goes."""
+def _by_state(model: Model, estimate: Estimate, limits: Limits, calls: int) -> dict[str, Any]:
+    """Score the samples and the design points again, with so many ``calls`` of an outside score."""
     system, caller = system_of(model), caller_of(model)
     assert system is not None
-    samples, weights, modes = (
-        estimate.samples,
-        estimate.weights,
-        estimate.details.get("design_points"),
-    )
+    samples, weights, details = estimate.samples, estimate.weights, estimate.details
     if not system.series:
         return states.shares(system, np.ones((1, system.form.size)), np.ones(1))
     if is_traced(samples):
         outputs = outputs_from(*held_constant((model, samples)))
         return states.shares(system, held_constant(system).margins(outputs), weights)
-    number, of_modes = MOST_SAMPLES, len(estimate.details.get("mode_shares", ()))
+    number, of_modes = MOST_SAMPLES, len(details.get("mode_shares", ()))
     if caller:
-        left = limits.max_evaluations - estimate.evaluations - caller.repeats
-        of_modes *= 2 * of_modes <= left
-        if (number := min(left - of_modes, _MOST_FOR_SHARES)) < 1:
+        of_modes *= 2 * of_modes <= calls
+        if (number := calls - of_modes) < 1:
             return {}
     marks = (np.arange(number) + 0.5) / number * weights.sum()
     picks, counts = np.unique(np.searchsorted(np.cumsum(weights), marks), return_counts=True)
     rows = take(samples, picks)
     if of_modes:
-        rows = jax.tree.map(lambda *parts: np.concatenate(parts), rows, modes)
+        rows = jax.tree.map(lambda *parts: np.concatenate(parts), rows, details["design_points"])
     if (margins := _margins(model, rows, caller, limits)) is None:
         return {}
     found = states.shares(system, margins[: len(picks)], counts)

@@ -79,8 +79,11 @@ class Calls(Scored):
 
     @property
     def has_steps(self) -> bool:
-        """Whether the score or a limit state does."""
-        return any(own.has_steps for own in self.states) if self.system else super().has_steps
+        """Whether the score does, or a limit state that is not constant."""
+        if self.system is None:
+            return super().has_steps
+        varying = [own for own in self.states if not own.is_constant]
+        return not varying or any(own.has_steps for own in varying)
 
     @property
     def is_late(self) -> bool:
@@ -95,6 +98,8 @@ class Calls(Scored):
         self.budget = self.plan.max_evaluations
         names, row = self._columns(np.zeros((1, self.model.dimension)))
         inputs, scores, tags = log.table(names, row[0], self._caller.outputs(names))
+        if self.system:
+            question = question, self.system.described(), self._caller.outputs(names)
         base = "q" + hashlib.sha256(repr((question, self.budget)).encode()).hexdigest()[:8]
         points = normals_of(self.model, inputs) if len(scores) else self.points[:0]
         usable = np.flatnonzero(~np.isnan(points).any(1))

@@ -36,6 +36,7 @@ class Corrected:
 
     Attributes:
         explored: What the walks found of the surrogate's own event, and ``pool`` draws of it.
+        failures: The calls of the correction that failed, with their weights.
     """
 
     value: float
@@ -43,6 +44,7 @@ class Corrected:
     status: Status
     explored: Finished
     pool: Pool
+    failures: Any = None
 
 
 class Correction:
@@ -131,7 +133,8 @@ class Correction:
         if unknown or learner.scouts < _FEWEST_SCOUTS or not learner.is_thorough:
             status = Status.SEARCH_INCOMPLETE
         value = min(self._own * (factor or weights.min()), 1.0)
-        return Corrected(value, error, status, self._explored, pool)
+        failures = pool.points[picks[fails]], weights[fails]
+        return Corrected(value, error, status, self._explored, pool, failures)
 
     def _misses_a_mode(self) -> bool:
         learner, pool, part = self._learner, self._pool, slice(_ENOUGH_FOR_MODES)

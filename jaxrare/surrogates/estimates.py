@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrare.findings import events
 from jaxrare.integrals.task import Rows
+from jaxrare.models.model import is_random
 from jaxrare.models.probe import variables_of
 from jaxrare.models.thresholds import Event
 from jaxrare.primitives.counter import Counter
@@ -37,6 +38,11 @@ def probability(learner: Learner, found: Corrected | None, event: Event) -> Esti
     explored = replace(explored, rows=Rows(states, pool.means[fails], weights / weights.sum()))
     estimate = Estimate("probability", outcome, 0.0, details=explored.details())
     estimate = events.describe(estimate, explored, model, Event.of(None, at_least=0.0))
+    if is_random(model) and found.failures is not None:
+        # Only a true call shows whether a seed fails.
+        points, weights = found.failures
+        samples = variables_of(model, points.astype(learner.calls.real))
+        estimate = replace(estimate, samples=samples, weights=weights / weights.sum())
     if learner.calls.system:
         own = surrogate.findings(explored.rows, estimate.details.get("design_points"), found.error)
         return replace(estimate, details=estimate.details | own | details_of(learner, found))

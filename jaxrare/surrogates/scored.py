@@ -16,6 +16,11 @@ class Scored:
     scores: np.ndarray
 
     @property
+    def is_constant(self) -> bool:
+        """Whether all that are defined are equal."""
+        return len(np.unique(self.scores[~np.isnan(self.scores)])) < 2
+
+    @property
     def step(self) -> float:
         """The usual gap between the score's plateaus, or zero if it has at most two."""
         return float(np.median(gaps)) if len(gaps := np.diff(self._plateaus)) > 1 else 0.0

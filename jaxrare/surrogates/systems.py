@@ -13,6 +13,34 @@ from jaxrare.surrogates.surrogate import Surrogate
 
 # In the units of a warp. A state that is on its limit at the origin gets this scale.
 _LEAST_SCALE = 0.05
+_FAR = 1e6
+
+
+class _Constant:
+    """For a state that no call has moved, or that cannot cross its limit."""
+
+    warped_level, origin_margin = 0.0, 1.0
+
+    def __init__(self, has_passed: bool) -> None:
+        self._margin = _FAR if has_passed else -_FAR
+
+    def choose_latest(self, number: int) -> None:
+        pass
+
+    def predict(self, points: Rows) -> tuple[np.ndarray, np.ndarray]:
+        return self.raised(0, points), np.full(len(points), 1 / _FAR)
+
+    def covariance(self, points: Rows) -> tuple[np.ndarray, float]:
+        return np.zeros((len(points), len(points))), _FAR**-2
+
+    def raised(self, deviations: float, points: Rows) -> np.ndarray:
+        return np.full(len(points), self._margin)
+
+    def is_safe(self, points: Rows) -> np.ndarray:
+        return self.raised(0, points) < 0
+
+    def unexplained(self) -> int:
+        return 0
 
 
 class Surrogates:
@@ -29,13 +57,20 @@ class Surrogates:
         self._calls, self._system, self.level = calls, calls.system, level
         floors = (self._system.sign * self._system.limits).astype(calls.real)
         floors = np.nextafter(floors, np.inf) if self._system.strict else floors
-        self._each = [Surrogate(*pair) for pair in zip(calls.states, floors.tolist(), strict=True)]
+        self._floors, self._each = floors.tolist(), list[Any]([None] * len(floors))
         self._levels = self._scales = np.ones(len(floors))
 
     def fit(self, afresh: bool) -> None:
         """Each by itself."""
-        for own in self._each:
-            own.fit(afresh)
+        margins = self._system.margins(self._system.sign * self._calls.outputs)
+        for place, (state, floor) in enumerate(zip(self._calls.states, self._floors, strict=True)):
+            passed = np.unique(self._system.passed(margins[~np.isnan(state.scores), place]))
+            if len(passed) < 2 and (state.is_constant or np.isinf(self._system.limits[place])):
+                self._each[place] = _Constant(bool(passed.any()))
+                continue
+            if not isinstance(self._each[place], Surrogate):
+                self._each[place] = Surrogate(state, floor)
+            self._each[place].fit(afresh)
         self._levels = np.array([own.warped_level for own in self._each])
         margins = [own.origin_margin for own in self._each]
         self._scales = np.nan_to_num(margins, posinf=1).clip(_LEAST_SCALE)

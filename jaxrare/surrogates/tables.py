@@ -16,7 +16,7 @@ from jaxrare.integrals.plan import Plan
 from jaxrare.integrals.row_tasks import events_task
 from jaxrare.integrals.rows import Swept, integrate_rows
 from jaxrare.integrals.task import Rows as Sampled
-from jaxrare.models.model import Model
+from jaxrare.models.model import Model, is_random
 from jaxrare.models.rounding import Basis
 from jaxrare.models.thresholds import Event
 from jaxrare.results.estimate import Estimate
@@ -63,7 +63,7 @@ def quantiles(
 
 
 def _probability(learner: Learner, found: Corrected | None) -> Estimate:
-    """Its samples are the surrogate's."""
+    """Its samples are the surrogate's, unless the score is random."""
     calls = learner.calls
     if found is None:
         estimate = estimates.without_failures("probability", learner)
@@ -75,6 +75,8 @@ def _probability(learner: Learner, found: Corrected | None) -> Estimate:
         )
         pool = found.pool
         states, weights = pool.points, pool.weights * (pool.means >= learner.surrogate.warped_level)
+        if is_random(calls.model) and found.failures and len(found.failures[1]):
+            states, weights = found.failures
     sampled = Sampled(states.astype(calls.real), None, weights)
     return replace(estimate, **events.row_samples(sampled, calls.model))
 

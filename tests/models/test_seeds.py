@@ -1,6 +1,7 @@
 """Scores that draw random numbers, with a seed and without."""
 
 import random
+import warnings
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration.outputs import SEEDED
+from jaxrare.primitives.pytrees import take
 from jaxrare.proposals.scatter import Scatter
 from tests.checks import assert_near
 
@@ -92,6 +94,24 @@ def test_noise_without_a_seed_is_named(deviation, tmp_path):
         assert (estimate.status == rare.Status.NOISY_SCORE) == (deviation > 0)
         assert estimate.evaluations <= 200 and len(seen) <= 200
         seen.clear()
+
+
+def test_a_score_with_no_noise_is_never_called_noisy():
+    model = rare.Model(rare.external(lambda u: max(u[0] - 3, u[1] - 3.3)), 4)
+    with warnings.catch_warnings(action="ignore"):
+        options = {"above": 0.0, "max_evaluations": 1000, "method": "importance"}
+        found = [rare.probability(seed, model, **options).status for seed in range(12)]
+    assert rare.Status.NOISY_SCORE not in found
+
+
+def test_a_surrogate_hands_out_seeds_that_fail():
+    def slight(x):
+        return x["u"].sum() / 2 + 0.1 * random.Random(int(x["seed"])).gauss()
+
+    model = rare.Model(rare.external(slight), SEEDED)
+    estimate = rare.probability(0, model, above=3.0, max_evaluations=200)
+    assert_near(estimate, stats.norm.sf(3 / 1.01**0.5))
+    assert all(slight(take(estimate.samples, row)) > 3 for row in range(len(estimate.weights)))
 
 
 def test_a_seed_is_no_start_of_a_process():

@@ -1,5 +1,6 @@
 """Scores with several limit states."""
 
+import collections
 import csv
 
 import jax
@@ -86,6 +87,8 @@ def test_a_surrogate_for_each_state_with_a_log_that_resumes(tmp_path):
     model, seen = outside(log=file)
     assert rare.probability(0, model, **FEW).value == whole.value
     assert len(seen) == len(rows) - 100 + 2
+    other = rare.probability(0, model, **FEW | {"below": dict.fromkeys(NAMES, 0) | {"sag": 1e-3}})
+    assert other.ok and other.value > 1.04 * whole.value
     edited, _ = outside(lambda x: members(x) | {"sag": 1.01 * members(x)["sag"]}, file)
     with pytest.raises(rare.StorageError, match="score has changed"):
         rare.probability(0, edited, **FEW)
@@ -99,9 +102,34 @@ def test_an_outside_system_counts_its_calls_and_resumes(tmp_path):
     assert_near(whole, ANY_MEMBER)
     assert_shares(whole)
     assert len(seen) == whole.evaluations <= 10_000
-    assert rare.probability(0, model, **options).value == whole.value
+    seen.clear()
+    again = rare.probability(0, model, **options)
+    assert again.value == whole.value and len(seen) == 2
+    assert again.details["state_shares"] == whole.details["state_shares"]
     with pytest.raises(rare.StorageError, match="differs in limits"):
         rare.probability(0, model, **options | {"below": 1e-9})
+
+
+def test_a_state_that_rounding_would_hide():
+    model = rare.Model(lambda x: members(x) | {"buckling": members(x)["buckling"] + 1e9}, MEMBERS)
+    limits = {"stress": 0, "sag": 0, "buckling": 1e9}
+    assert_near(rare.probability(0, model, below=limits, system="series"), ANY_MEMBER)
+
+
+def test_states_that_never_move_are_no_doubt():
+    model, _ = outside(lambda x: {"stress": members(x)["stress"], "spare": 1.0, "off": -np.inf})
+    estimate = rare.probability(
+        0, model, **FEW | {"below": {"stress": 0, "spare": 0, "off": -np.inf}}
+    )
+    assert_near(estimate, MEMBER_CHANCES[0])
+
+
+def test_a_mode_of_failed_parts_is_named_by_its_state():
+    parts = stats.bernoulli([1e-3, 1e-3, 1e-4, 5e-3])
+    model = rare.Model(lambda x: {"pumps": x[0] & x[1], "power": x[2] & x[3]}, parts)
+    details = rare.probability(0, model, above=0, system="series", max_evaluations=15_000).details
+    assert details["mode_states"] == ["pumps", "power"]
+    assert details["design_points"].tolist() == [[1, 1, 0, 0], [0, 0, 1, 1]]
 
 
 @pytest.mark.parametrize("word", ["above", "at_least", "below", "at_most"])
@@ -127,6 +155,7 @@ def test_the_margin_passes_just_where_the_states_do(word, nan):
         (1, [1, 1, 1, 1, 1]),
         ({"b": 2, "a": 1}, [1, 1, 1, 2, 2]),
         ({"a": [1, 2, 3], "b": np.array([4, 5])}, [1, 2, 3, 4, 5]),
+        (collections.namedtuple("Limits", "b a")(2, 1), [1, 1, 1, 2, 2]),
         ({"a": 1}, None),
         ({"a": [1, 2], "b": 0}, None),
         ({"a": np.nan, "b": 0}, None),
