@@ -75,7 +75,11 @@ class Scatter:
         variances = jax.lax.fori_loop(0, _UPDATES, update, jnp.ones_like(degrees * units))
         logs = jnp.asarray(_LOG_HEIGHTS, float)[:, None, None, None] - jnp.log(variances) / 2
         logs -= (degrees + 1) / 2 * jnp.log1p(squares / variances / degrees)
-        tails = jnp.argmax(jnp.where(units > 0, logs, 0).sum((2, 3)).at[0].add(_EVIDENCE), axis=0)
+        # The shape of slight noise says little about that of the noise which matters.
+        votes = jnp.minimum(1.5 * units / units.max(1, keepdims=True), 1) ** 2
+        tails = jnp.argmax(
+            jnp.where(units > 0, votes * logs, 0).sum((2, 3)).at[0].add(_EVIDENCE), axis=0
+        )
         scales = (units * variances[tails, jnp.arange(2)] ** 0.5)[..., 0]
         order = jnp.argsort(centres)
         # Neighbours may lie towards different modes, of which only one is noisy.
