@@ -295,7 +295,9 @@ class Model:
 
     def _variables(self, normals: Array) -> tuple[Any, Array]:
         """One sample, and whether the transform overflowed a count."""
-        variables = _mapped(self._inputs, normals)
+        return self._transformed(_mapped(self._inputs, normals))
+
+    def _transformed(self, variables: Any) -> tuple[Any, Array]:
         if self._transform.function is None:
             return variables, jnp.bool_(False)
         transform = functools.partial(self._transform, self._captured[0])

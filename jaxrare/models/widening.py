@@ -58,9 +58,6 @@ def nudged_scores(model: Model, states: Array) -> Array:
                 leaf = leaves[place]
                 signs = np.random.default_rng(place).choice([-1.0, 1.0], leaf.shape)
                 leaves[place] = jnp.nextafter(leaf, (signs * np.inf).astype(leaf.dtype))
-        sample = structure.unflatten(leaves)
-        if model._transform.function is not None:
-            sample = model._transform(model._captured[0], sample)
-        return model._scored(sample)[0]
+        return model._scored(model._transformed(structure.unflatten(leaves))[0])[0]
 
     return in_batches(jax.vmap(score), states, max(model._transform.working, model._score.working))

@@ -24,12 +24,13 @@ def normals_of(model: Model, inputs: np.ndarray) -> np.ndarray:
         slopes = np.nan_to_num(values[:, :-1] - values[:, -1:]).mT / _DIFFERENCE
         units = np.linalg.norm(slopes, axis=2) + 1e-9 * np.nan_to_num(abs(inputs)) + 1e-300
         gaps = np.nan_to_num((inputs - values[:, -1]) / units, nan=1e3).clip(-1e3, 1e3)
-        if abs(gaps).max() < 1e-9:
+        # A row's last digits must not depend on the others, or a longer log would not replay.
+        if not (is_open := abs(gaps).max(1, keepdims=True) >= 1e-9).any():
             break
         steps = (np.linalg.pinv(slopes / units[..., None]) @ gaps.clip(-0.5, 0.5)[..., None])[
             ..., 0
         ]
-        normals = (normals + steps).clip(-30, 30)
+        normals = (normals + steps * is_open).clip(-30, 30)
     return np.where(abs(gaps).max(1, keepdims=True) < 0.01, normals, np.nan)
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxrare as rare
 from experiments.calibration.outputs import SEEDED
+from jaxrare.models.widening import nudged_scores
 from jaxrare.primitives.pytrees import take
 from jaxrare.proposals.scatter import Scatter
 from tests.checks import assert_near
@@ -112,6 +113,16 @@ def test_a_surrogate_hands_out_seeds_that_fail():
     estimate = rare.probability(0, model, above=3.0, max_evaluations=200)
     assert_near(estimate, stats.norm.sf(3 / 1.01**0.5))
     assert all(slight(take(estimate.samples, row)) > 3 for row in range(len(estimate.weights)))
+
+
+def test_a_key_that_a_transform_splits_is_no_rounding():
+    def split(x):
+        return x["u"].sum() / 2, jax.random.split(x["seed"])[1]
+
+    model = rare.Model(lambda x: x[0] + jax.random.normal(x[1]), SEEDED, transform=split)
+    normals = np.random.default_rng(0).standard_normal((64, 4), np.float32)
+    scores, _ = model.evaluate(normals, np.ones(64, bool))
+    np.testing.assert_allclose(nudged_scores(model, normals), scores, atol=1e-5)
 
 
 def test_a_seed_is_no_start_of_a_process():

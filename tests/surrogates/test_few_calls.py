@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,6 +10,7 @@ from scipy import stats
 import jaxrare as rare
 from jaxrare.integrals.attempts import Attempt
 from jaxrare.integrals.task import Rows
+from jaxrare.models.log_columns import columns_of
 from jaxrare.models.rounding import Basis
 from jaxrare.primitives.counter import Counter
 from jaxrare.results.outcome import Outcome
@@ -16,6 +18,8 @@ from jaxrare.runtime.controls import Limits
 from jaxrare.runtime.hardware import Hardware
 from jaxrare.surrogates import few_calls, learning
 from jaxrare.surrogates.calls import Calls
+from jaxrare.surrogates.inversion import normals_of
+from tests import beam
 from tests.checks import assert_near
 
 INPUTS = {"strength": stats.lognorm(0.1, scale=12), "load": stats.lognorm(0.2, scale=3)}
@@ -229,3 +233,12 @@ def test_the_fallback_must_explain_what_the_scouts_saw():
 def test_where_both_warn_the_surrogate_stands_unless_the_fallback_found_more(found, stands):
     estimate = _after_the_surrogate(_answer(found, found / 10, INCOMPLETE), 0)
     assert (estimate.value, estimate.status) == (stands, INCOMPLETE)
+
+
+def test_a_logged_row_has_the_same_normals_however_long_the_log():
+    with jax.enable_x64():
+        model = rare.Model(rare.external(margin), beam.INPUTS)
+        normals = np.array([[0.3, -0.2], [1.0, 0.5], [7.0, -9.0]])
+        rows = columns_of(jax.device_get(model.variables(normals)), None)[1]
+        np.testing.assert_allclose(whole := normals_of(model, rows), normals, atol=1e-6)
+        np.testing.assert_array_equal(whole[:2], normals_of(model, rows[:2]))
