@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -111,7 +112,13 @@ class Trace:
                 )
                 return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)
 
-        with contextlib.suppress(Exception), jax.core.eval_context(), jax.enable_x64(False):
+        quietly = warnings.catch_warnings(action="ignore")
+        with (
+            quietly,
+            contextlib.suppress(Exception),
+            jax.core.eval_context(),
+            jax.enable_x64(False),
+        ):
             return bool(jax.jit(run).lower())
         return False
 
