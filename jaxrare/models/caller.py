@@ -229,7 +229,7 @@ class Caller:
     def _one(self, batch: Batch, row: np.ndarray, read: Any, lenient: bool = False) -> Any:
         """One call that no program has asked for; ``None`` if the time is up."""
         settings, sample = self.settings, samples_of(row[None], batch.variables)
-        task = dispatch.Task(settings.function, batch.params, self.deadline, lenient, read)
+        task = self._task(batch, lenient, read)
         job = (sample, (1,)) if settings.batched else (take(sample, 0), ())
         ((_, fetch),) = dispatch.results(task, [job], settings.executor, bool)
         if isinstance(result := _fetched(fetch, job[0]), dispatch.Skipped) and not result.cause:
@@ -237,6 +237,11 @@ class Caller:
         else:
             self.made += 1
         return None if isinstance(result, dispatch.Skipped) else result
+
+    def _task(self, batch: Batch, lenient: bool, read: Any) -> dispatch.Task:
+        has_seeds = any(leaf.dtype.kind == "u" for leaf in jax.tree.leaves(batch.variables))
+        function = self.settings.function
+        return dispatch.Task(function, batch.params, self.deadline, lenient, read, has_seeds)
 
     @property
     def _read(self) -> Any:
@@ -289,9 +294,7 @@ class Caller:
         if settings.batched:
             size = max(len(lanes), 1) if settings.executor is None else settings.chunk
             groups = [lanes[start : start + size] for start in range(0, len(lanes), size)]
-        task = dispatch.Task(
-            settings.function, batch.params, self.deadline, batch.lenient, self._read
-        )
+        task = self._task(batch, batch.lenient, self._read)
         jobs = [(take(batch.variables, group), group.shape) for group in groups]
         ends: Any = dispatch.results(task, jobs, settings.executor, self._is_lost)
         ended = np.zeros(len(scores), bool)
@@ -312,11 +315,11 @@ class Caller:
         self._count(batch, np.flatnonzero(ended & _undefined(scores)), GAVE_NAN)
 
     def _keep(self, batch: Batch, group: Any, scores: np.ndarray) -> None:
-        group = np.atleast_1d(group)
         if self.log is not None:
-            names, rows = batch.columns
+            (names, rows), group = batch.columns, np.atleast_1d(group)
             self.log.append(names, rows[group], scores[group], self.tag, self.outputs(names))
         if self.is_kept and self.deadline < math.inf:
+            group = np.atleast_1d(group)
             inputs = map(tuple, batch.inputs[group].tolist())
             self._unsettled |= zip(inputs, scores[group].tolist(), strict=True)
 

@@ -37,10 +37,12 @@ class Task:
     deadline: float
     lenient: bool
     read: Callable[[Any, tuple[int, ...]], Any] | None = None
+    has_seeds: bool = False
 
     def __call__(self, job: tuple[Any, tuple[int, ...]]) -> np.ndarray | Skipped:
-        sample, shape = jax.tree.map(_as_seed, job[0]), job[1]
-        read = self.read or _checked
+        (sample, shape), read = job, self.read or _checked
+        if self.has_seeds:
+            sample = jax.tree.map(_as_seed, sample)
         if time.time() > self.deadline:
             return Skipped()
         if not self.lenient:
