@@ -3,12 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrare.proposals.mixture import Found
-from jaxrare.proposals.sample import Sample, trust
+from jaxrare.proposals.sample import Sample
 from jaxrare.proposals.scatter import Scatter
 from jaxrare.proposals.trials import Fitted
 from jaxrare.runtime.pieces import piece
@@ -25,10 +24,8 @@ def of_hits(
     scores, fitted, size = tried["scores"], tried["fitted"], float(len(tried["scores"]))
     values = jnp.where(jnp.isnan(scores), -jnp.inf, integrand.log_value(scores))
     logs = values + tried["log_ratios"] - jnp.log(size)
-    hits = Sample.of(jnp.zeros((1, len(scores))), logs, values, logs > 0)
-    pairs = zip(*((one.log_total, one.size) for one in (hits, *walks)), strict=True)
-    totals, sizes = map(jnp.stack, pairs)
-    log_total = jax.nn.logsumexp(totals + jnp.log(trust(totals, sizes)))
+    hits = Sample.of(jnp.zeros((len(walks[0].points), len(scores))), logs, values, logs > 0)
+    log_total = Sample.pooled((hits, *walks)).log_total
     log_total = jnp.where(log_total > -jnp.inf, log_total, fitted.log_total)
     far = scatter, scores, tried["log_ratios"]
     true = Fitted(fitted.mixture, size / hits.size.clip(1), log_total, far)

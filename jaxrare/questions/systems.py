@@ -120,7 +120,7 @@ def _outside(
         stored: Any = file and file.calls.get("model", {}).get("scales")
         if np.shape(stored) == (system.form.size,):
             system = system.with_scales(stored)
-        elif caller.repeats and (plan.method != "surrogate" or pairs):
+        elif plan.method != "surrogate" or pairs:
             with driver.watched(limits):
                 system = _scaled(as_system(own, system), pairs)
                 if outside.is_cut():
